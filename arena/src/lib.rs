@@ -1,0 +1,1 @@
+//! Pooled bump arenas under a byte budget.

@@ -1,0 +1,1 @@
+//! The packet-handling process of a Mesa node, which holds no keys.

@@ -1,0 +1,326 @@
+//! What a host and a node say to each other, as Rust types.
+
+use std::fs::File;
+use std::net::SocketAddr;
+
+use mesa_wire::{Atom, Noun, Path, Ship};
+use zeroize::Zeroizing;
+
+/// A host's name for a request. Every reply that the request causes carries it.
+pub type RequestId = Atom;
+
+/// What a host asks of a node.
+#[derive(Debug)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's comment explains its fields")]
+pub enum Request {
+    /// Names the newest protocol version that the host knows. Answered by [`Reply::Hello`].
+    Hello { version: u32 },
+    /// Asks for [`Reply::Status`].
+    Status,
+    /// Ends the standing request `target` of this connection. A read into a file keeps its
+    /// checkpoint. The target gets no further reply.
+    Cancel { target: RequestId },
+    /// Subscribes to [`Reply::Notice`].
+    Watch,
+
+    /// Reads a value into a [`Reply::Sage`]. With `progress`, also sends [`Reply::Progress`] and
+    /// [`Reply::Waiting`].
+    Read { source: Source, progress: bool },
+    /// Reads a value into a regular file that is open for reading and writing, with progress, and
+    /// ends in [`Reply::Saved`] once the file is synced. The checkpoint is kept under `label`. With
+    /// `pace`, the node fetches only a little past that many bytes of the file.
+    Save { source: Source, form: SaveForm, label: String, pace: Option<u64>, file: File },
+    /// Moves the pace of the save `target` up to `bytes`.
+    Pace { target: RequestId, bytes: u64 },
+    /// Asks for [`Reply::Downloads`].
+    Downloads,
+    /// Ends every read of a value and deletes its checkpoints, which [`Reply::Downloads`] lists.
+    Discard { ship: Ship, path: Path },
+
+    /// Binds a value for ever. A file's copying is reported by [`Reply::Progress`].
+    Publish { audience: Audience, path: Path, value: Content },
+    /// Stops serving a value and frees its space. The path stays taken.
+    Unpublish { audience: Audience, path: Path },
+    /// Asks for a [`Reply::Values`] page: the first, or the one after a cursor.
+    Values { after: Option<Atom> },
+    /// Offers to serve the paths under `prefix`, each asked for by a [`Reply::Scry`].
+    Bind { prefix: Path },
+    /// Answers a [`Reply::Scry`] with `[mark noun]`, or with nothing.
+    Give { ticket: u64, value: Option<Noun> },
+
+    /// Makes a random group key of our own.
+    GroupCreate { group: u64 },
+    /// Stores a publisher's group key.
+    GroupAdd { ship: Ship, group: u64, key: Zeroizing<[u8; 32]> },
+    /// Forgets a group key.
+    GroupRemove { ship: Ship, group: u64 },
+    /// Asks for [`Reply::Groups`].
+    Groups,
+    /// Publishes one of our group keys for `ship` alone.
+    GroupGrant { group: u64, ship: Ship },
+    /// Reads and stores a group key that `ship` granted us. May send [`Reply::Waiting`].
+    GroupFetch { ship: Ship, group: u64, via: Vec<SocketAddr> },
+
+    /// Supplies a peer's public identity.
+    Meet(Peer),
+    /// Forgets a peer's keys. Its life and rift stay on record, so that neither can go back.
+    PeerRemove { ship: Ship },
+    /// Asks for [`Reply::Peers`].
+    Peers,
+    /// Moves this ship to the newest keys in the text of a key file.
+    Rekey { key_file: Zeroizing<Vec<u8>> },
+    /// Replaces the list of ships whose pokes and private reads are taken, or refused.
+    Snub { list: SnubList, ships: Vec<Ship> },
+    /// Gives a lane to try for a ship.
+    Dear { ship: Ship, lane: SocketAddr },
+    /// Retries now whatever waits on these ships, or on any if there are none.
+    Prod { ships: Vec<Ship> },
+    /// Forgets the route to a ship.
+    Tame { ship: Ship },
+
+    /// Sends a plea. Answered by [`Reply::Done`], and by the flow's boons. May send
+    /// [`Reply::Waiting`] if `payload` is a file.
+    Plea { flow: FlowName, token: u128, vane: Atom, path: Noun, payload: Content },
+    /// Picks up a flow again: [`Reply::Okay`], then every boon that is not yet confirmed.
+    Resume { flow: FlowName },
+    /// Confirms the boons of a flow up to `number`, so that the node can forget them.
+    Took { flow: FlowName, number: u64 },
+    /// Closes a flow after its pleas: [`Reply::Okay`] once that is durable, then [`Reply::Done`]
+    /// once the peer has agreed.
+    Cork { flow: FlowName },
+    /// Offers to receive pleas, each as a [`Reply::Plea`] or a [`Reply::PleaFile`].
+    Sink,
+    /// Acks a plea, or nacks it with `[tag tang]`.
+    Done { flow: PeerFlow, number: u64, error: Option<Noun> },
+    /// Sends a boon: [`Reply::Okay`] once it is durable. A token that does not rise sends nothing.
+    Boon { flow: PeerFlow, token: u128, payload: Content },
+}
+
+/// What a node tells a host.
+#[derive(Debug)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's comment explains its fields")]
+pub enum Reply {
+    /// The request took effect, durably if it changed anything.
+    Okay,
+    /// The request failed and is over.
+    Fail(Failure),
+    /// The protocol version in use, and who the node is.
+    Hello { version: u32, ship: Ship, life: u32, rift: u32 },
+    /// The node's state, as a JSON object.
+    Status { json: String },
+    /// News for a [`Request::Watch`].
+    Notice(Notice),
+
+    /// A value that was read: `[mark noun]`.
+    Sage { value: Noun },
+    /// `done` of `total` bytes of the message are in. For a save, the first `ready` bytes of the
+    /// file are verified and may be read.
+    Progress { done: u64, total: u64, ready: u64 },
+    /// The request is held up. It goes on by itself, and a [`Reply::Progress`] says when.
+    Waiting { reason: Wait, text: String },
+    /// A save is complete, and the file is this long.
+    Saved { bytes: u64 },
+    /// Unfinished downloads.
+    Downloads(Vec<Download>),
+    /// Published values, and a cursor if more follow.
+    Values { values: Vec<Published>, next: Option<Atom> },
+    /// Someone wants `path` under a bound prefix. A private read names its `reader`.
+    Scry { ticket: u64, path: Path, reader: Option<Ship> },
+    /// The publisher and number of each group key that the node holds.
+    Groups(Vec<(Ship, u64)>),
+    /// The peers whose keys the node holds.
+    Peers(Vec<Peer>),
+
+    /// A plea was acked, or nacked with `[tag tang]`.
+    Done { error: Option<Noun> },
+    /// A boon came on the flow.
+    Boon { number: u64, payload: Noun },
+    /// A boon too large for a frame came. The file holds the jam of `[%message %boon payload]`.
+    BoonFile { number: u64, file: File },
+    /// A plea came, and awaits a [`Request::Done`].
+    Plea { flow: PeerFlow, number: u64, vane: Atom, path: Noun, payload: Noun },
+    /// A plea too large for a frame came. The file holds the jam of
+    /// `[%message %plea vane path payload]`.
+    PleaFile { flow: PeerFlow, number: u64, file: File },
+}
+
+/// A value to read, and where to look for it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Source {
+    /// Its publisher.
+    pub ship: Ship,
+    /// Its path.
+    pub path: Path,
+    /// How it was published.
+    pub space: Space,
+    /// Lanes to try, besides the ship's route.
+    pub via: Vec<SocketAddr>,
+}
+
+/// The part of a publisher's namespace that a read looks in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Space {
+    /// Values for anyone.
+    Public,
+    /// Values for this ship alone.
+    Private,
+    /// Values for the holders of the publisher's group key with this number.
+    Group(u64),
+}
+
+/// Who may read a value that we publish.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Audience {
+    /// Anyone.
+    Public,
+    /// One ship.
+    Ship(Ship),
+    /// The holders of our group key with this number.
+    Group(u64),
+}
+
+/// A value or a payload. A file must be a regular one, and is read from its start.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Content {
+    /// The noun itself. A published value must be `[mark noun]`.
+    Noun(Noun),
+    /// `[%mime type length data]`, with the file's bytes as `data`.
+    Mime {
+        /// A path such as `/application/octet-stream`.
+        media_type: Path,
+        /// The bytes.
+        file: File,
+    },
+    /// A file that holds a jam, sent as it is: of `[mark noun]` for a value, and of the whole
+    /// `[%message ...]` for a plea or a boon.
+    Jam(File),
+}
+
+/// What a save writes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SaveForm {
+    /// The bytes of a `%mime`, an `%octs` or an atom.
+    Bytes,
+    /// The whole jam.
+    Jam,
+}
+
+/// Why a request is held up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Wait {
+    /// The peer does not answer.
+    Silence,
+    /// The peer's keys are unknown.
+    Keys,
+    /// The pier cannot be written to.
+    Disk,
+}
+
+/// Why a request failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{text}")]
+pub struct Failure {
+    /// A short name for programs to match on.
+    pub tag: String,
+    /// One line for people: the cause and the next step.
+    pub text: String,
+}
+
+/// An unfinished download.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Download {
+    /// Its publisher.
+    pub ship: Ship,
+    /// Its path.
+    pub path: Path,
+    /// How it was published.
+    pub space: Space,
+    /// The label of its save; empty for a read that is not into a file.
+    pub label: String,
+    /// Bytes of the message that are in.
+    pub done: u64,
+    /// Bytes of the whole message; zero until the first page comes.
+    pub total: u64,
+    /// Whether a host is waiting on it now.
+    pub active: bool,
+}
+
+/// A value that we publish.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Published {
+    /// Who may read it.
+    pub audience: Audience,
+    /// Its path.
+    pub path: Path,
+    /// Bytes of its message.
+    pub bytes: u64,
+}
+
+/// A ship's public identity.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Peer {
+    /// The ship.
+    pub ship: Ship,
+    /// The number of its current keys, from 1.
+    pub life: u32,
+    /// The number of its breaches.
+    pub rift: u32,
+    /// Its public keys.
+    pub pass: Atom,
+    /// Its sponsor, if not the default one.
+    pub sponsor: Option<Ship>,
+}
+
+/// Whether a list of ships names those to take or those to refuse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SnubList {
+    /// Only these ships are heard.
+    Allow,
+    /// Every ship but these is heard.
+    Deny,
+}
+
+/// A flow that this ship opened, under the host's name for it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FlowName {
+    /// The ship at its other end.
+    pub ship: Ship,
+    /// The host's name for it.
+    pub name: Atom,
+}
+
+/// A flow that a peer opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PeerFlow {
+    /// The peer.
+    pub ship: Ship,
+    /// The peer's rift when it opened the flow.
+    pub rift: u32,
+    /// The peer's number for the flow.
+    pub bone: u64,
+}
+
+/// Something that a host may want to act on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's comment explains its fields")]
+pub enum Notice {
+    /// A peer has stopped answering.
+    Quiet { ship: Ship },
+    /// A quiet peer answers again.
+    Heard { ship: Ship },
+    /// Boons are backing up on a flow.
+    Clog(PeerFlow),
+    /// A peer closed a flow.
+    Corked(PeerFlow),
+    /// A ship was reset, which voided every flow with it.
+    Breach { ship: Ship, rift: u32 },
+    /// The node needs a ship's keys; answer with [`Request::Meet`].
+    Stranger { ship: Ship },
+    /// A published value no longer matches its hash, and is not being served.
+    Damaged { path: Path },
+}

@@ -1,0 +1,1 @@
+//! The IPC protocols of a Mesa node, and a client for hosts.
