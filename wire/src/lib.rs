@@ -1,1 +1,13 @@
 //! The formats that Mesa shares with Urbit: ships, paths, nouns, packets and Lockstep trees.
+
+pub mod aura;
+mod murmur;
+mod noun;
+mod path;
+mod saved_text;
+mod ship;
+
+pub use noun::{Atom, CueError, Noun, ParseNounError, stream};
+pub use path::{Path, PathError};
+pub use saved_text::{NotText, saved_text};
+pub use ship::{Rank, Ship, ShipError};
