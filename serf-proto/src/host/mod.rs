@@ -1,0 +1,30 @@
+//! The host protocol: what a program says to a node over `PIER/host.sock`.
+//!
+//! Most hosts need only a [`Client`]. One with its own event loop can use [`Request::encode`] and
+//! [`Reply::decode`].
+
+mod client;
+mod connection;
+mod fields;
+mod form;
+mod frame;
+mod message;
+mod reply;
+mod request;
+#[cfg(test)]
+mod tests;
+
+pub use client::{Client, Error};
+#[doc(hidden)]
+pub use connection::{Connection, Received};
+pub use frame::Frame;
+pub use message::*;
+
+/// The newest version of the protocol that this crate speaks.
+pub const VERSION: u32 = 1;
+
+/// The largest body of a frame. Larger values go by file.
+pub const MAX_FRAME_BYTES: usize = 33 << 20;
+
+/// The name of the socket in a pier.
+pub const SOCKET_NAME: &str = "host.sock";
