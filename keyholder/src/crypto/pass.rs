@@ -1,0 +1,111 @@
+//! A ship's public keys.
+
+use std::fmt;
+use std::sync::Arc;
+
+use ed25519_dalek::{Signature, VerifyingKey};
+use mesa_wire::{Atom, Ship};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use sha2::{Digest, Sha256};
+
+use super::{KeyError, split_key_pair};
+
+const LETTER: u8 = b'b';
+const COMET_SALT: &[u8] = b"bfig";
+
+/// A ship's public keys for one life. Neither is of small order. It is cheap to clone.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Pass(Arc<Keys>);
+
+#[derive(PartialEq, Eq)]
+struct Keys {
+    signing: VerifyingKey,
+    encryption: VerifyingKey,
+}
+
+impl Pass {
+    pub(super) fn new(signing: VerifyingKey, encryption: VerifyingKey) -> Self {
+        Self(Arc::new(Keys { signing, encryption }))
+    }
+
+    pub(crate) fn from_atom_bytes(atom: &[u8]) -> Result<Self, KeyError> {
+        // With a key of small order, anyone could sign, and the shared secret would be zero.
+        let strong = |bytes| {
+            VerifyingKey::from_bytes(bytes)
+                .ok()
+                .filter(|key| !key.is_weak())
+                .ok_or(KeyError::WeakPass)
+        };
+        let [signing, encryption] = &*split_key_pair(atom, LETTER)?;
+        Ok(Self::new(strong(signing)?, strong(encryption)?))
+    }
+
+    pub(crate) fn to_atom(&self) -> Atom {
+        [&[LETTER][..], self.0.signing.as_bytes(), self.0.encryption.as_bytes()].concat().into()
+    }
+
+    /// The one comet that can have these keys.
+    pub(crate) fn comet(&self) -> Ship {
+        let mut salted = Sha256::digest(self.to_atom().bytes());
+        salted.iter_mut().zip(COMET_SALT).for_each(|(byte, salt)| *byte ^= salt);
+        let hash = Sha256::digest(salted);
+        Ship::new(u128::from_le_bytes(std::array::from_fn(|index| hash[index] ^ hash[index + 16])))
+    }
+
+    pub(crate) fn verify(&self, message: &[u8], signature: &[u8; 64]) -> bool {
+        self.0.signing.verify_strict(message, &Signature::from_bytes(signature)).is_ok()
+    }
+
+    pub(super) fn exchange_key(&self) -> x25519_dalek::PublicKey {
+        self.0.encryption.to_montgomery().to_bytes().into()
+    }
+}
+
+impl fmt::Debug for Pass {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Pass").field(&self.to_atom()).finish()
+    }
+}
+
+impl Serialize for Pass {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.to_atom().serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Pass {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::from_atom_bytes(Atom::deserialize(deserializer)?.bytes()).map_err(de::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crypto::Ring;
+
+    #[test]
+    fn weak_and_invalid_points_are_refused_in_either_half() {
+        let good = Ring::fake(Ship::new(0)).pass().to_atom();
+        // As `y`, 0 is a point of order four, 1 is the identity, and 2 is not on the curve.
+        for y in [0, 1, 2] {
+            for start in [1, 33] {
+                let mut bytes = good.bytes().to_vec();
+                bytes[start..start + 32].fill(0);
+                bytes[start] = y;
+                assert_eq!(Pass::from_atom_bytes(&bytes), Err(KeyError::WeakPass));
+            }
+        }
+        assert_eq!(Pass::from_atom_bytes(&[b'c'; 97]), Err(KeyError::SuiteC));
+        assert_eq!(Pass::from_atom_bytes(&[b'B'; 65]), Err(KeyError::NotPublic));
+    }
+
+    #[test]
+    fn a_pass_short_of_its_last_byte_is_read_and_stored() {
+        let mut passes = (0..).map(|number| Ring::fake(Ship::new(number)).pass());
+        let pass = passes.find(|pass| pass.to_atom().bytes().len() < 65).unwrap();
+        assert_eq!(Pass::from_atom_bytes(pass.to_atom().bytes()).unwrap(), pass);
+        let stored = postcard::to_stdvec(&pass).unwrap();
+        assert_eq!(postcard::from_bytes::<Pass>(&stored).unwrap(), pass);
+    }
+}

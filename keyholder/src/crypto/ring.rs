@@ -1,0 +1,121 @@
+//! A ship's private keys.
+
+use std::fmt;
+use std::sync::Arc;
+
+use ed25519_dalek::{Signer, SigningKey};
+use mesa_wire::{Rank, Ship};
+use sha2::{Digest, Sha512};
+use x25519_dalek::StaticSecret;
+use zeroize::Zeroizing;
+
+use super::{Key, KeyError, Pass, split_key_pair};
+
+const LETTER: u8 = b'B';
+
+/// A ship's private keys for one life. Clones share one copy of them.
+#[derive(Clone)]
+pub(crate) struct Ring(Arc<Keys>);
+
+struct Keys {
+    signing: SigningKey,
+    encryption: SigningKey,
+}
+
+impl Ring {
+    pub(crate) fn from_atom_bytes(atom: &[u8]) -> Result<Self, KeyError> {
+        split_key_pair(atom, LETTER).map(|seeds| Self::from_seeds(&seeds))
+    }
+
+    /// The keys that everyone knows a fake ship to have.
+    pub(crate) fn fake(ship: Ship) -> Self {
+        let mut number = [0; 64];
+        number[..16].copy_from_slice(&ship.number().to_le_bytes());
+        let mut seeds = [[0; 32]; 2];
+        seeds.as_flattened_mut().copy_from_slice(&Sha512::digest(number));
+        Self::from_seeds(&seeds)
+    }
+
+    /// A new comet. All but one key in 256 yield one that a star sponsors.
+    pub(crate) fn mine_comet(mut fill_random: impl FnMut(&mut [u8])) -> (Ship, Self) {
+        let mut seeds = Zeroizing::new([[0; 32]; 2]);
+        loop {
+            fill_random(seeds.as_flattened_mut());
+            let ring = Self::from_seeds(&seeds);
+            let comet = ring.pass().comet();
+            if comet.rank() == Rank::Comet && comet.default_sponsor().rank() == Rank::Star {
+                return (comet, ring);
+            }
+        }
+    }
+
+    /// All 65 bytes, trailing zeros included.
+    pub(crate) fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
+        let Keys { signing, encryption } = &*self.0;
+        Zeroizing::new([&[LETTER][..], signing.as_bytes(), encryption.as_bytes()].concat())
+    }
+
+    pub(crate) fn pass(&self) -> Pass {
+        Pass::new(self.0.signing.verifying_key(), self.0.encryption.verifying_key())
+    }
+
+    pub(crate) fn sign(&self, message: &[u8]) -> [u8; 64] {
+        self.0.signing.sign(message).to_bytes()
+    }
+
+    /// The key that we share with `peer`: raw X25519, which the protocol does not hash.
+    pub(crate) fn shared_secret(&self, peer: &Pass) -> Key {
+        let ours = StaticSecret::from(self.0.encryption.to_scalar_bytes());
+        Key::from_bytes(ours.diffie_hellman(&peer.exchange_key()).to_bytes())
+    }
+
+    fn from_seeds([signing, encryption]: &[[u8; 32]; 2]) -> Self {
+        Self(Arc::new(Keys {
+            signing: SigningKey::from_bytes(signing),
+            encryption: SigningKey::from_bytes(encryption),
+        }))
+    }
+}
+
+impl fmt::Debug for Ring {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Ring").finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_ring_may_lack_its_trailing_zeros() {
+        let mut bytes = Ring::fake(Ship::new(7)).to_bytes();
+        bytes[63..].fill(0);
+        assert_eq!(Ring::from_atom_bytes(&bytes[..63]).unwrap().to_bytes(), bytes);
+    }
+
+    #[test]
+    fn other_keys_are_refused_by_name() {
+        let error = |bytes: &[u8]| Ring::from_atom_bytes(bytes).unwrap_err();
+        assert_eq!(error(&[b'C'; 97]), KeyError::SuiteC);
+        assert_eq!(error(&[b'b'; 65]), KeyError::NotPrivate);
+        assert_eq!(error(&[b'B'; 66]), KeyError::TooLong);
+        assert_eq!(error(&[]), KeyError::UnknownSuite);
+    }
+
+    #[test]
+    fn every_mined_comet_has_a_star() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut tries, mut mined) = (0, 0);
+        // Goes on until some key has had to be thrown away.
+        while tries == mined {
+            let (comet, ring) = Ring::mine_comet(|seeds| {
+                tries += 1;
+                random.fill(seeds);
+            });
+            mined += 1;
+            assert_eq!(ring.pass().comet(), comet);
+            assert_eq!(comet.default_sponsor().rank(), Rank::Star);
+        }
+    }
+}
