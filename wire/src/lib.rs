@@ -1,8 +1,11 @@
 //! The formats that Mesa shares with Urbit: ships, paths, nouns, packets and Lockstep trees.
 
 pub mod aura;
+pub mod lockstep;
+mod mug;
 mod murmur;
 mod noun;
+pub mod packet;
 mod path;
 mod saved_text;
 mod ship;
