@@ -1,1 +1,14 @@
 //! Pooled bump arenas under a byte budget.
+//!
+//! Touching fresh memory costs about as much as hashing it, so a node takes its large buffers from
+//! a [`Pool`] and gives them back whole. The pool's budget is also the limit on that memory.
+//!
+//! This crate serves the `mesa` binary. Its items are hidden, and may change in any release.
+
+mod arena;
+mod pool;
+
+#[doc(hidden)]
+pub use arena::{ALIGNMENT, Arena};
+#[doc(hidden)]
+pub use pool::Pool;
