@@ -5,3 +5,5 @@ pub mod control;
 mod descriptor;
 pub mod host;
 mod newt;
+#[doc(hidden)]
+pub mod pipe;
