@@ -1,1 +1,26 @@
 //! The packet-handling process of a Mesa node, which holds no keys.
+//!
+//! The engine does no I/O: it takes datagrams, the keyholder's orders and the time, and fills
+//! an outbox. It has two halves. `serve` answers peeks from a cache, and `fetch` runs our own
+//! reads under `congestion` control. A `backend` joins the engine to a real socket.
+//!
+//! This crate serves the `mesa` binary. Its items are hidden, and may change in any release.
+
+mod backend;
+mod config;
+mod congestion;
+mod driver;
+mod engine;
+mod fetch;
+mod outbox;
+mod output;
+mod serve;
+mod tally;
+
+#[doc(hidden)]
+pub use {
+    config::{Backend, Config, Congestion},
+    driver::Driver,
+    engine::{Datagrams, Engine},
+    outbox::{Outbox, Transmit},
+};

@@ -1,0 +1,172 @@
+//! Sending the outbox, with segmentation for as long as that works.
+
+use std::io;
+
+use super::{Network, SendHeader};
+use crate::tally::{Counted, Dropped};
+use crate::{Engine, Transmit};
+
+/// Messages handed to a back end at once.
+pub(super) const MAX_SENDS: usize = 128;
+
+pub(crate) struct Sender {
+    socket_is_ipv6: bool,
+    headers: Vec<SendHeader>,
+}
+
+#[derive(Default)]
+struct Outcome {
+    sent: usize,
+    failed: usize,
+}
+
+impl Sender {
+    pub(crate) fn new(socket_is_ipv6: bool) -> Self {
+        Self { socket_is_ipv6, headers: Vec::with_capacity(MAX_SENDS) }
+    }
+
+    pub(crate) fn flush(
+        &mut self,
+        network: &mut dyn Network,
+        engine: &mut Engine,
+    ) -> io::Result<()> {
+        let mut offload = engine.platform().send_offload;
+        let mut outcome = Outcome::default();
+        let (outbox, tally) = engine.outbox_and_tally();
+        let mut transmits = outbox.drain().peekable();
+        while transmits.peek().is_some() {
+            let group: arrayvec::ArrayVec<_, MAX_SENDS> =
+                transmits.by_ref().take(MAX_SENDS).collect();
+            if !offload {
+                self.send_singly(network, &group, &mut outcome)?;
+                continue;
+            }
+            self.headers.extend(
+                group.iter().map(|transmit| SendHeader::new(transmit, self.socket_is_ipv6)),
+            );
+            network.send(&mut self.headers)?;
+            let mut refused = Vec::new();
+            for (header, transmit) in self.headers.drain(..).zip(group) {
+                let is_segmented = transmit.bytes.len() > transmit.segment_bytes;
+                match header.error {
+                    libc::EIO | libc::EINVAL | libc::EMSGSIZE if is_segmented => {
+                        refused.push(transmit)
+                    }
+                    _ => outcome.record(&header),
+                }
+            }
+            // A bad address gives the same errors, so segmentation is at fault only if the same
+            // packets do go out singly.
+            let sent_before = outcome.sent;
+            self.send_singly(network, &refused, &mut outcome)?;
+            if outcome.sent > sent_before {
+                tracing::warn!("the kernel refused a segmented send; sending packets singly");
+                offload = false;
+            }
+        }
+        drop(transmits);
+        tally.count(Counted::PacketsOut, outcome.sent);
+        if outcome.failed > 0 {
+            tally.dropped(Dropped::SendFailed, outcome.failed);
+        }
+        engine.platform().send_offload = offload;
+        Ok(())
+    }
+
+    fn send_singly(
+        &mut self,
+        network: &mut dyn Network,
+        transmits: &[Transmit<'_>],
+        outcome: &mut Outcome,
+    ) -> io::Result<()> {
+        let is_ipv6 = self.socket_is_ipv6;
+        let mut packets = transmits.iter().flat_map(|transmit| {
+            let packets = transmit.bytes.chunks(transmit.segment_bytes);
+            packets.map(move |bytes| SendHeader::new(&Transmit { bytes, ..*transmit }, is_ipv6))
+        });
+        loop {
+            self.headers.extend(packets.by_ref().take(MAX_SENDS));
+            if self.headers.is_empty() {
+                return Ok(());
+            }
+            network.send(&mut self.headers)?;
+            self.headers.drain(..).for_each(|header| outcome.record(&header));
+        }
+    }
+}
+
+impl Outcome {
+    fn record(&mut self, header: &SendHeader) {
+        let packets = header.payload_bytes().div_ceil(header.segment_bytes);
+        *if header.error == 0 { &mut self.sent } else { &mut self.failed } += packets;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use mesa_serf_proto::pipe::{Lane, Topic};
+    use mesa_wire::packet::{Body, Packet, Part};
+
+    use super::*;
+    use crate::backend::Interest;
+    use crate::{Config, Datagrams};
+
+    /// A kernel that fails segmented sends, or all sends, with one error.
+    struct Refusing {
+        error: i32,
+        refuses_all: bool,
+        tried: Vec<usize>,
+    }
+
+    impl Network for Refusing {
+        fn send(&mut self, messages: &mut [SendHeader]) -> io::Result<()> {
+            for message in messages {
+                let segments = message.payload_bytes().div_ceil(message.segment_bytes);
+                self.tried.push(segments);
+                message.error = if self.refuses_all || segments > 1 { self.error } else { 0 };
+            }
+            Ok(())
+        }
+
+        fn wait(&mut self, _: Option<Duration>, _: Interest) -> io::Result<bool> {
+            unreachable!()
+        }
+
+        fn receive(&mut self, _: &mut dyn FnMut(Datagrams<'_>)) -> io::Result<bool> {
+            unreachable!()
+        }
+    }
+
+    /// The segments in each send that two batches of three packets lead to.
+    fn sends(error: i32, refuses_all: bool) -> Vec<usize> {
+        let mut network = Refusing { error, refuses_all, tried: Vec::new() };
+        let mut engine = Engine::new(&Config::default(), 0);
+        engine.platform().send_offload = true;
+        let (lane, topic) =
+            (Lane::from(std::net::SocketAddr::from(([127, 0, 0, 1], 1))), Topic::default());
+        let mut sender = Sender::new(false);
+        for _ in 0..2 {
+            for number in 0..3 {
+                engine
+                    .outbox()
+                    .push(&lane, &Packet::new(Body::Peek(topic.name(Part::Fragment(number)))));
+            }
+            sender.flush(&mut network, &mut engine).unwrap();
+        }
+        network.tried
+    }
+
+    #[test]
+    fn a_refused_batch_goes_out_singly_and_so_do_later_ones() {
+        for error in [libc::EIO, libc::EINVAL] {
+            assert_eq!(sends(error, false), [3, 1, 1, 1, 1, 1, 1]);
+        }
+    }
+
+    #[test]
+    fn a_bad_address_does_not_turn_segmentation_off() {
+        assert_eq!(sends(libc::EINVAL, true), [3, 1, 1, 1, 3, 1, 1, 1]);
+    }
+}

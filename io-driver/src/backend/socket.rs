@@ -1,0 +1,62 @@
+//! The UDP socket's options, and what the kernel made of them.
+
+use std::io;
+use std::net::UdpSocket;
+
+use mesa_serf_proto::pipe::Platform;
+use nix::sys::socket::{getsockopt, setsockopt, sockopt};
+
+use crate::Config;
+
+/// The kernel joins up to 64 KiB of datagrams into one receive.
+const JOINED_BYTES: usize = 64 << 10;
+
+pub(crate) struct Socket {
+    pub(super) udp: UdpSocket,
+    pub(super) is_ipv6: bool,
+    /// The most that one receive can give.
+    pub(super) receive_bytes: usize,
+}
+
+impl Socket {
+    pub(crate) fn new(
+        udp: UdpSocket,
+        config: &Config,
+        platform: &mut Platform,
+    ) -> io::Result<Self> {
+        udp.set_nonblocking(true)?;
+        let address = udp.local_addr()?;
+        let wanted = config.socket_buffer_bytes;
+        setsockopt(&udp, sockopt::RcvBuf, &wanted)?;
+        setsockopt(&udp, sockopt::SndBuf, &wanted)?;
+        // The kernel reports twice what it granted, to allow for its own overhead.
+        let granted =
+            getsockopt(&udp, sockopt::RcvBuf)?.min(getsockopt(&udp, sockopt::SndBuf)?) / 2;
+
+        // A socket with several addresses must answer from the one that was asked.
+        if address.ip().is_unspecified() {
+            if address.is_ipv6() {
+                setsockopt(&udp, sockopt::Ipv6RecvPacketInfo, &true)?;
+            } else {
+                setsockopt(&udp, sockopt::Ipv4PacketInfo, &true)?;
+            }
+        }
+
+        platform.listen = Some(address);
+        platform.socket_buffer_wanted_bytes = wanted as u64;
+        platform.socket_buffer_bytes = granted as u64;
+        platform.send_offload = config.offload && getsockopt(&udp, sockopt::UdpGsoSegment).is_ok();
+        platform.receive_offload =
+            config.offload && setsockopt(&udp, sockopt::UdpGroSegment, &true).is_ok();
+        let receive_bytes = if platform.receive_offload {
+            JOINED_BYTES
+        } else {
+            mesa_wire::packet::MAX_PACKET_BYTES + 1
+        };
+        Ok(Self { udp, is_ipv6: address.is_ipv6(), receive_bytes })
+    }
+
+    pub(crate) fn is_ipv6(&self) -> bool {
+        self.is_ipv6
+    }
+}

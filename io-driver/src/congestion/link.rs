@@ -1,0 +1,191 @@
+//! One lane to one ship: its measurements, its controller and its pacer.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use mesa_serf_proto::pipe::LinkStatus;
+
+use super::pacer::Pacer;
+use super::{Ack, Controller, MAX_WINDOW, RoundTrip};
+use crate::Congestion;
+
+/// The least time by which one page may overtake another before the other counts as lost.
+const MIN_REORDERING: Duration = Duration::from_micros(500);
+
+/// The most quarters of a round trip that reordering is allowed.
+const MAX_REORDERING_QUARTERS: u32 = 4;
+
+pub(crate) struct Link {
+    pub(crate) address: SocketAddr,
+    controller: Box<dyn Controller>,
+    round_trip: RoundTrip,
+    pacer: Pacer,
+    in_flight: u32,
+    /// How many fragments have come, when the last did, and when that one was asked for.
+    delivered: u64,
+    delivered_at: Instant,
+    delivered_asked_at: Instant,
+    /// Until `delivered` passes this, rates say more about the downloads than about the path.
+    underused_until: u64,
+    round_ends_at: u64,
+    reordering_quarters: u32,
+    used_at: Instant,
+}
+
+/// The link's state when a fragment was asked for, from which its answer gives a delivery rate.
+#[derive(Clone, Copy)]
+pub(crate) struct Stamp {
+    pub(crate) asked_at: Instant,
+    delivered: u64,
+    delivered_at: Instant,
+    delivered_asked_at: Instant,
+    underused: bool,
+}
+
+impl Link {
+    pub(crate) fn new(
+        now: Instant,
+        address: SocketAddr,
+        congestion: Congestion,
+        seed: u64,
+    ) -> Self {
+        Self {
+            address,
+            controller: congestion.controller(now, seed),
+            round_trip: RoundTrip::default(),
+            pacer: Pacer::new(now),
+            in_flight: 0,
+            delivered: 0,
+            delivered_at: now,
+            delivered_asked_at: now,
+            underused_until: 0,
+            round_ends_at: 0,
+            reordering_quarters: 1,
+            used_at: now,
+        }
+    }
+
+    /// How many fragments may be asked for now. If only pacing holds them, says until when.
+    pub(crate) fn admit(&mut self, now: Instant) -> Result<u32, Instant> {
+        let room = self.window().saturating_sub(self.in_flight);
+        match self.controller.pacing_rate(&self.round_trip) {
+            Some(rate) if room > 0 => self.pacer.admit(now, rate, room),
+            _ => Ok(room),
+        }
+    }
+
+    /// The stamp for fragments that are about to be asked for.
+    pub(crate) fn stamp(&mut self, now: Instant) -> Stamp {
+        if self.in_flight == 0 {
+            (self.delivered_at, self.delivered_asked_at) = (now, now);
+        }
+        Stamp {
+            asked_at: now,
+            delivered: self.delivered,
+            delivered_at: self.delivered_at,
+            delivered_asked_at: self.delivered_asked_at,
+            underused: self.delivered < self.underused_until,
+        }
+    }
+
+    pub(crate) fn on_asked(&mut self, now: Instant, count: u32) {
+        self.in_flight += count;
+        self.pacer.spend(count);
+        self.used_at = now;
+    }
+
+    /// The link had room that no download could use.
+    pub(crate) fn on_underused(&mut self) {
+        self.underused_until = self.delivered + u64::from(self.in_flight) + 1;
+    }
+
+    /// `count` fragments came, and the one asked for last has `stamp`. If it was asked for twice,
+    /// its page may answer either peek, so its timing proves nothing.
+    pub(crate) fn on_answered(&mut self, now: Instant, count: u32, stamp: &Stamp, repeated: bool) {
+        self.in_flight -= count;
+        self.delivered += u64::from(count);
+        (self.delivered_at, self.delivered_asked_at) = (now, stamp.asked_at);
+        let sample = (!repeated).then(|| now - stamp.asked_at);
+        sample.inspect(|&sample| self.round_trip.update(sample));
+
+        // Pages that bunch up on the way would overstate the rate, so the slower of the rate of
+        // asking and the rate of answering counts.
+        let interval = (now - stamp.delivered_at).max(stamp.asked_at - stamp.delivered_asked_at);
+        let delivery_rate = (interval >= self.round_trip.least() && !interval.is_zero())
+            .then(|| (self.delivered - stamp.delivered) as f64 / interval.as_secs_f64());
+        let starts_round = stamp.delivered >= self.round_ends_at;
+        if starts_round {
+            self.round_ends_at = self.delivered;
+        }
+        self.controller.on_ack(&Ack {
+            now,
+            count,
+            in_flight: self.in_flight,
+            asked_at: stamp.asked_at,
+            sample,
+            delivery_rate,
+            underused: stamp.underused,
+            starts_round,
+        });
+    }
+
+    pub(crate) fn on_lost(&mut self, now: Instant, count: u32, asked_at: Instant) {
+        self.in_flight -= count;
+        self.controller.on_loss(now, count, asked_at);
+    }
+
+    /// Fragments are no longer awaited, for a reason that may not be the path's.
+    pub(crate) fn on_abandoned(&mut self, count: u32) {
+        self.in_flight -= count;
+    }
+
+    /// A download has heard nothing since `since`. That is the path's doing only if none has.
+    pub(crate) fn on_silence(&mut self, now: Instant, since: Instant) {
+        if self.delivered_at <= since {
+            self.controller.on_silence(now);
+        }
+    }
+
+    /// A fragment that counted as lost was only late.
+    pub(crate) fn on_reordered(&mut self) {
+        self.reordering_quarters = (self.reordering_quarters + 1).min(MAX_REORDERING_QUARTERS);
+    }
+
+    /// How long after it was asked for a fragment that others have overtaken is lost.
+    pub(crate) fn overtaken_timeout(&self) -> Duration {
+        let reordering = self.round_trip.least() * self.reordering_quarters / 4;
+        self.round_trip.cautious() + reordering.max(MIN_REORDERING)
+    }
+
+    /// If the controller sees loss only by timeout, that timeout.
+    pub(crate) fn loss_timeout(&self) -> Option<Duration> {
+        self.controller.loss_timeout()
+    }
+
+    pub(crate) fn overdue(&self) -> Duration {
+        self.round_trip.overdue()
+    }
+
+    /// An answer that comes sooner than this after a second peek answers the first.
+    pub(crate) fn too_soon(&self) -> Duration {
+        if self.round_trip.is_measured() { self.round_trip.least() * 3 / 4 } else { Duration::ZERO }
+    }
+
+    /// When it last had work, unless it has some now.
+    pub(crate) fn idle_since(&self) -> Option<Instant> {
+        (self.in_flight == 0).then_some(self.used_at)
+    }
+
+    pub(crate) fn status(&self) -> LinkStatus {
+        LinkStatus {
+            lane: self.address,
+            round_trip_micros: self.round_trip.smoothed().as_micros() as u64,
+            window: self.window(),
+            in_flight: self.in_flight,
+        }
+    }
+
+    fn window(&self) -> u32 {
+        self.controller.window().clamp(1, MAX_WINDOW)
+    }
+}

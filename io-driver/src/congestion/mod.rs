@@ -1,0 +1,77 @@
+//! How many fragments to have asked for, and how fast to ask. The reader alone decides both.
+//!
+//! A [`Link`] measures one lane to one ship and obeys a [`Controller`]. Every download on that lane
+//! shares it. Windows are in fragments, and rates in fragments a second.
+
+mod bbr;
+mod link;
+mod new_reno;
+mod pacer;
+mod round_trip;
+mod vere;
+
+use std::time::{Duration, Instant};
+
+pub(crate) use link::{Link, Stamp};
+use round_trip::RoundTrip;
+
+use crate::Congestion;
+
+/// No controller opens its window past this: it is what a download has room to hold.
+const MAX_WINDOW: u32 = 16 << 10;
+
+trait Controller: Send {
+    fn on_ack(&mut self, ack: &Ack);
+
+    /// `count` fragments were lost, the latest of them asked for at `asked_at`.
+    fn on_loss(&mut self, now: Instant, count: u32, asked_at: Instant);
+
+    /// Nothing at all has come for a whole timeout.
+    fn on_silence(&mut self, now: Instant);
+
+    fn window(&self) -> u32;
+
+    fn pacing_rate(&self, round_trip: &RoundTrip) -> Option<f64>;
+
+    /// For a controller that sees loss only by timeout: that timeout.
+    fn loss_timeout(&self) -> Option<Duration> {
+        None
+    }
+}
+
+/// What one batch of pages showed.
+struct Ack {
+    now: Instant,
+    /// How many fragments came.
+    count: u32,
+    /// How many are still out.
+    in_flight: u32,
+    /// When the latest of them was asked for.
+    asked_at: Instant,
+    /// Its round trip, unless it was asked for twice.
+    sample: Option<Duration>,
+    /// The rate at which fragments came during that round trip.
+    delivery_rate: Option<f64>,
+    /// Whether the downloads, not the path, set that rate.
+    underused: bool,
+    /// Whether a whole round trip has passed since this was last true.
+    starts_round: bool,
+}
+
+impl Congestion {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Bbr => "bbr",
+            Self::NewReno => "newreno",
+            Self::Vere => "vere",
+        }
+    }
+
+    fn controller(self, now: Instant, seed: u64) -> Box<dyn Controller> {
+        match self {
+            Self::Bbr => Box::new(bbr::Bbr::new(now, seed)),
+            Self::NewReno => Box::new(new_reno::NewReno::new()),
+            Self::Vere => Box::new(vere::Vere::new()),
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! The driver process: the engine, joined to a back end and to the keyholder's pipe.
+
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, ErrorKind};
+use std::net::UdpSocket;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use mesa_serf_proto::control::SandboxLayer;
+use mesa_serf_proto::pipe::{Order, Pipe, Platform, Report};
+use nix::sys::socket::{setsockopt, sockopt};
+
+use crate::backend::{Interest, Network, Plain, Ring, Sender, Socket};
+use crate::{Backend, Config, Engine};
+
+/// Lets several frames sit in the pipe, so that neither process waits for the other.
+const PIPE_BUFFER_BYTES: usize = 4 << 20;
+
+/// While this much waits for the pipe, reports stay in the engine, which then sheds load.
+const MAX_PIPE_BACKLOG_BYTES: usize = 256 << 10;
+
+/// The most taken from either side before the other gets a turn.
+const RECEIVES_A_TURN: usize = 256;
+const ORDERS_A_TURN: usize = 256;
+
+/// A driver that has its socket and has not started.
+pub struct Driver {
+    engine: Engine,
+    network: Box<dyn Network>,
+    sender: Sender,
+    pipe: Pipe<Report, Order>,
+}
+
+impl Driver {
+    /// Does all the set-up that the sandbox would forbid.
+    pub fn new(config: Config, socket: UdpSocket, pipe: UnixStream) -> io::Result<Self> {
+        let mut engine = Engine::new(&config, RandomState::new().hash_one(()));
+        let socket = Socket::new(socket, &config, engine.platform())?;
+        setsockopt(&pipe, sockopt::SndBuf, &PIPE_BUFFER_BYTES)?;
+        let sender = Sender::new(socket.is_ipv6());
+        let network = choose_backend(config.backend, socket, &pipe, engine.platform())?;
+        Ok(Self { engine, network, sender, pipe: Pipe::new(pipe)? })
+    }
+
+    /// Runs until the keyholder closes the pipe. `sandbox` is only reported.
+    pub fn run(mut self, sandbox: Vec<SandboxLayer>) -> io::Result<()> {
+        self.engine.platform().sandbox = sandbox;
+        let Err(error) = self.run_until_error();
+        match error.kind() {
+            ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => Ok(()),
+            _ => Err(error),
+        }
+    }
+
+    fn run_until_error(&mut self) -> io::Result<std::convert::Infallible> {
+        let mut has_orders = true;
+        loop {
+            if has_orders {
+                has_orders = self.take_orders()?;
+            }
+            self.take_datagrams()?;
+            let deadline = self.engine.poll(Instant::now());
+            self.sender.flush(&mut *self.network, &mut self.engine)?;
+            self.send_reports()?;
+
+            // A starved pipe gets its arena once the engine has sent what is due, which is soon.
+            has_orders |= self.pipe.is_starved();
+            let timeout =
+                deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+            let timeout = if has_orders { Some(Duration::ZERO) } else { timeout };
+            let interest = Interest { read: !has_orders, write: self.pipe.wants_to_write() };
+            has_orders |= self.network.wait(timeout, interest)?;
+        }
+    }
+
+    /// Returns whether more may be waiting.
+    fn take_orders(&mut self) -> io::Result<bool> {
+        for _ in 0..ORDERS_A_TURN {
+            let Some(order) = self.pipe.receive(|lengths| Ok(self.engine.arena_for(lengths)))?
+            else {
+                return Ok(false);
+            };
+            // Reading a block takes long enough that the socket should have its turn.
+            let was_bulky = order.bulk.is_some();
+            self.engine.handle_order(Instant::now(), order);
+            if was_bulky {
+                break;
+            }
+        }
+        Ok(true)
+    }
+
+    fn take_datagrams(&mut self) -> io::Result<()> {
+        for _ in 0..RECEIVES_A_TURN {
+            let engine = &mut self.engine;
+            if !self.network.receive(&mut |batch| engine.handle_datagrams(Instant::now(), batch))? {
+                break;
+            }
+            if self.engine.outbox().should_flush() {
+                return self.sender.flush(&mut *self.network, &mut self.engine);
+            }
+        }
+        Ok(())
+    }
+
+    fn send_reports(&mut self) -> io::Result<()> {
+        loop {
+            self.pipe.flush()?;
+            let mut queued = false;
+            while self.pipe.backlog_bytes() < MAX_PIPE_BACKLOG_BYTES
+                && let Some(report) = self.engine.next_report()
+            {
+                self.pipe.queue(report);
+                queued = true;
+            }
+            if !queued {
+                return Ok(());
+            }
+        }
+    }
+}
+
+fn choose_backend(
+    wanted: Backend,
+    socket: Socket,
+    pipe: &UnixStream,
+    platform: &mut Platform,
+) -> io::Result<Box<dyn Network>> {
+    let ring = (wanted != Backend::Plain).then(|| Ring::new(&socket, pipe.as_fd()));
+    let (name, reason, network): (_, _, Box<dyn Network>) = match ring {
+        Some(Ok(ring)) => ("uring", "the kernel allows io_uring".to_owned(), Box::new(ring)),
+        Some(Err(error)) if wanted == Backend::Uring => {
+            let text = format!("io_uring is unavailable ({error}); run with --backend auto");
+            return Err(io::Error::new(ErrorKind::Unsupported, text));
+        }
+        refused => {
+            let reason = match refused {
+                Some(Err(error)) => format!("io_uring is unavailable: {error}"),
+                _ => "it was asked for".to_owned(),
+            };
+            ("plain", reason, Box::new(Plain::new(socket, pipe.try_clone()?.into())))
+        }
+    };
+    tracing::info!("using the {name} back end: {reason}");
+    (platform.backend, platform.backend_reason) = (name.to_owned(), reason);
+    Ok(network)
+}

@@ -1,0 +1,232 @@
+//! Putting fragments that come in any order into verified frames.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use mesa_arena::{Arena, Pool};
+use mesa_wire::lockstep::{self, Hash, LEAF_BYTES, Pair, Verifier};
+use mesa_wire::packet::{Auth, Data};
+
+/// Leaves are verified in multiples of this, the most that one vector instruction hashes.
+const VECTOR_LEAVES: u64 = 16;
+
+const SLOT_BYTES: usize = 4;
+
+/// The frames of one download that are not yet whole.
+pub(super) struct Assembly {
+    total_bytes: u64,
+    leaves: u64,
+    frame_scale: u32,
+    verifier: Verifier,
+    /// The verifier as it was at the start of the first open frame.
+    verifier_at_frame: Verifier,
+    frames: VecDeque<Frame>,
+    /// Every leaf from the verifier's position up to this one is here, unverified.
+    contiguous_end: u64,
+}
+
+/// Its arena holds the bytes, then a pair for each leaf, then a [`Slot`] for each leaf.
+struct Frame {
+    leaves: Range<u64>,
+    arena: Arena,
+}
+
+/// Where one leaf stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Slot {
+    /// No peek for it is out.
+    Missing,
+    /// A peek is out, and `ticket` finds it in the flight of `source`.
+    Asked { source: u8, ticket: u16 },
+    /// It came from `source`.
+    Here { source: u8 },
+}
+
+/// What verifying the leaves that are in order found.
+pub(super) enum Finding {
+    /// A frame is whole.
+    Frame { arena: Arena, bytes: u32, frontier: Vec<Hash> },
+    /// This leaf or its pair is false, and is missing again.
+    Forgery { leaf: u64, source: u8 },
+}
+
+impl Assembly {
+    pub(super) fn new(
+        total_bytes: u64,
+        offset: u64,
+        frontier: &[Hash],
+        frame_bytes: usize,
+    ) -> Option<Self> {
+        let verifier = Verifier::resume(total_bytes, 0, offset / LEAF_BYTES as u64, frontier)?;
+        Some(Self {
+            total_bytes,
+            leaves: lockstep::fragment_count(total_bytes, 0),
+            frame_scale: (frame_bytes / LEAF_BYTES).ilog2(),
+            contiguous_end: verifier.position(),
+            verifier_at_frame: verifier.clone(),
+            verifier,
+            frames: VecDeque::new(),
+        })
+    }
+
+    /// What a frame of `bytes` counts against the pool.
+    pub(super) fn frame_cost(bytes: usize) -> usize {
+        Pool::cost(region_lengths(bytes))
+    }
+
+    /// Whether the whole message is at most one frame.
+    pub(super) fn is_small(&self) -> bool {
+        self.leaves <= 1 << self.frame_scale
+    }
+
+    pub(super) fn is_complete(&self) -> bool {
+        self.verifier.position() == self.leaves
+    }
+
+    pub(super) fn verified_leaves(&self) -> u64 {
+        self.verifier.position()
+    }
+
+    pub(super) fn open_frames(&self) -> usize {
+        self.frames.len()
+    }
+
+    /// The leaf after the last that there is room for.
+    pub(super) fn end(&self) -> u64 {
+        self.frames.back().map_or(self.verifier.position(), |frame| frame.leaves.end)
+    }
+
+    /// Whether the message goes on past the open frames, with a frame that starts below `limit`.
+    pub(super) fn has_more_below(&self, limit_bytes: u64) -> bool {
+        self.end() < self.leaves && self.end() * (LEAF_BYTES as u64) < limit_bytes
+    }
+
+    /// Opens the next frame, and returns whether the pool had room.
+    pub(super) fn open_frame(&mut self, pool: &Pool) -> bool {
+        let start = self.end();
+        let end = (((start >> self.frame_scale) + 1) << self.frame_scale).min(self.leaves);
+        let bytes = (end * LEAF_BYTES as u64).min(self.total_bytes) - start * LEAF_BYTES as u64;
+        let Some(mut arena) = pool.take(region_lengths(bytes as usize)) else { return false };
+        let [_, _, slots] = arena.regions_mut();
+        slots.fill(0);
+        self.frames.push_back(Frame { leaves: start..end, arena });
+        true
+    }
+
+    /// Gives back every open frame, to be fetched again.
+    pub(super) fn release(&mut self) {
+        self.frames.clear();
+        self.verifier = self.verifier_at_frame.clone();
+        self.contiguous_end = self.verifier.position();
+    }
+
+    /// Where `leaf` stands, if it is in an open frame.
+    #[inline]
+    pub(super) fn slot(&self, leaf: u64) -> Option<Slot> {
+        let (frame, index) = self.locate(leaf)?;
+        let [_, _, slots] = self.frames[frame].arena.regions();
+        Some(Slot::from_bytes(slots.as_chunks().0[index]))
+    }
+
+    #[inline]
+    pub(super) fn set_slot(&mut self, leaf: u64, slot: Slot) {
+        if let Some((frame, index)) = self.locate(leaf) {
+            let [_, _, slots] = self.frames[frame].arena.regions_mut();
+            slots.as_chunks_mut().0[index] = slot.to_bytes();
+        }
+    }
+
+    /// Keeps a page of an open frame, unverified, and returns whether it has the right shape.
+    #[inline]
+    pub(super) fn store(&mut self, leaf: u64, data: &Data<'_>, source: u8) -> bool {
+        let Some((frame, index)) = self.locate(leaf) else { return false };
+        let [bytes, pairs, slots] = self.frames[frame].arena.regions_mut();
+        let end = bytes.len().min((index + 1) * LEAF_BYTES);
+        let room = &mut bytes[index * LEAF_BYTES..end];
+        if data.total_bytes != self.total_bytes || data.body.len() > room.len() {
+            return false;
+        }
+        match (data.auth, lockstep::carries_pair(leaf, self.leaves)) {
+            (Auth::Pair(pair), true) => pairs.as_chunks_mut().0[index] = *pair,
+            (Auth::Pair(_), false) | (_, true) => return false,
+            _ => {}
+        }
+        let (body, trailing_zeros) = room.split_at_mut(data.body.len());
+        body.copy_from_slice(data.body);
+        if !trailing_zeros.is_empty() {
+            trailing_zeros.fill(0);
+        }
+        slots.as_chunks_mut().0[index] = Slot::Here { source }.to_bytes();
+        true
+    }
+
+    /// Verifies what is now in order. Call it until it finds nothing.
+    pub(super) fn verify(&mut self) -> Option<Finding> {
+        let Range { start, end } = self.frames.front()?.leaves;
+        while self.contiguous_end < end
+            && matches!(self.slot(self.contiguous_end), Some(Slot::Here { .. }))
+        {
+            self.contiguous_end += 1;
+        }
+        let from = self.verifier.position();
+        let ready = self.contiguous_end - from;
+        let count = if self.contiguous_end == end { ready } else { ready - ready % VECTOR_LEAVES };
+        if count == 0 {
+            return None;
+        }
+
+        let [bytes, pairs] = self.frames[0].arena.regions();
+        let indices = (from - start) as usize..(from - start + count) as usize;
+        let data = &bytes[indices.start * LEAF_BYTES..bytes.len().min(indices.end * LEAF_BYTES)];
+        let frame_bytes = bytes.len() as u32;
+        let held = self.verifier.verify(data, &pairs.as_chunks().0[indices]) as u64;
+        if held < count {
+            let leaf = from + held;
+            let Some(Slot::Here { source }) = self.slot(leaf) else { return None };
+            self.discard(leaf);
+            return Some(Finding::Forgery { leaf, source });
+        }
+        let Frame { arena, .. } = self.frames.pop_front_if(|_| from + count == end)?;
+        self.verifier_at_frame = self.verifier.clone();
+        Some(Finding::Frame { arena, bytes: frame_bytes, frontier: self.verifier.frontier() })
+    }
+
+    /// Forgets an unverified leaf.
+    pub(super) fn discard(&mut self, leaf: u64) {
+        self.set_slot(leaf, Slot::Missing);
+        self.contiguous_end = self.contiguous_end.min(leaf);
+    }
+
+    #[inline]
+    fn locate(&self, leaf: u64) -> Option<(usize, usize)> {
+        let first = self.frames.front()?.leaves.start >> self.frame_scale;
+        let frame = usize::try_from((leaf >> self.frame_scale).checked_sub(first)?).ok()?;
+        let leaves = &self.frames.get(frame)?.leaves;
+        leaves.contains(&leaf).then(|| (frame, (leaf - leaves.start) as usize))
+    }
+}
+
+impl Slot {
+    #[inline]
+    fn to_bytes(self) -> [u8; SLOT_BYTES] {
+        match self {
+            Self::Missing => [0; SLOT_BYTES],
+            Self::Asked { source, ticket } => [1, source, ticket as u8, (ticket >> 8) as u8],
+            Self::Here { source } => [2, source, 0, 0],
+        }
+    }
+
+    #[inline]
+    fn from_bytes([state, source, low, high]: [u8; SLOT_BYTES]) -> Self {
+        match state {
+            0 => Self::Missing,
+            1 => Self::Asked { source, ticket: u16::from_le_bytes([low, high]) },
+            _ => Self::Here { source },
+        }
+    }
+}
+
+fn region_lengths(bytes: usize) -> [usize; 3] {
+    let leaves = bytes.div_ceil(LEAF_BYTES);
+    [bytes, leaves * size_of::<Pair>(), leaves * SLOT_BYTES]
+}

@@ -1,0 +1,205 @@
+//! The peeks that one download has out on one link, and the finding of lost ones.
+//!
+//! Loss is found as in RFC 8985: a peek is lost once a later one is answered and it is overdue
+//! itself. When nothing at all comes, the latest peek is repeated to draw such an answer.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use crate::congestion::{Link, Stamp};
+
+/// A lane is dead once this many timeouts in a row have passed, and at least this long.
+const MAX_TIMEOUTS: u32 = 3;
+const MIN_DEATH: Duration = Duration::from_millis(500);
+
+/// Tickets are 16 bits, so the record of peeks must stay shorter than that.
+const MAX_PEEKS: usize = u16::MAX as usize - 64;
+
+pub(super) struct Flight {
+    /// In the order that they were sent. The first is unanswered.
+    peeks: VecDeque<Peek>,
+    first_number: u64,
+    /// Peeks numbered below this were sent before one that has been answered.
+    overtaken_below: u64,
+    /// The answers that the link has not been told of: how many, and the one sent last.
+    answers: Option<(u32, Peek)>,
+    /// When a page last came, or the first peek went out after none was.
+    quiet_since: Instant,
+    timeouts: u32,
+    timed_out_at: Instant,
+}
+
+#[derive(Clone, Copy)]
+struct Peek {
+    leaf: u64,
+    stamp: Stamp,
+    repeated: bool,
+    open: bool,
+}
+
+/// What the flight's timers call for.
+pub(super) enum Verdict {
+    /// Nothing until then.
+    Wait(Option<Instant>),
+    /// Ask for this leaf again at once, whatever the window.
+    Probe(u64),
+    /// Give up on the lane.
+    Dead,
+}
+
+impl Flight {
+    pub(super) fn new(now: Instant) -> Self {
+        Self {
+            peeks: VecDeque::new(),
+            first_number: 0,
+            overtaken_below: 0,
+            answers: None,
+            quiet_since: now,
+            timeouts: 0,
+            timed_out_at: now,
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.peeks.is_empty()
+    }
+
+    /// Whether its latest timeout has gone unanswered.
+    pub(super) fn is_faltering(&self) -> bool {
+        self.timeouts > 0
+    }
+
+    pub(super) fn room(&self) -> u32 {
+        MAX_PEEKS.saturating_sub(self.peeks.len()) as u32
+    }
+
+    /// Records a peek, and returns the ticket that finds it.
+    #[inline]
+    pub(super) fn push(&mut self, leaf: u64, stamp: Stamp, repeated: bool) -> u16 {
+        if self.peeks.is_empty() && self.timeouts == 0 {
+            self.quiet_since = stamp.asked_at;
+        }
+        self.peeks.push_back(Peek { leaf, stamp, repeated, open: true });
+        (self.first_number + self.peeks.len() as u64 - 1) as u16
+    }
+
+    /// Closes a peek. Call [`settle`](Self::settle) after a batch of these.
+    #[inline]
+    pub(super) fn answer(&mut self, now: Instant, ticket: u16) {
+        let index = usize::from(ticket.wrapping_sub(self.first_number as u16));
+        let Some(peek) = self.peeks.get_mut(index).filter(|peek| peek.open) else { return };
+        peek.open = false;
+        if !peek.repeated {
+            self.overtaken_below = self.overtaken_below.max(self.first_number + index as u64);
+        }
+        let (count, latest) = self.answers.get_or_insert((0, *peek));
+        *count += 1;
+        if peek.stamp.asked_at > latest.stamp.asked_at {
+            *latest = *peek;
+        }
+        self.quiet_since = now;
+    }
+
+    /// Tells the link of the answers since the last call.
+    pub(super) fn settle(&mut self, now: Instant, link: &mut Link) {
+        let Some((count, latest)) = self.answers.take() else { return };
+        if latest.repeated {
+            if now - latest.stamp.asked_at >= link.too_soon() {
+                let earlier =
+                    self.peeks.partition_point(|peek| peek.stamp.asked_at < latest.stamp.asked_at);
+                self.overtaken_below = self.overtaken_below.max(self.first_number + earlier as u64);
+            } else if self.timeouts == 0 {
+                link.on_reordered();
+            }
+        }
+        link.on_answered(now, count, &latest.stamp, latest.repeated);
+        self.timeouts = 0;
+        self.trim();
+    }
+
+    /// Gives `lost` each leaf that is now known to be lost, and says what else is due.
+    pub(super) fn check(
+        &mut self,
+        now: Instant,
+        link: &mut Link,
+        lost: impl FnMut(u64),
+    ) -> Verdict {
+        if let Some(timeout) = link.loss_timeout() {
+            let deadline = self.expire(now, link, u64::MAX, timeout, lost);
+            self.timeouts = (now - self.quiet_since).div_duration_f64(timeout) as u32;
+            return if self.is_dead(now) { Verdict::Dead } else { Verdict::Wait(deadline) };
+        }
+
+        let overtaken =
+            self.expire(now, link, self.overtaken_below, link.overtaken_timeout(), lost);
+        if self.peeks.is_empty() {
+            return Verdict::Wait(None);
+        }
+        let since = if self.timeouts == 0 { self.quiet_since } else { self.timed_out_at };
+        let timeout = since + link.overdue() * (1 << self.timeouts.min(16));
+        if now < timeout {
+            return Verdict::Wait(Some(overtaken.map_or(timeout, |at| at.min(timeout))));
+        }
+        self.timeouts += 1;
+        self.timed_out_at = now;
+        if self.is_dead(now) {
+            link.on_silence(now, self.quiet_since);
+            return Verdict::Dead;
+        }
+        let latest = self.peeks.iter_mut().rfind(|peek| peek.open);
+        let leaf = latest.map(|peek| {
+            peek.open = false;
+            peek.leaf
+        });
+        self.trim();
+        link.on_abandoned(leaf.is_some().into());
+        leaf.map_or(Verdict::Wait(None), Verdict::Probe)
+    }
+
+    /// Stops waiting, and gives `abandoned` each leaf that was out.
+    pub(super) fn abandon(&mut self, link: &mut Link, abandoned: impl FnMut(u64)) {
+        self.first_number += self.peeks.len() as u64;
+        let open = self.peeks.drain(..).filter(|peek| peek.open);
+        link.on_abandoned(open.map(|peek| peek.leaf).map(abandoned).count() as u32);
+        self.timeouts = 0;
+    }
+
+    fn is_dead(&self, now: Instant) -> bool {
+        self.timeouts >= MAX_TIMEOUTS && now - self.quiet_since >= MIN_DEATH
+    }
+
+    /// Declares lost the peeks below `number` that are older than `age`, and returns when the
+    /// next will be.
+    fn expire(
+        &mut self,
+        now: Instant,
+        link: &mut Link,
+        number: u64,
+        age: Duration,
+        mut lost: impl FnMut(u64),
+    ) -> Option<Instant> {
+        let mut losses = None;
+        let deadline = loop {
+            let Some(peek) = self.peeks.front_mut().filter(|_| self.first_number < number) else {
+                break None;
+            };
+            if now < peek.stamp.asked_at + age {
+                break Some(peek.stamp.asked_at + age);
+            }
+            peek.open = false;
+            lost(peek.leaf);
+            losses = Some((losses.map_or(1, |(count, _)| count + 1), peek.stamp.asked_at));
+            self.trim();
+        };
+        if let Some((count, asked_at)) = losses {
+            link.on_lost(now, count, asked_at);
+        }
+        deadline
+    }
+
+    fn trim(&mut self) {
+        while self.peeks.pop_front_if(|peek| !peek.open).is_some() {
+            self.first_number += 1;
+        }
+    }
+}
