@@ -1,0 +1,79 @@
+//! Benchmarks of whole nodes, as real processes, beside TCP and QUIC.
+//!
+//! `cargo bench --bench whole -- [ROW]...` runs the rows whose names contain any `ROW`, or all.
+//!
+//! | Variable | Sets | Default |
+//! |---|---|---|
+//! | `MESA_BENCH_MIB` | the size of the file | 1024 |
+//! | `MESA_BENCH_ROUNDS` | the rounds that each median is taken over | 5 |
+//!
+//! `cargo test --bench whole` runs every row once at a small size, to show that it works.
+
+mod bulk;
+mod contender;
+mod paths;
+mod peers;
+mod race;
+mod small;
+mod storage;
+#[path = "../../tests/node/support/mod.rs"]
+mod support;
+
+use std::env;
+
+use support::MIB;
+
+type Row = (&'static str, fn(&Settings));
+
+const ROWS: &[Row] = &[
+    ("main", bulk::main_job),
+    ("private", bulk::private),
+    ("plain", bulk::plain_backend),
+    ("no-offload", bulk::no_offload),
+    ("publish", storage::publish),
+    ("memory", storage::memory),
+    ("small-read", small::cached_read),
+    ("plea-latency", small::plea_latency),
+    ("plea-rate", small::plea_rate),
+    ("idle", small::idle),
+    ("proxy", paths::lossy_proxy),
+    ("veth-limited", paths::limited_veth),
+    ("veth-split", paths::split_veth),
+];
+
+struct Settings {
+    file_bytes: u64,
+    rounds: usize,
+}
+
+fn main() {
+    let args: Vec<String> = env::args().skip(1).collect();
+    if args.first().is_some_and(|first| first == peers::ARGUMENT) {
+        return peers::main(&args[1..]);
+    }
+    // Only `cargo bench` passes this flag.
+    let (mib, rounds) = if args.iter().any(|arg| arg == "--bench") { (1024, 5) } else { (8, 1) };
+    let settings = Settings {
+        file_bytes: setting("MESA_BENCH_MIB", mib) * MIB,
+        rounds: setting("MESA_BENCH_ROUNDS", rounds) as usize,
+    };
+    let filters: Vec<_> = args.iter().filter(|arg| !arg.starts_with('-')).collect();
+    let is_wanted =
+        |name: &str| filters.is_empty() || filters.iter().any(|filter| name.contains(*filter));
+    if !ROWS.iter().any(|(name, _)| is_wanted(name)) {
+        let names: Vec<_> = ROWS.iter().map(|(name, _)| *name).collect();
+        println!("no row matches; the rows are {}", names.join(", "));
+    }
+    for (name, run) in ROWS.iter().filter(|(name, _)| is_wanted(name)) {
+        println!("\n{name}");
+        run(&settings);
+    }
+}
+
+fn setting(variable: &str, default: u64) -> u64 {
+    let Ok(text) = env::var(variable) else { return default };
+    text.parse().ok().filter(|&number| number > 0).unwrap_or_else(|| {
+        eprintln!("{variable} must be a whole number above zero");
+        std::process::exit(2)
+    })
+}

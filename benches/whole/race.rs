@@ -1,0 +1,87 @@
+//! Running contenders in alternation, so that a machine's changing load falls on all alike.
+
+use std::time::Duration;
+
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
+
+use crate::support::{GIB, MIB, Sample};
+
+/// A way to move the sample from file to file.
+pub(crate) struct Contender<'a> {
+    pub(crate) name: &'static str,
+    pub(crate) run: Box<dyn FnMut() -> Lap + 'a>,
+}
+
+/// What one transfer cost.
+pub(crate) struct Lap {
+    pub(crate) elapsed: Duration,
+    /// For each process that took part.
+    pub(crate) cpu: Vec<(&'static str, Duration)>,
+    /// At the sending end, and at the receiving end.
+    pub(crate) peak_bytes: [u64; 2],
+}
+
+/// Prints each contender's medians, and the first one's rate as a multiple of each other's.
+pub(crate) fn race(sample: &Sample, rounds: usize, mut contenders: Vec<Contender<'_>>) {
+    let mut laps: Vec<Vec<Lap>> = contenders.iter().map(|_| Vec::new()).collect();
+    for _ in 0..rounds {
+        for (contender, laps) in contenders.iter_mut().zip(&mut laps) {
+            // No one should pay for writing out what another left in the page cache.
+            sync_scratch();
+            laps.push((contender.run)());
+        }
+    }
+    let rate = |lap: &Lap| 8e-9 * sample.bytes as f64 / lap.elapsed.as_secs_f64();
+    let per_gib = |cpu: Duration| cpu.as_secs_f64() * GIB as f64 / sample.bytes as f64;
+    println!("  {} MiB, median of {rounds}", sample.bytes / MIB);
+    println!(
+        "  {:<16}{:>8}{:>16}{:>11}{:>22}   CPU-s/GiB by process",
+        "", "Gbit/s", "range", "CPU-s/GiB", "peak MiB, send/recv"
+    );
+    for (contender, laps) in contenders.iter().zip(&laps) {
+        let rates = sorted(laps.iter().map(rate));
+        let range = format!("{:.3}-{:.3}", rates[0], rates[rounds - 1]);
+        let cpu = median(laps.iter().map(|lap| per_gib(lap.cpu.iter().map(|part| part.1).sum())));
+        let peak = |end: usize| laps.iter().map(|lap| lap.peak_bytes[end]).max().unwrap() / MIB;
+        let parts = laps[0].cpu.iter().enumerate().map(|(index, (name, _))| {
+            format!("{name} {:.2}", median(laps.iter().map(|lap| per_gib(lap.cpu[index].1))))
+        });
+        println!(
+            "  {:<16}{:>8.3}{range:>16}{cpu:>11.2}{:>22}   {}",
+            contender.name,
+            median(rates),
+            format!("{}/{}", peak(0), peak(1)),
+            parts.collect::<Vec<_>>().join(", ")
+        );
+    }
+    let medians: Vec<_> = laps.iter().map(|laps| median(laps.iter().map(rate))).collect();
+    for (other, rate) in contenders.iter().zip(&medians).skip(1) {
+        println!("  {} / {} = {:.2}", contenders[0].name, other.name, medians[0] / rate);
+    }
+}
+
+pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let values = sorted(values);
+    values[values.len() / 2]
+}
+
+pub(crate) fn sorted(values: impl IntoIterator<Item = f64>) -> Vec<f64> {
+    let mut values: Vec<_> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values
+}
+
+/// The result of `work`, and the processor time of the children that it waited for.
+pub(crate) fn with_children_cpu<T>(work: impl FnOnce() -> T) -> (T, Duration) {
+    let total = || {
+        let usage = getrusage(UsageWho::RUSAGE_CHILDREN).unwrap();
+        Duration::from_micros((usage.user_time() + usage.system_time()).num_microseconds() as u64)
+    };
+    let before = total();
+    (work(), total() - before)
+}
+
+pub(crate) fn sync_scratch() {
+    nix::unistd::syncfs(std::fs::File::open(env!("CARGO_TARGET_TMPDIR")).unwrap()).unwrap();
+}

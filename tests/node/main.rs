@@ -1,0 +1,4 @@
+//! Tests of whole nodes: real processes, started through the real binary, on real sockets and
+//! files. Each module is a topic, and `support` is the harness.
+
+mod support;

@@ -1,0 +1,56 @@
+//! Signals to, and readings of, a process that a test started.
+
+use std::fs;
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill};
+use nix::time::{clock_getcpuclockid, clock_gettime};
+use nix::unistd::Pid;
+
+use super::{KIB, wait_until};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Process(Pid);
+
+impl Process {
+    pub(crate) fn new(id: u32) -> Self {
+        assert!(id > 1, "{id} is not one of our processes");
+        Self(Pid::from_raw(id.try_into().unwrap()))
+    }
+
+    pub(crate) fn id(self) -> i32 {
+        self.0.as_raw()
+    }
+
+    pub(crate) fn signal(self, signal: Signal) {
+        kill(self.0, signal).unwrap();
+    }
+
+    /// Sends `SIGKILL`, and waits for it to take effect.
+    pub(crate) fn kill(self) {
+        self.signal(Signal::SIGKILL);
+        self.wait_for_exit();
+    }
+
+    pub(crate) fn wait_for_exit(self) {
+        wait_until("a process to end", || {
+            self.field("State").is_none_or(|state| state.starts_with('Z'))
+        });
+    }
+
+    pub(crate) fn cpu_time(self) -> Duration {
+        clock_gettime(clock_getcpuclockid(self.0).unwrap()).unwrap().into()
+    }
+
+    /// The most memory that it has ever had resident.
+    pub(crate) fn peak_bytes(self) -> u64 {
+        self.field("VmHWM").unwrap().trim_end_matches(" kB").parse::<u64>().unwrap() * KIB
+    }
+
+    /// A line of `/proc/PID/status`.
+    pub(crate) fn field(self, name: &str) -> Option<String> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0)).ok()?;
+        let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
+        Some(value.trim().to_owned())
+    }
+}

@@ -1,0 +1,87 @@
+//! A bare UDP socket on loopback, for tests that write their own packets.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::time::{Duration, Instant};
+
+use mesa_wire::Ship;
+use mesa_wire::packet::{Body, Name, Packet, Part};
+use nix::sys::socket::{setsockopt, sockopt};
+
+use super::PATIENCE;
+
+const BUFFER_BYTES: usize = 4 << 20;
+const RETRY_INTERVAL: Duration = Duration::from_millis(250);
+
+pub(crate) struct Socket(pub(super) UdpSocket);
+
+impl Socket {
+    pub(crate) fn new() -> Self {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        setsockopt(&socket, sockopt::RcvBuf, &BUFFER_BYTES).unwrap();
+        Self(socket)
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.0.local_addr().unwrap()
+    }
+
+    pub(crate) fn send(&self, to: SocketAddr, datagram: &[u8]) {
+        self.0.send_to(datagram, to).unwrap();
+    }
+
+    pub(crate) fn peek(&self, to: SocketAddr, name: Name<'_>) {
+        self.send(to, &Packet::new(Body::Peek(name)).encode());
+    }
+
+    #[track_caller]
+    pub(crate) fn receive(&self) -> (Vec<u8>, SocketAddr) {
+        self.receive_within(PATIENCE).expect("timed out waiting for a datagram")
+    }
+
+    pub(crate) fn receive_within(&self, timeout: Duration) -> Option<(Vec<u8>, SocketAddr)> {
+        self.0.set_read_timeout(Some(timeout)).unwrap();
+        let mut buffer = [0; 2048];
+        let (length, from) = self.0.recv_from(&mut buffer).ok()?;
+        Some((buffer[..length].to_vec(), from))
+    }
+
+    /// Repeats a peek or a poke until its page comes, and gives that with its sender.
+    #[track_caller]
+    pub(crate) fn ask(&self, to: SocketAddr, request: &[u8]) -> (Vec<u8>, SocketAddr) {
+        let (Body::Peek(wanted) | Body::Poke { ack: wanted, .. }) =
+            Packet::decode(request).unwrap().body
+        else {
+            panic!("a page asks for nothing")
+        };
+        let start = Instant::now();
+        while start.elapsed() < PATIENCE {
+            self.send(to, request);
+            while let Some((datagram, from)) = self.receive_within(RETRY_INTERVAL) {
+                let body = Packet::decode(&datagram).unwrap().body;
+                if matches!(body, Body::Page { name, .. } if name == wanted) {
+                    return (datagram, from);
+                }
+            }
+        }
+        panic!("timed out waiting for the page {wanted:?}");
+    }
+
+    #[track_caller]
+    pub(crate) fn page(&self, to: SocketAddr, name: Name<'_>) -> Vec<u8> {
+        self.ask(to, &Packet::new(Body::Peek(name)).encode()).0
+    }
+}
+
+/// The name of a page at rift 0. `wire_path` is like `publ/1/file`.
+pub(crate) fn public_name(ship: Ship, wire_path: &str, part: Part) -> Name<'_> {
+    Name { ship, rift: 0, bloq: Name::LEAF_BLOQ, part, path: wire_path.as_bytes() }
+}
+
+/// The number of the fragment that a peek or a page names.
+pub(crate) fn fragment_of(datagram: &[u8]) -> Option<u64> {
+    match Packet::parse(datagram).ok()?.body {
+        Body::Peek(Name { part: Part::Fragment(number), .. })
+        | Body::Page { name: Name { part: Part::Fragment(number), .. }, .. } => Some(number),
+        _ => None,
+    }
+}
