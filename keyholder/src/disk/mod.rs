@@ -1,5 +1,6 @@
 //! The keyholder's whole view of storage, so that a simulator can stand in for it.
 
+mod memory;
 mod real;
 
 use std::fmt::Debug;
@@ -7,7 +8,8 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
-pub use real::RealDisk;
+pub(crate) use memory::MemoryFile;
+pub(crate) use real::RealDisk;
 
 /// A pier's directory, and the files that hosts hand over. Names are relative to the pier, and a
 /// change to them is durable only after [`sync_names`](Self::sync_names).

@@ -1,0 +1,141 @@
+//! The real file system.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use mesa_arena::ALIGNMENT;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+
+use super::{Disk, DiskFile};
+
+/// Aligned transfers of at least this much bypass the page cache. Bulk data is touched once, and
+/// filling the cache with it costs more than hashing it.
+const MIN_DIRECT_BYTES: usize = 256 << 10;
+
+pub(crate) struct RealDisk {
+    pier: PathBuf,
+}
+
+#[derive(Debug)]
+struct RealFile {
+    file: File,
+    /// The file's own flags, if it may be switched to direct I/O for a moment.
+    direct: Option<OFlag>,
+}
+
+impl RealDisk {
+    pub(crate) fn new(pier: PathBuf) -> Self {
+        Self { pier }
+    }
+
+    fn open_with(&self, name: &str, create: bool) -> io::Result<Arc<dyn DiskFile>> {
+        let mut options = File::options();
+        options.read(true).write(true).create(create).truncate(create).mode(0o600);
+        // The database at the top of the pier relies on the page cache; bulk is in folders.
+        let direct = name.contains('/').then_some(OFlag::empty());
+        Ok(Arc::new(RealFile { file: options.open(self.pier.join(name))?, direct }))
+    }
+}
+
+impl Disk for RealDisk {
+    fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        self.open_with(name, false)
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        if let Some((folder, _)) = name.split_once('/') {
+            fs::DirBuilder::new().recursive(true).mode(0o700).create(self.pier.join(folder))?;
+        }
+        self.open_with(name, true)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.pier.join(from), self.pier.join(to))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.pier.join(name))
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        match fs::read_dir(self.pier.join(folder)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            entries => entries?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect(),
+        }
+    }
+
+    fn sync_names(&self, folder: &str) -> io::Result<()> {
+        File::open(self.pier.join(folder))?.sync_all()?;
+        // The folder itself may be new.
+        if folder.is_empty() { Ok(()) } else { self.sync_names("") }
+    }
+
+    fn adopt(&self, file: File) -> io::Result<Arc<dyn DiskFile>> {
+        let flags = OFlag::from_bits_retain(fcntl(&file, FcntlArg::F_GETFL)?);
+        if !file.metadata()?.is_file() || flags.contains(OFlag::O_APPEND) {
+            let cause = "it must be a regular file that is not open for appending";
+            return Err(io::Error::new(ErrorKind::InvalidInput, cause));
+        }
+        // A file that we only read is likely in the page cache already.
+        let direct = flags.contains(OFlag::O_RDWR).then_some(flags);
+        Ok(Arc::new(RealFile { file, direct }))
+    }
+
+    fn lend(&self, name: &str) -> io::Result<File> {
+        File::open(self.pier.join(name))
+    }
+}
+
+impl RealFile {
+    /// Tries `transfer` as direct I/O if its buffer allows. `None` means to do it the usual way.
+    fn try_direct(
+        &self,
+        offset: u64,
+        buffer: (usize, usize),
+        transfer: impl FnOnce() -> io::Result<()>,
+    ) -> Option<io::Result<()>> {
+        let (address, length) = buffer;
+        let aligned = (offset as usize | address | length).is_multiple_of(ALIGNMENT);
+        let flags = self.direct.filter(|_| aligned && length >= MIN_DIRECT_BYTES)?;
+        fcntl(&self.file, FcntlArg::F_SETFL(flags | OFlag::O_DIRECT)).ok()?;
+        let result = transfer();
+        if let Err(error) = fcntl(&self.file, FcntlArg::F_SETFL(flags)) {
+            return Some(Err(error.into()));
+        }
+        Some(result).filter(|result| !matches!(result, Err(error) if error.kind() == ErrorKind::InvalidInput))
+    }
+}
+
+impl DiskFile for RealFile {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    fn generation(&self) -> io::Result<u128> {
+        let metadata = self.file.metadata()?;
+        let nanos = (metadata.mtime() as u64).wrapping_mul(1_000_000_000).wrapping_add(metadata.mtime_nsec() as u64);
+        Ok(u128::from(nanos) << 64 | u128::from(metadata.len()))
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let place = (buffer.as_ptr().addr(), buffer.len());
+        self.try_direct(offset, place, || self.file.read_exact_at(buffer, offset))
+            .unwrap_or_else(|| self.file.read_exact_at(buffer, offset))
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let write = || self.file.write_all_at(bytes, offset);
+        self.try_direct(offset, (bytes.as_ptr().addr(), bytes.len()), write).unwrap_or_else(write)
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        self.file.set_len(size)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+}

@@ -1,0 +1,36 @@
+//! Why a keyholder cannot run, and why a request fails.
+
+use std::io;
+
+use mesa_serf_proto::host::Failure;
+
+/// Why a keyholder cannot start or go on, in one line that names the next step.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The directory is not a pier that this version can open.
+    #[error("{0}")]
+    Pier(String),
+    /// The flags or the key file do not fit the pier.
+    #[error("{0}")]
+    Identity(String),
+    /// The disk or a socket failed.
+    #[error("the keyholder cannot go on: {0}")]
+    Io(#[from] io::Error),
+}
+
+/// What a host hears when the disk fails while the node tries to do something for it.
+pub(crate) fn disk_failure(doing: &str, error: &io::Error) -> Failure {
+    let next_step = match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge => {
+            "free some space and try again"
+        }
+        io::ErrorKind::InvalidInput => return Failure::new("file", format!("cannot {doing}: {error}")),
+        _ => "check the file and its disk, and try again",
+    };
+    Failure::new("disk", format!("cannot {doing}: {error}; {next_step}"))
+}
+
+/// Stored bytes that are not what was written.
+pub(crate) fn damaged(what: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("{what} is damaged"))
+}

@@ -1,0 +1,138 @@
+//! The peer's messages on a flow: each is processed once and in order, and only then acked.
+
+use std::net::SocketAddr;
+
+use mesa_serf_proto::host::Notice;
+use mesa_wire::Noun;
+
+use super::inbox::MAX_MESSAGE_BYTES;
+use super::message::{self, Heard, Routine};
+use super::records::{Arrived, FlowRecord};
+use super::{FlowId, FlowRef, Opener};
+use crate::node::{Dropped, Node};
+
+/// How many of the latest messages are acked again if they are repeated.
+const REPEATS_ACKED: u64 = 10;
+
+/// Where a message stands against what its flow has had.
+pub(super) enum Standing {
+    /// It is the next, and has not been seen.
+    New,
+    /// It has been seen, and its ack does not exist yet.
+    Pending,
+    /// Its ack exists.
+    Answered { is_nack: bool },
+}
+
+/// As much of a new message as has come.
+pub(super) enum Beginning {
+    Whole(Vec<u8>),
+    /// The rest must be read. The message is at most this long.
+    Announced { max_bytes: u64, via: Vec<SocketAddr> },
+}
+
+impl Node {
+    pub(super) fn standing(&self, id: FlowId, number: u64) -> Result<Standing, Dropped> {
+        let Some(flow) = self.flows.table.get(&id) else {
+            let is_first = id.opener == Opener::Them && number == 1 && !self.is_closed(id);
+            return if is_first { Ok(Standing::New) } else { Err(Dropped::PokeOutOfOrder) };
+        };
+        let FlowRecord { heard, ref nacks, is_closing, .. } = flow.record;
+        if number <= flow.ackable && flow.ackable - number < REPEATS_ACKED {
+            Ok(Standing::Answered { is_nack: nacks.iter().any(|&(nacked, _)| nacked == number) })
+        } else if number <= flow.ackable || number > heard + 1 {
+            Err(Dropped::PokeOutOfOrder)
+        } else if number <= heard || flow.arrived.contains_key(&number) {
+            Ok(Standing::Pending)
+        } else if is_closing && id.opener == Opener::Them {
+            Err(Dropped::PokeOutOfOrder)
+        } else {
+            Ok(Standing::New)
+        }
+    }
+
+    /// Takes an authentic message whose standing is [`Standing::New`].
+    pub(super) fn receive(&mut self, id: FlowId, number: u64, beginning: Beginning) -> Result<(), Dropped> {
+        let (arrived, via) = match beginning {
+            Beginning::Whole(jam) => (Arrived::Inline(jam), Vec::new()),
+            Beginning::Announced { max_bytes, via } => (Arrived::Pulling { max_bytes }, via),
+        };
+        let is_too_large = matches!(arrived, Arrived::Pulling { max_bytes } if max_bytes > MAX_MESSAGE_BYTES);
+        // A boon cannot be nacked, so one that is too large is left unanswered.
+        let is_refused = is_too_large && id.opener == Opener::Them;
+        if !is_refused && !self.has_room_for(id, &arrived) {
+            return Err(Dropped::PokeOverLimit);
+        }
+        if !self.flows.table.contains_key(&id) {
+            if !self.flows.has_room_for_flow(id.ship, id.opener) || self.flows.bones.get(&id.ship).is_some_and(|bones| !bones.has_room()) {
+                return Err(Dropped::PokeOverLimit);
+            }
+            self.flows.insert(id, FlowRecord::default());
+            self.save_flow(id);
+        }
+        match arrived {
+            _ if is_refused => self.refuse(id, "too-large", &format!("a plea may be at most {MAX_MESSAGE_BYTES} bytes")),
+            Arrived::Pulling { .. } => {
+                self.set_arrived(id, number, arrived);
+                self.pull(id, via);
+            }
+            _ => self.complete(id, number, arrived),
+        }
+        Ok(())
+    }
+
+    /// The whole of a flow's next message is here.
+    pub(super) fn complete(&mut self, id: FlowId, number: u64, arrived: Arrived) {
+        let routine = match &arrived {
+            Arrived::Inline(jam) if id.opener == Opener::Them => {
+                Noun::cue(jam).ok().and_then(|message| Heard::parse(&message)?.routine())
+            }
+            _ => None,
+        };
+        self.set_arrived(id, number, arrived);
+        match (id.opener, routine) {
+            // A boon is ours to keep until a host confirms it, so it can be acked without one.
+            (Opener::Us, _) | (_, Some(Routine::Greeting)) => self.process(id, None),
+            (_, Some(Routine::Cork)) => self.take_cork(id),
+            (_, None) => self.offer(id),
+        }
+    }
+
+    /// Answers a flow's next message: with a nack, if there is an `explanation`.
+    pub(super) fn process(&mut self, id: FlowId, explanation: Option<Vec<u8>>) {
+        let Some(flow) = self.flows.table.get_mut(&id) else { return };
+        flow.record.heard += 1;
+        let (number, reference) = (flow.record.heard, FlowRef { id, epoch: flow.epoch });
+        let oldest_acked = flow.ackable.saturating_sub(REPEATS_ACKED);
+        flow.record.nacks.retain(|&(nacked, _)| nacked > oldest_acked);
+        flow.record.nacks.extend(explanation.map(|explanation| (number, explanation)));
+        self.save_flow(id);
+        if id.opener == Opener::Them {
+            self.drop_arrived(id, ..=number);
+        }
+        self.when_durable(move |node| {
+            if let Some(flow) = node.flows.find(reference) {
+                flow.ackable = number;
+                node.announce_ack(id, number);
+                node.offer(id);
+                node.send_next(id);
+            }
+        });
+    }
+
+    /// Nacks the next plea on the node's own account.
+    pub(super) fn refuse(&mut self, id: FlowId, tag: &str, text: &str) {
+        self.process(id, Some(message::explanation(message::error(tag, text))));
+    }
+
+    /// The peer has closed its flow. It wants no more boons, and the flow lasts only until the peer
+    /// shows that it has our ack.
+    fn take_cork(&mut self, id: FlowId) {
+        self.stop_sending(id);
+        self.drop_queue(id);
+        self.flows.table.entry(id).and_modify(|flow| flow.record.is_closing = true);
+        self.process(id, None);
+        let notice = Notice::Corked(self.peer_flow(id));
+        self.when_durable(move |node| node.notify(&notice));
+    }
+}

@@ -1,0 +1,136 @@
+//! Authenticating a poke, and pulling the rest of its message.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use mesa_serf_proto::host::{Audience, Failure, SaveForm, Source};
+use mesa_serf_proto::pipe::{Head, Order, Origin, Topic};
+use mesa_wire::lockstep::{Hash, LEAF_BYTES};
+
+use super::path::Part;
+use crate::error::disk_failure;
+use crate::flow::incoming::{Beginning, Standing};
+use crate::flow::records::Arrived;
+use crate::flow::{Flow, FlowId, FlowRef, Opener, inbox};
+use crate::keys::Inbound;
+use crate::node::{Dropped, Node};
+use crate::read::{Destination, Fetched, Label, Plan};
+use crate::store::CIPHERTEXT_END;
+
+/// How long to wait before pulling again into a disk that failed.
+const DISK_RETRY: Duration = Duration::from_secs(2);
+
+impl Node {
+    pub(crate) fn handle_poke(&mut self, ack: &Topic, payload: &Topic, head: Head, origin: &Origin) -> Result<(), Dropped> {
+        let (id, number, inbound) = self.check_names(ack, payload, origin)?;
+        let beginning = authenticate(&inbound, head, origin).ok_or(Dropped::PokeForged)?;
+        let standing = self.standing(id, number)?;
+        // Anyone can replay a poke from anywhere, so one that is answered already teaches nothing.
+        if !matches!(standing, Standing::Answered { .. }) {
+            self.note_heard(id.ship);
+            if !origin.relayed {
+                self.order(Order::Route { ship: id.ship, lane: origin.lane });
+            }
+        }
+        match standing {
+            Standing::New => self.receive(id, number, beginning)?,
+            Standing::Pending => {}
+            Standing::Answered { .. } => self.announce_ack(id, number),
+        }
+        Ok(())
+    }
+
+    /// Reads the message that a flow's last poke announced, if there is one.
+    pub(in crate::flow) fn pull(&mut self, id: FlowId, via: Vec<SocketAddr>) {
+        let Some(flow) = self.flows.table.get(&id).filter(|flow| flow.pulling.is_none()) else { return };
+        let Some((&number, &Arrived::Pulling { max_bytes })) = flow.arrived.last_key_value() else { return };
+        let flow = FlowRef { id, epoch: flow.epoch };
+        let source = Source { via, ..self.peers_part(id, Part::Message(number)) };
+        if inbox::fits_in_memory(max_bytes) {
+            return self.start_pull(flow, number, Plan::to_memory(source, max_bytes));
+        }
+        let (disk, name) = (self.disk.clone(), inbox::file_name(id, number));
+        let label = Label::Pier(name.clone());
+        let open = move || {
+            let file = disk.open(&name).or_else(|_| disk.create(&name))?;
+            disk.sync_names(inbox::FOLDER).map(|()| file)
+        };
+        self.work(open, move |node, file| match file {
+            Ok(file) => {
+                let destination = Destination { file, form: SaveForm::Jam, label, pace: None, max_bytes };
+                node.start_pull(flow, number, Plan::to_file(source, destination));
+            }
+            Err(error) => node.end_pull(flow, number, Err(disk_failure("make a file in the inbox", &error))),
+        });
+    }
+
+    /// The flow and number of a poke whose two names agree on everything.
+    fn check_names(&mut self, ack: &Topic, payload: &Topic, origin: &Origin) -> Result<(FlowId, u64, Inbound), Dropped> {
+        if self.keys.is_snubbed(payload.ship) {
+            return Err(Dropped::PokeSnubbed);
+        }
+        let (sender, path) = match self.keys.open_own(ack) {
+            Ok((Audience::Ship(sender), path)) => (sender, path),
+            Err(Some(stranger)) if stranger == payload.ship => {
+                self.seek_keys(stranger, &[origin.lane.remote]);
+                return Err(Dropped::PokeFromStranger);
+            }
+            _ => return Err(Dropped::PokeMisnamed),
+        };
+        let Some((id, Part::Ack(number))) = FlowId::parse_own(sender, &path) else { return Err(Dropped::PokeMisnamed) };
+        // The ack's name fixes what the message's must be, down to the last byte.
+        let source = self.peers_part(id, Part::Message(number));
+        match self.keys.inbound(sender, source.space, &source.path) {
+            Ok(inbound) if inbound.topic == *payload => Ok((id, number, inbound)),
+            _ => Err(Dropped::PokeMisnamed),
+        }
+    }
+
+    fn start_pull(&mut self, flow: FlowRef, number: u64, plan: Plan) {
+        let is_due = |found: &&mut Flow| found.pulling.is_none() && matches!(found.arrived.get(&number), Some(Arrived::Pulling { .. }));
+        if self.flows.find(flow).filter(is_due).is_some() {
+            let read = self.start_read(plan, move |node, fetched| node.end_pull(flow, number, fetched));
+            self.flows.table.entry(flow.id).and_modify(|found| found.pulling = read.ok());
+        }
+    }
+
+    fn end_pull(&mut self, flow: FlowRef, number: u64, fetched: Result<Fetched, Failure>) {
+        let id = flow.id;
+        let Some(found) = self.flows.find(flow) else { return };
+        let Some(&Arrived::Pulling { max_bytes }) = found.arrived.get(&number) else { return };
+        found.pulling = None;
+        match fetched {
+            Ok(fetched) if inbox::fits_in_memory(max_bytes) => self.complete(id, number, Arrived::Inline(fetched.jam)),
+            Ok(fetched) => self.complete(id, number, Arrived::File { bytes: fetched.file_bytes }),
+            Err(failure) if failure.tag == "disk" => {
+                tracing::debug!("cannot take a message from {}: {failure}", id.ship);
+                self.after(DISK_RETRY, move |node| node.pull(id, Vec::new()));
+            }
+            // The poke's total was false, so let the next repeat of it announce the true one.
+            Err(failure) if failure.tag == "too-large" || id.opener == Opener::Us => self.drop_arrived(id, number..),
+            Err(failure) => self.refuse(id, &failure.tag, &failure.text),
+        }
+    }
+}
+
+/// What an authentic poke holds of its message.
+fn authenticate(inbound: &Inbound, head: Head, origin: &Origin) -> Option<Beginning> {
+    let holds = |root: &Hash| inbound.holds(root, &head.authenticator);
+    // The length of the proof is authentic and the total is not, so go by the longest it allows.
+    let max_bytes = head.total_bytes.checked_next_power_of_two()?.max(LEAF_BYTES as u64);
+    let announced = || Beginning::Announced { max_bytes, via: vec![origin.lane.remote] };
+    let padded = head.clone().padded();
+    if holds(&padded.root()?) {
+        let mut jam = padded.body;
+        if head.total_bytes > LEAF_BYTES as u64 {
+            return Some(announced());
+        }
+        jam.pop().filter(|&end| end == CIPHERTEXT_END)?;
+        inbound.cipher.as_ref()?.apply(0, &mut jam);
+        return Some(Beginning::Whole(jam));
+    }
+    // One leaf that would not fit beside the two names is replaced by its root.
+    let mut root = Hash::default();
+    root.get_mut(..head.body.len())?.copy_from_slice(&head.body);
+    (head.is_whole() && holds(&root)).then(announced)
+}

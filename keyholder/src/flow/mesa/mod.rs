@@ -1,0 +1,74 @@
+//! Flows over Mesa, where every part of one is an ordinary one-reader value. A message is sent as
+//! a poke: a read of its ack that carries its own first page.
+
+mod hear;
+mod path;
+mod send;
+
+use mesa_serf_proto::host::{Audience, Source, Space};
+use mesa_serf_proto::pipe::Order;
+use mesa_wire::{Path, Ship};
+use path::{By, Part};
+
+use super::incoming::Standing;
+use super::{FlowId, Opener, message};
+use crate::keys::{Outbound, Unready};
+use crate::node::Node;
+use crate::store::{Message, Stored};
+
+impl Node {
+    /// The part of a flow that we have bound for `reader` at `path`. Nothing is bound before it is
+    /// durable, so a crash can never lead to a second value.
+    pub(crate) fn flow_value(&self, reader: Ship, path: &Path) -> Option<Stored> {
+        let (id, part) = FlowId::parse_own(reader, path)?;
+        let flow = self.flows.table.get(&id);
+        let jam = match part {
+            Part::Message(number) => {
+                let flow = flow.filter(|flow| number <= flow.sendable)?;
+                let index = number.checked_sub(flow.record.acked + 1)?;
+                return Some(flow.queue.get(index as usize)?.message.clone());
+            }
+            Part::Ack(number) => match self.standing(id, number) {
+                Ok(Standing::Answered { is_nack }) => message::ack(is_nack),
+                _ => return None,
+            },
+            Part::Explanation(number) => {
+                let nacks = &flow.filter(|flow| number <= flow.ackable)?.record.nacks;
+                nacks.iter().find(|(nacked, _)| *nacked == number)?.1.clone()
+            }
+            Part::Gone if id.opener == Opener::Us && self.is_closed(id) && !self.flows.closing.contains(&id) => message::gone(),
+            Part::Gone => return None,
+        };
+        Some(Stored::Inline(jam))
+    }
+
+    /// Answers whoever has poked us with a message whose ack now exists.
+    pub(in crate::flow) fn announce_ack(&mut self, id: FlowId, number: u64) {
+        self.announce(id, Part::Ack(number));
+    }
+
+    /// Once we say that a flow is gone the peer forgets it, and would not ack its cork again.
+    pub(in crate::flow) fn announce_gone(&mut self, id: FlowId) {
+        self.flows.closing.insert(id);
+        self.when_durable(move |node| {
+            node.flows.closing.remove(&id);
+            node.announce(id, Part::Gone);
+        });
+    }
+
+    fn announce(&mut self, id: FlowId, part: Part) {
+        let Some(Stored::Inline(jam)) = self.flow_value(id.ship, &id.path(part, By::Us)) else { return };
+        let Ok(outbound) = self.own_part(id, part) else { return };
+        if let Ok(head) = Message::of_jam(jam, outbound.cipher.as_ref()).head(&outbound) {
+            self.order(Order::Head { topic: outbound.topic, head });
+        }
+    }
+
+    fn own_part(&mut self, id: FlowId, part: Part) -> Result<Outbound, Unready> {
+        self.keys.outbound(Audience::Ship(id.ship), &id.path(part, By::Us))
+    }
+
+    fn peers_part(&self, id: FlowId, part: Part) -> Source {
+        Source { ship: id.ship, path: id.path(part, By::Them(self.ship())), space: Space::Private, via: Vec::new() }
+    }
+}

@@ -1,0 +1,151 @@
+//! Sending a flow's next message, and reading the answer.
+
+use std::time::Duration;
+
+use mesa_serf_proto::host::Failure;
+use mesa_serf_proto::pipe::{Head, Topic};
+use mesa_wire::lockstep::{Hash, LEAF_BYTES};
+use mesa_wire::packet::{self, Body, MAX_PACKET_BYTES, Packet};
+
+use super::path::Part;
+use crate::crypto::Cipher;
+use crate::flow::message::{self, MAX_EXPLANATION_BYTES};
+use crate::flow::records::Queued;
+use crate::flow::{FlowId, FlowRef, Opener, Sending};
+use crate::keys::{Outbound, Unready};
+use crate::node::Node;
+use crate::read::{Fetched, Plan};
+use crate::store::{Message, Stored};
+
+/// How long to wait before trying again a message that could not be read from the disk.
+const DISK_RETRY: Duration = Duration::from_secs(5);
+
+impl Node {
+    /// The cipher of the message that a flow will queue next, so that a large one is written once.
+    pub(in crate::flow) fn cipher_of_next(&mut self, id: FlowId) -> Option<Cipher> {
+        let flow = self.flows.table.get(&id)?;
+        let number = flow.record.acked + flow.queue.len() as u64 + 1;
+        self.own_part(id, Part::Message(number)).ok()?.cipher
+    }
+
+    /// Starts on a flow's next message, if it is idle and has one. Real ships take one at a time.
+    pub(in crate::flow) fn send_next(&mut self, id: FlowId) {
+        let Some(flow) = self.flows.table.get(&id).filter(|flow| flow.sending == Sending::Idle) else { return };
+        let (reference, number) = (FlowRef { id, epoch: flow.epoch }, flow.record.acked + 1);
+        if id.opener == Opener::Them && flow.record.is_closing && flow.ackable == flow.record.heard {
+            return self.await_gone(reference);
+        }
+        let Some(Queued { message, .. }) = flow.queue.front().filter(|_| number <= flow.sendable).cloned() else { return };
+        let outbound = match self.own_part(id, Part::Message(number)) {
+            Ok(outbound) => outbound,
+            Err(Unready::Stranger(ship)) => return self.seek_keys(ship, &[]),
+            Err(Unready::Refused(failure)) => return self.settle(id, Some(message::error(&failure.tag, &failure.text))),
+        };
+        match message {
+            Stored::Inline(jam) => {
+                let message = Message::of_jam(jam, outbound.cipher.as_ref());
+                if let Ok(head) = message.head(&outbound) {
+                    self.poke(reference, number, outbound.topic, head, message.root());
+                }
+            }
+            stored if stored.suits(outbound.cipher.as_ref()) => self.load_and_poke(reference, number, stored, outbound),
+            stored => self.reseal_queued(reference, number, stored, outbound.cipher),
+        }
+    }
+
+    fn load_and_poke(&mut self, flow: FlowRef, number: u64, stored: Stored, outbound: Outbound) {
+        self.set_sending(flow, Sending::Preparing);
+        let disk = self.disk.clone();
+        let load = move || {
+            let message = stored.open(&*disk, outbound.cipher.as_ref())?;
+            std::io::Result::Ok((message.head(&outbound)?, *message.root(), outbound.topic))
+        };
+        self.work(load, move |node, loaded| match loaded {
+            Err(error) => node.retry_later(flow, &error),
+            Ok(_) if !node.set_sending(flow, Sending::Idle) => {}
+            Ok((head, root, topic)) => match node.own_part(flow.id, Part::Message(number)) {
+                Ok(current) if current.topic == topic => node.poke(flow, number, topic, head, &root),
+                _ => node.send_next(flow.id),
+            },
+        });
+    }
+
+    /// Keys have changed, or have only now come, since a large message was written.
+    fn reseal_queued(&mut self, flow: FlowRef, number: u64, old: Stored, cipher: Option<Cipher>) {
+        self.set_sending(flow, Sending::Preparing);
+        self.reseal(old, cipher, move |node, new| {
+            let new = match new {
+                Ok(new) => new,
+                Err(failure) => return node.retry_later(flow, &failure),
+            };
+            let Some(queued) = node.flows.find(flow).and_then(|found| found.queue.front_mut()) else {
+                return node.discard_stored(new);
+            };
+            let old = std::mem::replace(&mut queued.message, new.clone());
+            node.records.put(&(flow.id, number), queued);
+            node.keep(&new);
+            node.discard_stored(old);
+            node.set_sending(flow, Sending::Idle);
+            node.send_next(flow.id);
+        });
+    }
+
+    fn retry_later(&mut self, flow: FlowRef, cause: &dyn std::fmt::Display) {
+        if self.flows.find(flow).is_some() {
+            tracing::error!("cannot send a message to {}: {cause}", flow.id.ship);
+        }
+        self.after(DISK_RETRY, move |node| {
+            if node.set_sending(flow, Sending::Idle) {
+                node.send_next(flow.id);
+            }
+        });
+    }
+
+    fn poke(&mut self, flow: FlowRef, number: u64, payload: Topic, mut head: Head, root: &Hash) {
+        let source = self.peers_part(flow.id, Part::Ack(number));
+        let Ok(ack) = self.keys.inbound(source.ship, source.space, &source.path) else { return };
+        let (ack_name, payload_name) = (ack.topic.name(packet::Part::First), payload.name(packet::Part::First));
+        let poke = Packet::new(Body::Poke { ack: ack_name, payload: payload_name, data: head.data() });
+        if head.is_whole() && poke.encoded_len() > MAX_PACKET_BYTES {
+            head.body = root.to_vec();
+        }
+        let plan = Plan::to_memory(source, LEAF_BYTES as u64).with_poke(payload, head);
+        self.read_part(flow, plan, move |node, ack| match ack.ok().and_then(|ack| message::parse_ack(&ack.jam)) {
+            _ if flow.id.opener == Opener::Them => node.settle(flow.id, None),
+            Some(false) => node.settle(flow.id, None),
+            Some(true) => node.read_explanation(flow, number),
+            None => node.settle(flow.id, Some(message::error("malformed", "the peer's answer is not an ack"))),
+        });
+    }
+
+    fn read_explanation(&mut self, flow: FlowRef, number: u64) {
+        let plan = Plan::to_memory(self.peers_part(flow.id, Part::Explanation(number)), MAX_EXPLANATION_BYTES as u64);
+        self.read_part(flow, plan, move |node, explanation| {
+            let error = explanation.ok().and_then(|explanation| message::parse_explanation(&explanation.jam));
+            let unreadable = || message::error("nack", "the peer's explanation is too long or cannot be decoded");
+            node.settle(flow.id, Some(error.unwrap_or_else(unreadable)));
+        });
+    }
+
+    fn await_gone(&mut self, flow: FlowRef) {
+        let plan = Plan::to_memory(self.peers_part(flow.id, Part::Gone), LEAF_BYTES as u64);
+        self.read_part(flow, plan, move |node, _| {
+            node.delete_flow(flow.id, None);
+            node.close_bone(flow.id.ship, flow.id.bone);
+        });
+    }
+
+    fn read_part(&mut self, flow: FlowRef, plan: Plan, then: impl FnOnce(&mut Node, Result<Fetched, Failure>) + Send + 'static) {
+        let read = self.start_read(plan, move |node, fetched| {
+            if node.set_sending(flow, Sending::Idle) {
+                then(node, fetched);
+            }
+        });
+        self.set_sending(flow, read.map_or(Sending::Idle, Sending::Reading));
+    }
+
+    /// Returns whether the flow still exists.
+    fn set_sending(&mut self, flow: FlowRef, sending: Sending) -> bool {
+        self.flows.find(flow).map(|found| found.sending = sending).is_some()
+    }
+}

@@ -1,0 +1,255 @@
+//! Flows: ordered, exactly-once channels between two ships.
+//!
+//! Each end of a flow has an `outgoing` half and an `incoming` one. The ship that opened it sends
+//! pleas and hears boons, and the other does the reverse. `opened` and `served` are the host's view
+//! of those two roles. `mesa` carries the messages, and alone knows how they look on the wire.
+
+mod bones;
+mod inbox;
+mod incoming;
+mod mesa;
+mod message;
+mod opened;
+mod outcomes;
+mod outgoing;
+mod records;
+mod served;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::RangeInclusive;
+
+use bones::Bones;
+use inbox::Budget;
+use mesa_serf_proto::host::{Failure, Reply};
+use mesa_wire::{Atom, Ship};
+use outcomes::Outcomes;
+use records::{Arrived, FlowRecord, Queued, Retired};
+use serde::{Deserialize, Serialize};
+
+use crate::node::{Asker, Node};
+use crate::read::ReadKey;
+
+/// Open flows in each role, with one ship and with all.
+const MAX_FLOWS_WITH_ONE_SHIP: usize = 4096;
+const MAX_FLOWS: usize = 32_768;
+
+#[derive(Default)]
+pub(crate) struct Flows {
+    table: BTreeMap<FlowId, Flow>,
+    /// The bone of each flow that we opened, by the host's name for it.
+    names: BTreeMap<(Ship, Atom), u64>,
+    /// Names whose flows have ended, and the order in which they did.
+    retired: BTreeMap<(Ship, Atom), Retired>,
+    retirement_order: BTreeMap<u64, (Ship, Atom)>,
+    bones: BTreeMap<Ship, Bones>,
+    /// Flows that we have closed, until that is durable.
+    closing: BTreeSet<FlowId>,
+    /// How many flows are open in each role: with one ship, and under `None` with all.
+    counts: BTreeMap<(Option<Ship>, Opener), usize>,
+    /// Hosts that take pleas. The last is asked first.
+    sinks: Vec<Asker>,
+    /// For a flow that has refused a message for want of room: the host, and that message's token.
+    refusals: BTreeMap<Lineup, (u64, u128)>,
+    queued: outgoing::Backlog,
+    inbox: Budget,
+    /// Numbers each flow that is loaded or opened, so that late work never finds a successor.
+    last_epoch: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct FlowId {
+    ship: Ship,
+    opener: Opener,
+    bone: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+enum Opener {
+    Us,
+    Them,
+}
+
+/// A flow as a host names it when it adds a message.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Lineup {
+    Pleas(Ship, Atom),
+    Boons(FlowId),
+}
+
+/// A flow, for work that goes on later, when the flow may be gone and its bone in use again.
+#[derive(Clone, Copy)]
+struct FlowRef {
+    id: FlowId,
+    epoch: u64,
+}
+
+struct Flow {
+    epoch: u64,
+    record: FlowRecord,
+
+    /// Our messages that await their acks, numbered from `record.acked + 1`.
+    queue: VecDeque<Queued>,
+    /// Our messages may be sent up to this number: they are durable, and so is the ack before them.
+    sendable: u64,
+    sending: Sending,
+    /// The requests that wait for each message's ack.
+    waiters: BTreeMap<u64, Vec<Asker>>,
+    outcomes: Outcomes,
+    is_clogged: bool,
+
+    /// The peer's messages up to this number are durably processed, so their acks exist.
+    ackable: u64,
+    /// The peer's messages that are being pulled, or that a host has yet to answer or confirm.
+    arrived: BTreeMap<u64, Arrived>,
+    pulling: Option<ReadKey>,
+    /// Who is given those messages, and the number of the last that it was given.
+    listener: Option<Asker>,
+    offered: u64,
+    is_loading: bool,
+}
+
+/// What the first message in a flow's queue is doing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Sending {
+    Idle,
+    /// It is being readied on another thread.
+    Preparing,
+    /// Its ack, its nack's explanation, or word that the flow is closed, is being read.
+    Reading(ReadKey),
+}
+
+impl FlowId {
+    fn range(ship: Option<Ship>) -> RangeInclusive<Self> {
+        let first = Self { ship: ship.unwrap_or(Ship::new(0)), opener: Opener::Us, bone: 0 };
+        first..=Self { ship: ship.unwrap_or(Ship::new(u128::MAX)), opener: Opener::Them, bone: u64::MAX }
+    }
+}
+
+impl Flows {
+    /// The ship of each flow that has something to send.
+    pub(crate) fn ships(&self) -> impl Iterator<Item = Ship> {
+        self.table.iter().filter(|(_, flow)| !flow.queue.is_empty()).map(|(id, _)| id.ship)
+    }
+
+    pub(crate) fn tables(&self) -> [(&'static str, usize); 3] {
+        [("flows", self.table.len()), ("queued_messages", self.queued.messages), ("arrived_bytes", self.inbox.total_bytes() as usize)]
+    }
+
+    fn ids(&self, ship: Option<Ship>) -> Vec<FlowId> {
+        self.table.range(FlowId::range(ship)).map(|(&id, _)| id).collect()
+    }
+
+    fn reference(&self, id: FlowId) -> Option<FlowRef> {
+        Some(FlowRef { id, epoch: self.table.get(&id)?.epoch })
+    }
+
+    fn find(&mut self, flow: FlowRef) -> Option<&mut Flow> {
+        self.table.get_mut(&flow.id).filter(|found| found.epoch == flow.epoch)
+    }
+
+    fn has_room_for_flow(&self, ship: Ship, opener: Opener) -> bool {
+        let count = |ship| self.counts.get(&(ship, opener)).copied().unwrap_or(0);
+        count(Some(ship)) < MAX_FLOWS_WITH_ONE_SHIP && count(None) < MAX_FLOWS
+    }
+
+    fn insert(&mut self, id: FlowId, record: FlowRecord) -> &mut Flow {
+        for ship in [None, Some(id.ship)] {
+            *self.counts.entry((ship, id.opener)).or_default() += 1;
+        }
+        self.names.extend(record.name.clone().map(|name| ((id.ship, name), id.bone)));
+        self.last_epoch += 1;
+        self.table.entry(id).or_insert(Flow {
+            epoch: self.last_epoch,
+            queue: VecDeque::new(),
+            sendable: record.acked,
+            sending: Sending::Idle,
+            waiters: BTreeMap::new(),
+            outcomes: Outcomes::default(),
+            is_clogged: false,
+            ackable: record.heard,
+            arrived: BTreeMap::new(),
+            pulling: None,
+            listener: None,
+            offered: 0,
+            is_loading: false,
+            record,
+        })
+    }
+
+    fn remove(&mut self, id: FlowId) -> Option<Flow> {
+        let flow = self.table.remove(&id)?;
+        for key in [(None, id.opener), (Some(id.ship), id.opener)] {
+            if self.counts.get_mut(&key).is_some_and(|count| std::mem::replace(count, *count - 1) == 1) {
+                self.counts.remove(&key);
+            }
+        }
+        if let Some(name) = &flow.record.name {
+            self.names.remove(&(id.ship, name.clone()));
+        }
+        Some(flow)
+    }
+}
+
+impl Node {
+    /// Takes up, after a start, whatever the flows were doing.
+    pub(crate) fn resume_flows(&mut self) {
+        for id in self.flows.ids(None) {
+            self.send_next(id);
+            self.pull(id, Vec::new());
+        }
+    }
+
+    /// Sends again, under the keys as they are now, to one ship or to all.
+    pub(crate) fn restart_flows(&mut self, ship: Option<Ship>) {
+        for id in self.flows.ids(ship) {
+            self.stop_sending(id);
+            self.send_next(id);
+        }
+    }
+
+    /// A breach, of one ship or of ours, ends every flow that it had.
+    pub(crate) fn void_flows(&mut self, ship: Option<Ship>) {
+        for id in self.flows.ids(ship) {
+            let failure = Failure::new("breach", format!("a breach voided the flow with {}; open a new one", id.ship));
+            self.delete_flow(id, Some(&failure));
+        }
+        self.reopen_bones(ship);
+    }
+
+    pub(crate) fn dismiss_from_flows(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
+        let flows = &mut self.flows;
+        flows.sinks.retain(|sink| !is_gone(sink));
+        flows.refusals.retain(|_, (host, _)| self.hosts.is_connected(*host));
+        for flow in flows.table.values_mut() {
+            flow.waiters.values_mut().for_each(|waiters| waiters.retain(|waiter| !is_gone(waiter)));
+            if flow.listener.take_if(|listener| is_gone(listener)).is_some() {
+                flow.offered = 0;
+            }
+        }
+        self.offer_all();
+    }
+
+    /// Forgets a flow and all that it holds. Whoever waits on it hears of `failure`.
+    fn delete_flow(&mut self, id: FlowId, failure: Option<&Failure>) {
+        self.stop_sending(id);
+        self.drop_queue(id);
+        self.drop_arrived(id, ..);
+        let Some(mut flow) = self.flows.remove(id) else { return };
+        self.records.remove::<FlowRecord>(&id);
+        flow.outcomes.clear(id, &mut self.records);
+        if let Some(name) = flow.record.name {
+            self.retire_name((id.ship, name), flow.record.last_token, failure.is_some());
+        }
+        let mut askers: Vec<Asker> = flow.waiters.into_values().flatten().collect();
+        askers.extend(flow.listener.filter(|listener| id.opener == Opener::Us && !askers.contains(listener)));
+        if let Some(failure) = failure {
+            askers.iter().for_each(|asker| self.reply(asker, Reply::Fail(failure.clone())));
+        }
+    }
+
+    fn save_flow(&mut self, id: FlowId) {
+        if let Some(flow) = self.flows.table.get(&id) {
+            self.records.put(&id, &flow.record);
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! How a flow's pleas were answered, so that a token sent again gets the same answer.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use super::FlowId;
+use crate::records::{Kind, Record, Records};
+
+/// Past either limit, a flow forgets its oldest outcomes.
+const MAX_OUTCOMES: usize = 1024;
+const MAX_ERROR_BYTES: usize = 256 << 10;
+
+/// One nack, or a run of acks whose tokens are consecutive.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Outcome {
+    first_token: u128,
+    last_token: u128,
+    /// The jam of `[tag tang]`.
+    pub(super) error: Option<Vec<u8>>,
+}
+
+impl Record for Outcome {
+    const KIND: Kind = Kind::Outcome;
+    type Key = (FlowId, u128);
+}
+
+#[derive(Default)]
+pub(super) struct Outcomes {
+    outcomes: VecDeque<Outcome>,
+    error_bytes: usize,
+}
+
+impl Outcomes {
+    pub(super) fn find(&self, token: u128) -> Option<&Outcome> {
+        let index = self.outcomes.partition_point(|outcome| outcome.last_token < token);
+        self.outcomes.get(index).filter(|outcome| outcome.first_token <= token)
+    }
+
+    pub(super) fn restore(&mut self, outcome: Outcome) {
+        self.error_bytes += outcome.error.as_ref().map_or(0, Vec::len);
+        self.outcomes.push_back(outcome);
+    }
+
+    pub(super) fn add(&mut self, id: FlowId, token: u128, error: Option<Vec<u8>>, records: &mut Records) {
+        let continues = |last: &mut Outcome| error.is_none() && last.error.is_none() && last.last_token + 1 == token;
+        let first_token = self.outcomes.pop_back_if(continues).map_or(token, |run| run.first_token);
+        let outcome = Outcome { first_token, last_token: token, error };
+        records.put(&(id, first_token), &outcome);
+        self.restore(outcome);
+        while self.outcomes.len() > MAX_OUTCOMES || self.error_bytes > MAX_ERROR_BYTES {
+            self.forget_oldest(id, records);
+        }
+    }
+
+    pub(super) fn clear(&mut self, id: FlowId, records: &mut Records) {
+        while !self.outcomes.is_empty() {
+            self.forget_oldest(id, records);
+        }
+    }
+
+    fn forget_oldest(&mut self, id: FlowId, records: &mut Records) {
+        if let Some(oldest) = self.outcomes.pop_front() {
+            self.error_bytes -= oldest.error.map_or(0, |error| error.len());
+            records.remove::<Outcome>(&(id, oldest.first_token));
+        }
+    }
+}

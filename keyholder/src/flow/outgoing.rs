@@ -1,0 +1,206 @@
+//! Our messages on a flow: durable before they are sent, and kept until they are acked.
+
+use mesa_serf_proto::host::{Failure, Notice, Reply};
+use mesa_wire::{Noun, Ship};
+
+use super::records::Queued;
+use super::{FlowId, FlowRef, Lineup, Opener, Sending};
+use crate::node::{Asker, Node, Turn};
+use crate::store::{Intake, Stored};
+
+/// Messages that await acks: on one flow, on all, and the bytes of those that are in memory.
+const MAX_QUEUED_ON_ONE_FLOW: usize = 16_384;
+const MAX_QUEUED: usize = 65_536;
+const MAX_QUEUED_BYTES: usize = 32 << 20;
+
+/// Boons are backing up when this many wait for a quiet peer, or this many for any.
+const CLOG_IF_QUIET: usize = 5;
+const CLOG: usize = 1024;
+
+#[derive(Default)]
+pub(super) struct Backlog {
+    pub(super) messages: usize,
+    bytes: usize,
+}
+
+impl Backlog {
+    pub(super) fn add(&mut self, queued: &Queued) {
+        self.messages += 1;
+        self.bytes += inline_bytes(queued);
+    }
+
+    fn remove(&mut self, queued: &Queued) {
+        self.messages -= 1;
+        self.bytes -= inline_bytes(queued);
+    }
+}
+
+impl Node {
+    /// Adds a host's message to a flow, after all that the host sent before it. `admit` picks the
+    /// flow, or deals with a message that needs no sending; `queued` hears the message's number.
+    pub(super) fn line_up(
+        &mut self,
+        asker: Asker,
+        lineup: Lineup,
+        token: u128,
+        intake: Intake,
+        admit: impl FnOnce(&mut Node, &Asker) -> Result<Option<FlowId>, Failure> + Send + 'static,
+        queued: fn(&mut Node, Asker, FlowId, u64),
+    ) {
+        let (turn, held_bytes) = (Turn::Intake(lineup.clone()), intake.held_bytes);
+        self.hold(held_bytes);
+        self.in_turn(turn.clone(), move |node| {
+            let host = asker.host;
+            let admitted = node.check_order(&lineup, host, token).and_then(|()| admit(node, &asker));
+            let end = move |node: &mut Node, failure: Option<Failure>, asker: &Asker| {
+                if let Some(failure) = failure {
+                    if matches!(failure.tag.as_str(), "clog" | "disk") {
+                        node.flows.refusals.entry(lineup).or_insert((host, token));
+                    }
+                    node.conclude(asker, Err(failure));
+                }
+                node.release(held_bytes);
+                node.end_turn(&turn);
+            };
+            let flow = match admitted.and_then(|id| id.map(|id| node.check_room(id)).transpose()) {
+                Ok(Some(flow)) => flow,
+                other => return end(node, other.err(), &asker),
+            };
+            let cipher = node.cipher_of_next(flow.id);
+            node.store_value(&asker.clone(), intake, cipher, move |node, stored| {
+                let number = stored.and_then(|message| node.enqueue(flow, Queued { token: Some(token), message }));
+                if let Ok(number) = number {
+                    queued(node, asker.clone(), flow.id, number);
+                }
+                end(node, number.err(), &asker);
+            });
+        });
+    }
+
+    /// Puts a message at the end of a flow's queue, and returns its number.
+    pub(super) fn enqueue(&mut self, flow: FlowRef, queued: Queued) -> Result<u64, Failure> {
+        let Some(found) = self.flows.find(flow).filter(|found| !found.record.is_closing) else {
+            self.discard_stored(queued.message);
+            return Err(closed());
+        };
+        found.record.last_token = queued.token.or(found.record.last_token);
+        found.record.is_closing = queued.token.is_none();
+        found.queue.push_back(queued.clone());
+        let number = found.record.acked + found.queue.len() as u64;
+        self.flows.queued.add(&queued);
+        self.keep(&queued.message);
+        self.records.put(&(flow.id, number), &queued);
+        self.save_flow(flow.id);
+        self.send_when_durable(flow, number);
+        self.check_clog(flow.id);
+        Ok(number)
+    }
+
+    /// The peer has answered the first message in the queue.
+    pub(super) fn settle(&mut self, id: FlowId, error: Option<Noun>) {
+        let Some(flow) = self.flows.table.get_mut(&id) else { return };
+        let Some(queued) = flow.queue.pop_front() else { return };
+        flow.record.acked += 1;
+        flow.is_clogged &= !flow.queue.is_empty();
+        let (number, reference) = (flow.record.acked, FlowRef { id, epoch: flow.epoch });
+        // Were the next message sent first, a crash could take us back further than the peer
+        // repeats its acks.
+        (flow.sending, flow.sendable) = (Sending::Idle, number);
+        let (waiters, last) = (flow.waiters.remove(&number).unwrap_or_default(), number + flow.queue.len() as u64);
+        if let Some(token) = queued.token.filter(|_| id.opener == Opener::Us) {
+            flow.outcomes.add(id, token, error.as_ref().map(Noun::jam), &mut self.records);
+        }
+        let is_cork = queued.token.is_none();
+        self.forget_queued(id, number, queued);
+        self.save_flow(id);
+        if is_cork {
+            return self.finish_cork(id, waiters, error);
+        }
+        // This need not wait for the commit: after a crash, the peer gives the same answer again.
+        waiters.iter().for_each(|asker| self.reply(asker, Reply::Done { error: error.clone() }));
+        if last > number {
+            self.send_when_durable(reference, last);
+        }
+    }
+
+    pub(super) fn stop_sending(&mut self, id: FlowId) {
+        if let Some(flow) = self.flows.table.get_mut(&id)
+            && let Sending::Reading(read) = flow.sending
+        {
+            flow.sending = Sending::Idle;
+            self.cancel_read(read);
+        }
+    }
+
+    pub(super) fn drop_queue(&mut self, id: FlowId) {
+        let Some(flow) = self.flows.table.get_mut(&id) else { return };
+        for (number, queued) in (flow.record.acked + 1..).zip(std::mem::take(&mut flow.queue)) {
+            self.forget_queued(id, number, queued);
+        }
+    }
+
+    pub(crate) fn check_clogs(&mut self, ship: Ship) {
+        self.flows.ids(Some(ship)).into_iter().for_each(|id| self.check_clog(id));
+    }
+
+    fn check_clog(&mut self, id: FlowId) {
+        let threshold = if self.is_quiet(id.ship) { CLOG_IF_QUIET } else { CLOG };
+        let flow = self.flows.table.get_mut(&id).filter(|flow| id.opener == Opener::Them && flow.queue.len() >= threshold);
+        if flow.is_some_and(|flow| !std::mem::replace(&mut flow.is_clogged, true)) {
+            self.notify(&Notice::Clog(self.peer_flow(id)));
+        }
+    }
+
+    fn send_when_durable(&mut self, flow: FlowRef, number: u64) {
+        let acked = self.flows.find(flow).map(|found| found.record.acked);
+        self.when_durable(move |node| {
+            // A later ack has its own commit to wait for.
+            if let Some(found) = node.flows.find(flow).filter(|found| Some(found.record.acked) == acked) {
+                found.sendable = found.sendable.max(number);
+                node.send_next(flow.id);
+            }
+        });
+    }
+
+    fn forget_queued(&mut self, id: FlowId, number: u64, queued: Queued) {
+        self.flows.queued.remove(&queued);
+        self.records.remove::<Queued>(&(id, number));
+        self.discard_stored(queued.message);
+    }
+
+    /// A host that sends many messages at once must not have a later one overtake a refused one.
+    fn check_order(&mut self, lineup: &Lineup, host: u64, token: u128) -> Result<(), Failure> {
+        if !self.hosts.is_connected(host) {
+            return Err(Failure::new("cancelled", "the host has gone"));
+        }
+        match self.flows.refusals.get(lineup) {
+            Some(&(refused_host, refused)) if refused_host == host && token > refused => {
+                Err(Failure::new("clog", format!("token {refused} on this flow was refused; send it again first")))
+            }
+            Some(&(_, refused)) if token < refused => Ok(()),
+            _ => {
+                self.flows.refusals.remove(lineup);
+                Ok(())
+            }
+        }
+    }
+
+    fn check_room(&mut self, id: FlowId) -> Result<FlowRef, Failure> {
+        let flow = self.flows.table.get(&id).filter(|flow| !flow.record.is_closing).ok_or_else(closed)?;
+        let Backlog { messages, bytes } = self.flows.queued;
+        // An empty flow always takes one, so that silent peers cannot hold up the others.
+        let is_full = flow.queue.len() >= MAX_QUEUED_ON_ONE_FLOW || messages >= MAX_QUEUED || bytes >= MAX_QUEUED_BYTES;
+        if is_full && !flow.queue.is_empty() {
+            return Err(Failure::new("clog", "too many messages await their acks; send this one again once some have them"));
+        }
+        Ok(FlowRef { id, epoch: flow.epoch })
+    }
+}
+
+pub(super) fn closed() -> Failure {
+    Failure::new("closed", "that flow is closed; open a new one")
+}
+
+fn inline_bytes(queued: &Queued) -> usize {
+    if let Stored::Inline(jam) = &queued.message { jam.len() } else { 0 }
+}

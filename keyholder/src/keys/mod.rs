@@ -1,0 +1,95 @@
+//! Who is who: our own keys, our peers', our groups', and whom we refuse to hear.
+
+mod envelope;
+mod groups;
+mod identity;
+mod lanes;
+mod peers;
+mod strangers;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+
+pub(crate) use envelope::{Inbound, Outbound, Unready};
+pub use identity::Claim;
+pub(crate) use identity::{Entropy, Identity};
+use lru::LruCache;
+use mesa_serf_proto::host::SnubList;
+use mesa_serf_proto::pipe::Order;
+use mesa_wire::Ship;
+use peers::PeerRecord;
+use serde::{Deserialize, Serialize};
+
+use crate::crypto::{Key, Pass};
+use crate::node::{Asker, Node};
+use crate::records::{Database, Kind, Record};
+
+/// How many shared secrets, and fake ships' keys, are kept to save working them out again.
+const CACHED_KEYS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+
+pub(crate) struct Keys {
+    pub(crate) identity: Identity,
+    entropy: Entropy,
+    peers: BTreeMap<Ship, PeerRecord>,
+    /// The peers that are comets and introduced themselves, longest known first.
+    attested: std::collections::VecDeque<Ship>,
+    fake_passes: LruCache<Ship, Pass>,
+    secrets: LruCache<Ship, Key>,
+    groups: BTreeMap<(Ship, u64), Key>,
+    snubs: Snubs,
+    strangers: strangers::Strangers,
+    /// Lanes that hosts have given, kept so that a new driver can be told.
+    hints: LruCache<Ship, SocketAddr>,
+}
+
+/// Whose pokes and private reads we take.
+#[derive(Default, Serialize, Deserialize)]
+struct Snubs {
+    /// Whether `ships` are the only ones heard, or the only ones not.
+    allow: bool,
+    ships: BTreeSet<Ship>,
+}
+
+impl Record for Snubs {
+    const KIND: Kind = Kind::Snubs;
+    type Key = ();
+}
+
+impl Keys {
+    pub(crate) fn load(identity: Identity, entropy: Entropy, database: &Database) -> io::Result<Self> {
+        let peers: BTreeMap<_, _> = database.all::<PeerRecord>()?.into_iter().collect();
+        Ok(Self {
+            identity,
+            entropy,
+            attested: peers.iter().filter(|(_, peer)| peer.attested).map(|(&ship, _)| ship).collect(),
+            peers,
+            fake_passes: LruCache::sparse(CACHED_KEYS),
+            secrets: LruCache::sparse(CACHED_KEYS),
+            groups: database.all::<Key>()?.into_iter().collect(),
+            snubs: database.get(&())?.unwrap_or_default(),
+            strangers: strangers::Strangers::new(),
+            hints: LruCache::sparse(lanes::MAX_HINTS),
+        })
+    }
+
+    pub(crate) fn is_snubbed(&self, ship: Ship) -> bool {
+        self.snubs.ships.contains(&ship) != self.snubs.allow
+    }
+}
+
+impl Node {
+    pub(crate) fn snub(&mut self, asker: Asker, list: SnubList, ships: Vec<Ship>) {
+        self.keys.snubs = Snubs { allow: list == SnubList::Allow, ships: ships.into_iter().collect() };
+        self.records.put(&(), &self.keys.snubs);
+        self.withdraw_cached();
+        self.okay_when_durable(asker);
+    }
+
+    /// Who may read what has changed, so nothing may be served on the strength of an old answer.
+    fn withdraw_cached(&mut self) {
+        self.store.invalidate();
+        self.order(Order::Forget { topic: None });
+    }
+}

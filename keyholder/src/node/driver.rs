@@ -1,0 +1,116 @@
+//! The keyholder's side of the pipe. The driver faces the network, so it may be lying: this is the
+//! short list of what it can say, and any breach of the protocol ends it.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use mesa_arena::Arena;
+use mesa_serf_proto::pipe::{Order, Parcel, Report, Topic};
+use mesa_wire::packet::{Name, Part};
+use serde::Serialize;
+
+use super::{Action, Asker, Node};
+
+#[derive(Default)]
+pub(super) struct DriverLink {
+    /// The process on the pipe, while one is and has not been condemned.
+    pub(super) pid: Option<u32>,
+    pub(super) starts: u64,
+    /// Hosts that wait for its status.
+    pub(super) status_askers: Vec<Asker>,
+    pub(super) drops: BTreeMap<Dropped, u64>,
+}
+
+/// Why the keyholder dropped a packet that the driver passed on.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Dropped {
+    /// A poke's two names are not those of a command to us and its ack, under current keys.
+    PokeMisnamed,
+    /// A poke's MAC is wrong.
+    PokeForged,
+    /// A poke is from a ship whose keys we lack.
+    PokeFromStranger,
+    /// A poke is from a ship that is snubbed.
+    PokeSnubbed,
+    /// A poke is neither the next on its flow nor a recent repeat.
+    PokeOutOfOrder,
+    /// A poke would pass a limit on flows or on what awaits a host.
+    PokeOverLimit,
+}
+
+impl Node {
+    /// Room for the bulk of a report, if there is any now. An error is a breach of the protocol.
+    pub fn arena_for(&mut self, lengths: [usize; 2]) -> io::Result<Option<Arena>> {
+        self.reads.arena_for(lengths[0])
+    }
+
+    /// Orders to a driver that is down are dropped, since the next is told everything afresh.
+    pub(crate) fn order(&mut self, order: impl Into<Parcel<Order>>) {
+        if self.driver.pid.is_some() {
+            self.act(Action::Order(order.into()));
+        }
+    }
+
+    pub(crate) fn count_drop(&mut self, reason: Dropped) {
+        *self.driver.drops.entry(reason).or_default() += 1;
+    }
+
+    pub(crate) fn condemn_driver(&mut self, offence: &str) {
+        if self.driver.pid.is_some() {
+            tracing::error!("the driver sent {offence}; replacing it");
+            self.driver_down();
+            self.act(Action::KillDriver);
+        }
+    }
+
+    pub(crate) fn announce_identity(&mut self) {
+        self.order(Order::Serve { ship: self.ship(), rift: self.keys.identity.rift });
+    }
+
+    pub(super) fn driver_up(&mut self, pid: u32) {
+        self.driver_down();
+        self.driver.pid = Some(pid);
+        self.driver.starts += 1;
+        self.announce_identity();
+        self.repeat_hints();
+        self.restart_reads(None);
+    }
+
+    pub(super) fn driver_down(&mut self) {
+        self.driver.pid = None;
+        self.store.forget_wants();
+        self.fail_status_askers();
+    }
+
+    pub(super) fn handle_report(&mut self, report: Parcel<Report>) {
+        if self.driver.pid.is_none() {
+            return;
+        }
+        let checked = match report.message {
+            Report::First { read, head, origin } => self.handle_first_page(read, head, origin),
+            Report::Frame { read, frontier, .. } => self.handle_frame(read, report.bulk, frontier),
+            Report::Silence { read, silent } => self.handle_silence(read, silent),
+            Report::Want { topic, piece } => check_name(&topic).map(|()| self.handle_want(topic, piece)),
+            Report::Poke { ack, payload, head, origin } => {
+                check_name(&ack).and(check_name(&payload)).map(|()| {
+                    if let Err(reason) = self.handle_poke(&ack, &payload, head, &origin) {
+                        self.count_drop(reason);
+                    }
+                })
+            }
+            Report::Status(status) => {
+                self.answer_status(*status);
+                Ok(())
+            }
+        };
+        if let Err(offence) = checked {
+            self.condemn_driver(offence);
+        }
+    }
+}
+
+fn check_name(topic: &Topic) -> Result<(), &'static str> {
+    let fits = topic.name(Part::First).encoded_len() <= Name::MAX_BYTES;
+    if fits { Ok(()) } else { Err("an overlong name") }
+}

@@ -1,0 +1,133 @@
+//! The connected hosts, and replies to them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use mesa_serf_proto::host::{Failure, Notice, Reply, RequestId, Wait};
+
+use super::{Action, Node};
+
+/// How many binds, sinks or watches may stand at once.
+const MAX_STANDING: usize = 1024;
+
+/// A request's place: its host, and the host's name for it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Asker {
+    pub(crate) host: u64,
+    pub(crate) id: RequestId,
+}
+
+#[derive(Default)]
+pub(crate) struct Hosts {
+    /// Each host, and whether it is behind in reading its replies.
+    is_full: BTreeMap<u64, bool>,
+    /// Hosts that have said hello, and so expect to be told when any request is held up.
+    greeted: BTreeSet<u64>,
+    watchers: Vec<Asker>,
+}
+
+impl Hosts {
+    pub(crate) fn is_connected(&self, host: u64) -> bool {
+        self.is_full.contains_key(&host)
+    }
+
+    /// Whether it is a good time to give a host something that could wait.
+    pub(crate) fn has_room(&self, host: u64) -> bool {
+        self.is_full.get(&host) == Some(&false)
+    }
+
+    /// Checks that one more request may join the `standing` ones of its kind.
+    pub(crate) fn check_standing(standing: usize) -> Result<(), Failure> {
+        if standing < MAX_STANDING {
+            return Ok(());
+        }
+        Err(Failure::new("limit", format!("{MAX_STANDING} requests of this kind already stand; cancel some")))
+    }
+
+    pub(crate) fn has_greeted(&self, host: u64) -> bool {
+        self.greeted.contains(&host)
+    }
+
+    pub(super) fn note_hello(&mut self, host: u64) {
+        self.greeted.insert(host);
+    }
+
+    pub(super) fn connect(&mut self, host: u64) {
+        self.is_full.entry(host).or_insert(false);
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.is_full.len()
+    }
+}
+
+impl Node {
+    pub(crate) fn reply(&mut self, asker: &Asker, reply: Reply) {
+        if self.hosts.is_connected(asker.host) {
+            self.act(Action::Reply { host: asker.host, id: asker.id.clone(), reply });
+        }
+    }
+
+    pub(crate) fn conclude(&mut self, asker: &Asker, result: Result<Reply, Failure>) {
+        self.reply(asker, result.unwrap_or_else(Reply::Fail));
+    }
+
+    pub(crate) fn okay_when_durable(&mut self, asker: Asker) {
+        self.warn_of_disk(&asker);
+        self.when_durable(move |node| node.reply(&asker, Reply::Okay));
+    }
+
+    /// Says why a request that needs a commit will have to wait, if it will.
+    pub(crate) fn warn_of_disk(&mut self, asker: &Asker) {
+        if let Some(text) = self.records.failure.clone().filter(|_| self.hosts.has_greeted(asker.host)) {
+            self.reply(asker, Reply::Waiting { reason: Wait::Disk, text });
+        }
+    }
+
+    /// Tells the hosts that watch. One that is behind misses the notice.
+    pub(crate) fn notify(&mut self, notice: &Notice) {
+        for watcher in self.hosts.watchers.clone() {
+            if self.hosts.has_room(watcher.host) {
+                self.reply(&watcher, Reply::Notice(notice.clone()));
+            }
+        }
+    }
+
+    pub(super) fn watch(&mut self, asker: Asker) -> Result<(), Failure> {
+        Hosts::check_standing(self.hosts.watchers.len())?;
+        self.reply(&asker, Reply::Okay);
+        for ship in self.awaited_strangers() {
+            self.reply(&asker, Reply::Notice(Notice::Stranger { ship }));
+        }
+        self.hosts.watchers.push(asker);
+        Ok(())
+    }
+
+    pub(super) fn cancel(&mut self, target: &Asker) {
+        if !self.cancel_reads_of(target.host, Some(&target.id)) {
+            self.dismiss(&|asker| asker == target);
+        }
+    }
+
+    pub(crate) fn host_gone(&mut self, host: u64) {
+        if self.hosts.is_full.remove(&host).is_some() {
+            self.hosts.greeted.remove(&host);
+            self.cancel_reads_of(host, None);
+            self.dismiss(&|asker| asker.host == host);
+        }
+    }
+
+    pub(super) fn host_backlog(&mut self, host: u64, full: bool) {
+        let was_full = self.hosts.is_full.get_mut(&host).map(|state| std::mem::replace(state, full));
+        if was_full == Some(true) && !full {
+            self.reads.note_room();
+            self.offer_all();
+        }
+    }
+
+    /// Ends the standing requests, other than reads, that `is_gone` picks.
+    fn dismiss(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
+        self.hosts.watchers.retain(|watcher| !is_gone(watcher));
+        self.store.unbind(is_gone);
+        self.dismiss_from_flows(is_gone);
+    }
+}

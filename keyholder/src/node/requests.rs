@@ -1,0 +1,86 @@
+//! Passing each host request to the part of the node that it concerns.
+
+use mesa_serf_proto::host::{self, Failure, Reply, Request};
+use mesa_serf_proto::pipe::Order;
+
+use super::{Asker, Node};
+
+impl Node {
+    pub(super) fn handle_request(&mut self, asker: Asker, request: Request) {
+        self.hosts.connect(asker.host);
+        match self.dispatch(asker.clone(), request) {
+            Ok(None) => {}
+            Ok(Some(reply)) => self.reply(&asker, reply),
+            Err(failure) => self.reply(&asker, Reply::Fail(failure)),
+        }
+    }
+
+    /// Returns the reply, unless the request's handler sends its own.
+    fn dispatch(&mut self, asker: Asker, request: Request) -> Result<Option<Reply>, Failure> {
+        match request {
+            Request::Status => self.request_status(asker)?,
+            Request::Watch => self.watch(asker)?,
+
+            Request::Read { source, progress } => self.read_for_host(asker, source, progress)?,
+            Request::Save { source, form, label, pace, file } => {
+                self.save_for_host(asker, source, form, label, pace, file)?;
+            }
+            Request::Discard { ship, path } => self.discard(asker, ship, &path),
+
+            Request::Publish { audience, path, value } => self.publish(asker, audience, path, value)?,
+            Request::Unpublish { audience, path } => self.unpublish(asker, audience, path)?,
+            Request::Values { after } => self.list_values(asker, after)?,
+            Request::Bind { prefix } => self.bind(asker, prefix)?,
+            Request::Give { ticket, value } => self.give(asker, ticket, value)?,
+
+            Request::GroupCreate { group } => self.create_group(asker, group)?,
+            Request::GroupAdd { ship, group, key } => self.add_group(asker, ship, group, *key)?,
+            Request::GroupRemove { ship, group } => self.remove_group(asker, ship, group)?,
+            Request::GroupGrant { group, ship } => self.grant_group(asker, group, ship)?,
+            Request::GroupFetch { ship, group, via } => self.fetch_group(asker, ship, group, via)?,
+
+            Request::Meet(peer) => self.meet(asker, &peer)?,
+            Request::PeerRemove { ship } => self.remove_peer(asker, ship)?,
+            Request::Rekey { key_file } => self.rekey(asker, &key_file)?,
+            Request::Snub { list, ships } => self.snub(asker, list, ships),
+
+            Request::Plea { flow, token, vane, path, payload } => {
+                self.send_plea(asker, flow, token, [vane.into(), path], payload);
+            }
+            Request::Resume { flow } => self.resume_flow(asker, &flow)?,
+            Request::Took { flow, number } => self.confirm_boons(asker, &flow, number)?,
+            Request::Cork { flow } => self.cork(asker, flow),
+            Request::Sink => self.add_sink(asker)?,
+            Request::Done { flow, number, error } => self.answer_plea(asker, flow, number, error)?,
+            Request::Boon { flow, token, payload } => self.send_boon(asker, flow, token, payload)?,
+
+            request => return self.answer_at_once(asker, request).map(Some),
+        }
+        Ok(None)
+    }
+
+    fn answer_at_once(&mut self, asker: Asker, request: Request) -> Result<Reply, Failure> {
+        match request {
+            Request::Hello { version } => {
+                self.hosts.note_hello(asker.host);
+                let identity = &self.keys.identity;
+                let (ship, life, rift) = (identity.ship, identity.life, identity.rift);
+                return Ok(Reply::Hello { version: version.clamp(1, host::VERSION), ship, life, rift });
+            }
+            Request::Downloads => return Ok(Reply::Downloads(self.reads.list())),
+            Request::Groups => return Ok(Reply::Groups(self.keys.list_groups())),
+            Request::Peers => return Ok(Reply::Peers(self.keys.list_peers())),
+
+            Request::Cancel { target } => self.cancel(&Asker { id: target, ..asker }),
+            Request::Pace { target, bytes } => self.pace(&Asker { id: target, ..asker }, bytes),
+            Request::Dear { ship, lane } => self.hint(ship, lane),
+            Request::Tame { ship } => self.tame(ship),
+            Request::Prod { ships } if ships.is_empty() => self.order(Order::Prod { ship: None }),
+            Request::Prod { ships } => {
+                ships.into_iter().for_each(|ship| self.order(Order::Prod { ship: Some(ship) }));
+            }
+            _ => return Err(Failure::new("unknown", "this node does not know that request; upgrade it")),
+        }
+        Ok(Reply::Okay)
+    }
+}

@@ -1,0 +1,85 @@
+//! The JSON of `mesa status`: the keyholder's own state, and what the driver says of itself.
+
+use std::time::Duration;
+
+use mesa_serf_proto::host::{Failure, Reply};
+use mesa_serf_proto::pipe::{DriverStatus, Order};
+use serde_json::{Value, json};
+
+use super::{Asker, Hosts, Node};
+
+const DRIVER_PATIENCE: Duration = Duration::from_secs(5);
+
+impl Node {
+    pub(super) fn request_status(&mut self, asker: Asker) -> Result<(), Failure> {
+        if self.driver.pid.is_none() {
+            return Err(starting());
+        }
+        Hosts::check_standing(self.driver.status_askers.len())?;
+        if self.driver.status_askers.is_empty() {
+            self.order(Order::Status);
+            let first = asker.clone();
+            self.after(DRIVER_PATIENCE, move |node| {
+                if node.driver.status_askers.first() == Some(&first) {
+                    node.fail_status_askers();
+                }
+            });
+        }
+        self.driver.status_askers.push(asker);
+        Ok(())
+    }
+
+    pub(super) fn fail_status_askers(&mut self) {
+        for asker in std::mem::take(&mut self.driver.status_askers) {
+            self.reply(&asker, Reply::Fail(starting()));
+        }
+    }
+
+    pub(super) fn answer_status(&mut self, driver: DriverStatus) {
+        if self.driver.status_askers.is_empty() {
+            return;
+        }
+        let json = self.status(driver).to_string();
+        for asker in std::mem::take(&mut self.driver.status_askers) {
+            self.reply(&asker, Reply::Status { json: json.clone() });
+        }
+    }
+
+    fn status(&self, driver: DriverStatus) -> Value {
+        let identity = &self.keys.identity;
+        let pass: String = identity.ring.pass().to_atom().bytes().iter().map(|byte| format!("{byte:02x}")).collect();
+        let tables = [("hosts", self.hosts.count())].into_iter();
+        let tables = tables.chain(self.reads.tables()).chain(self.store.tables()).chain(self.flows.tables());
+        let own = json!({
+            "ship": identity.ship,
+            "life": identity.life,
+            "rift": identity.rift,
+            "fake": identity.fake,
+            "pass": pass,
+            "driver_pid": self.driver.pid,
+            "keyholder_pid": std::process::id(),
+            "driver_restarts": self.driver.starts - 1,
+            "sandbox": { "driver": driver.platform.sandbox, "keyholder": self.sandbox },
+            "disk_error": self.records.failure,
+            "damaged": self.store.damaged(),
+            "congestion": driver.congestion,
+            "counters": driver.counters,
+            "drops": merged(json!(driver.drops), json!(self.driver.drops)),
+            "tables": merged(json!(driver.tables), tables.collect()),
+            "peers": driver.peers,
+        });
+        merged(json!(driver.platform), own)
+    }
+}
+
+/// The fields of two objects. Ours come second, so that a driver cannot replace them.
+fn merged(mut first: Value, second: Value) -> Value {
+    if let (Some(first), Value::Object(second)) = (first.as_object_mut(), second) {
+        first.extend(second);
+    }
+    first
+}
+
+fn starting() -> Failure {
+    Failure::new("starting", "the node's driver is not answering yet; try again, or see the node's log")
+}

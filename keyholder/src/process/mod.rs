@@ -1,0 +1,175 @@
+//! The keyholder process: the node, joined to its sockets and its threads.
+
+mod driver_end;
+mod host_sockets;
+mod workers;
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use driver_end::DriverEnd;
+use host_sockets::HostSockets;
+use mesa_serf_proto::control::{Control, Message, SandboxLayer};
+use mesa_wire::Ship;
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use workers::Workers;
+use zeroize::Zeroizing;
+
+use crate::disk::RealDisk;
+use crate::{Action, Claim, Error, Event, Node, Setup};
+
+/// One byte more than the largest key file, so that a larger one is seen to be so.
+const KEY_FILE_READ_BYTES: usize = (256 << 10) + 1;
+
+/// How long a stopping keyholder gives its downloads to reach a checkpoint.
+const STOP_PATIENCE: Duration = Duration::from_secs(2);
+
+/// How a keyholder is set up.
+pub struct Config {
+    /// The pier, which exists and is locked.
+    pub pier: PathBuf,
+    /// Who the node is.
+    pub identity: Identity,
+    /// The size of the frames that the driver hands over.
+    pub frame_bytes: usize,
+    /// The sandbox that the process is in. It is only reported.
+    pub sandbox: Vec<SandboxLayer>,
+}
+
+/// Where a node's identity comes from.
+pub enum Identity {
+    /// A ship of a local network.
+    Fake(Ship),
+    /// An open key file.
+    KeyFile(File),
+    /// The pier. A new one becomes a comet.
+    Stored,
+}
+
+struct Process {
+    node: Node,
+    control: Control,
+    driver: DriverEnd,
+    hosts: HostSockets,
+    workers: Workers,
+}
+
+/// Runs a keyholder until the supervisor closes `control`.
+pub fn run(config: Config, control: Control, hosts: UnixListener) -> Result<(), Error> {
+    let identity = match config.identity {
+        Identity::Fake(ship) => Claim::Fake(ship),
+        Identity::Stored => Claim::Stored,
+        Identity::KeyFile(file) => Claim::KeyFile(read_key_file(file)?),
+    };
+    let mut entropy = Zeroizing::new([0; 32]);
+    getrandom::fill(&mut *entropy).map_err(|error| io::Error::other(error.to_string()))?;
+    let setup = Setup { identity, frame_bytes: config.frame_bytes, entropy: *entropy };
+    let mut node = Node::open(setup, Arc::new(RealDisk::new(config.pier)), Instant::now())?;
+    node.sandbox = config.sandbox;
+    control.send(&Message::Ready { ship: node.ship(), fake: node.keys.identity.fake }, None)?;
+
+    let (driver, hosts, workers) = (DriverEnd::default(), HostSockets::new(hosts)?, Workers::start()?);
+    let mut process = Process { node, control, driver, hosts, workers };
+    while process.turn()? {}
+    Ok(process.stop()?)
+}
+
+impl Process {
+    /// Waits for something to happen, and deals with it. Returns whether to go on.
+    fn turn(&mut self) -> io::Result<bool> {
+        let deadline = self.act()?;
+        let is_busy = self.node.is_busy();
+        let has_unread = self.driver.has_unread() || self.hosts.has_unread(is_busy);
+        let timeout = if has_unread { Some(Duration::ZERO) } else { deadline.map(|at| at.saturating_duration_since(Instant::now())) };
+
+        let mut fds = vec![PollFd::new(self.control.as_fd(), PollFlags::POLLIN), PollFd::new(self.workers.as_fd(), PollFlags::POLLIN)];
+        fds.extend(self.driver.poll_fd());
+        let first_host = fds.len();
+        fds.extend(self.hosts.poll_fds(is_busy));
+        let ready = wait(fds, timeout)?;
+
+        if !ready[1].is_empty() {
+            self.workers.deliver(&mut self.node);
+        }
+        let pipe = if first_host > 2 { ready[2] } else { PollFlags::empty() };
+        self.driver.receive(pipe, &mut self.node);
+        self.hosts.receive(&ready[first_host..], &mut self.node);
+        if ready[0].is_empty() {
+            return Ok(true);
+        }
+        // The supervisor closes the channel to stop us.
+        let Ok((message, attached)) = self.control.receive() else { return Ok(false) };
+        if let (Message::Driver { pid }, Some(pipe)) = (message, attached) {
+            self.driver.attach(pipe.into())?;
+            self.node.handle(Instant::now(), Event::DriverUp { pid });
+        }
+        Ok(true)
+    }
+
+    /// Carries out all that the node has to do, and returns when it next has something.
+    fn act(&mut self) -> io::Result<Option<Instant>> {
+        loop {
+            let deadline = self.node.poll(Instant::now());
+            let mut has_acted = false;
+            while let Some(action) = self.node.next_action() {
+                has_acted = true;
+                match action {
+                    Action::Order(order) => self.driver.queue(order),
+                    Action::Reply { host, id, reply } => self.hosts.queue(host, &id, reply),
+                    Action::Work(job) => self.workers.work(job),
+                    Action::Commit(job) => self.workers.commit(job),
+                    Action::KillDriver => {
+                        self.driver.detach();
+                        // A supervisor that has gone will be noticed on the next turn.
+                        drop(self.control.send(&Message::KillDriver, None));
+                    }
+                }
+            }
+            // Writing can free memory or close a socket, and the node may have more to do then.
+            let has_news = self.driver.flush(&mut self.node) | self.hosts.flush(&mut self.node);
+            if !has_acted && !has_news {
+                return Ok(deadline);
+            }
+        }
+    }
+
+    /// Ends every read, and waits a little for their checkpoints.
+    fn stop(mut self) -> io::Result<()> {
+        self.hosts.close_all(&mut self.node);
+        self.driver.detach();
+        self.node.handle(Instant::now(), Event::DriverDown);
+        let give_up_at = Instant::now() + STOP_PATIENCE;
+        loop {
+            self.node.when_durable(|_| {});
+            self.act()?;
+            let left = give_up_at.saturating_duration_since(Instant::now());
+            if self.node.is_settled() || left.is_zero() {
+                return Ok(());
+            }
+            wait(vec![PollFd::new(self.workers.as_fd(), PollFlags::POLLIN)], Some(left))?;
+            self.workers.deliver(&mut self.node);
+        }
+    }
+}
+
+fn wait(mut fds: Vec<PollFd<'_>>, timeout: Option<Duration>) -> io::Result<Vec<PollFlags>> {
+    match ppoll(&mut fds, timeout.map(Into::into), None) {
+        Ok(_) | Err(Errno::EINTR) => Ok(fds.iter().map(|fd| fd.revents().unwrap_or(PollFlags::POLLERR)).collect()),
+        Err(error) => Err(error.into()),
+    }
+}
+
+fn read_key_file(file: File) -> Result<Zeroizing<Vec<u8>>, Error> {
+    // Sized first, so that growing leaves no copy of the key behind.
+    let mut text = Zeroizing::new(Vec::with_capacity(KEY_FILE_READ_BYTES + 1));
+    match file.take(KEY_FILE_READ_BYTES as u64).read_to_end(&mut text) {
+        Ok(_) => Ok(text),
+        Err(error) => Err(Error::Identity(format!("cannot read the key file: {error}; check --key-file"))),
+    }
+}

@@ -1,0 +1,109 @@
+//! Having the driver seek a first page, and authenticating what it brings.
+
+use mesa_serf_proto::host::{Failure, Source};
+use mesa_serf_proto::pipe::{Ask, Head, Order, Origin, ReadId, Topic};
+
+use super::sink::Claimed;
+use super::{Asked, Fetched, ReadKey, Target};
+use crate::crypto::WirePath;
+use crate::keys::Unready;
+use crate::node::Node;
+
+impl Node {
+    /// Gives the driver a read under a new number, or leaves it waiting for keys.
+    pub(super) fn ask(&mut self, key: ReadKey) -> Result<(), Failure> {
+        self.withdraw(key, None);
+        let Some(read) = self.reads.table.get(&key).filter(|read| read.done.is_some()) else { return Ok(()) };
+        let Source { ship, space, ref path, ref via } = read.plan.source;
+        let (topic, inbound) = if read.plan.is_attestation {
+            (Topic { ship, rift: 0, path: WirePath::Public { life: 1, path: path.clone() }.to_bytes() }, None)
+        } else {
+            match self.keys.inbound(ship, space, path) {
+                Ok(inbound) => (inbound.topic.clone(), Some(Box::new(inbound))),
+                Err(Unready::Refused(failure)) => return Err(failure),
+                Err(Unready::Stranger(_)) => {
+                    let via = via.clone();
+                    self.seek_keys(ship, &via);
+                    self.tell_of_missing_keys(key, ship);
+                    return Ok(());
+                }
+            }
+        };
+        let (via, poke, relay) = (via.clone(), read.plan.poke.clone(), self.keys.galaxy_lane(ship));
+        let id = self.assign_id(key, topic.clone(), inbound);
+        self.order(Order::Ask(Ask { read: id, topic, via, relay, poke }));
+        Ok(())
+    }
+
+    /// Takes a read away from the driver.
+    pub(super) fn withdraw(&mut self, key: ReadKey, origin: Option<Origin>) {
+        if let Some(Asked { id, .. }) = self.reads.table.get_mut(&key).and_then(|read| read.asked.take()) {
+            self.reads.by_id.remove(&id);
+            self.order(Order::Finish { read: id, origin });
+        }
+    }
+
+    /// The read that the driver means, unless it is over. A number never given is an offence.
+    pub(super) fn read_of(&self, id: ReadId) -> Result<Option<ReadKey>, &'static str> {
+        if id > self.reads.last_number {
+            return Err("word of a read that it was never given");
+        }
+        Ok(self.reads.by_id.get(&id).copied())
+    }
+
+    pub(crate) fn handle_first_page(&mut self, id: ReadId, head: Head, origin: Origin) -> Result<(), &'static str> {
+        let Some(key) = self.read_of(id)? else { return Ok(()) };
+        let root = head.root().ok_or("a first page of an impossible length")?;
+        let Some(asked) = self.reads.table.get(&key).and_then(|read| read.asked.as_ref()) else { return Ok(()) };
+        let (ship, is_attestation) = (asked.topic.ship, asked.inbound.is_none());
+        let is_authentic = match &asked.inbound {
+            Some(inbound) => inbound.holds(&root, &head.authenticator),
+            None => self.check_attestation(&asked.topic.clone(), &head),
+        };
+        if !is_authentic {
+            self.order(Order::Refuse { read: id });
+            return Ok(());
+        }
+        self.note_heard(ship);
+        if is_attestation {
+            self.end_read(key, Ok(Fetched::default()), Some(origin));
+        } else {
+            self.accept(key, Claimed { root, total_bytes: head.total_bytes }, head, origin);
+        }
+        Ok(())
+    }
+
+    fn accept(&mut self, key: ReadKey, message: Claimed, head: Head, origin: Origin) {
+        let Some(read) = self.reads.table.get(&key) else { return };
+        let (Target::Memory { max_bytes } | Target::File(super::Destination { max_bytes, .. })) = read.plan.target;
+        // A total can be falsified, but the length of its proof holds it under a power of two.
+        if message.total_bytes > max_bytes.next_power_of_two() {
+            let text = format!("the value is about {} bytes, and the limit here is {max_bytes}; save it to a file", message.total_bytes);
+            return self.end_read(key, Err(Failure::new("too-large", text)), Some(origin));
+        }
+        if read.asked.as_ref().is_some_and(|asked| asked.is_fetching) {
+            match read.download.as_ref().map(|download| download.message) {
+                Some(current) if current.root != message.root => {
+                    let text = "the publisher has vouched for two values at this path, which is its fault; tell the publisher";
+                    return self.end_read(key, Err(Failure::new("two-values", text)), None);
+                }
+                // The fetch has stalled and this page gives another total, so try that one.
+                Some(current) if current != message => self.restart_read(key),
+                _ => return,
+            }
+        }
+        if let Some(asked) = self.reads.table.get_mut(&key).and_then(|read| read.asked.as_mut()) {
+            asked.accepted.get_or_insert(Box::new((head, origin)));
+        }
+        self.advance(key);
+    }
+
+    fn assign_id(&mut self, key: ReadKey, topic: Topic, inbound: Option<Box<crate::keys::Inbound>>) -> ReadId {
+        let id = self.reads.next_number();
+        self.reads.by_id.insert(id, key);
+        if let Some(read) = self.reads.table.get_mut(&key) {
+            read.asked = Some(Asked { id, topic, inbound, accepted: None, is_fetching: false });
+        }
+        id
+    }
+}

@@ -1,0 +1,338 @@
+//! Taking frames from the driver, one job at a time, and telling it how far it may run ahead.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use mesa_arena::Arena;
+use mesa_serf_proto::host::{Failure, Reply};
+use mesa_serf_proto::pipe::{Order, ReadId};
+use mesa_wire::lockstep::Hash;
+
+use super::checkpoint::Checkpoint;
+use super::sink::{Claimed, Fetched, Frame, FrameBytes, Place, Recheck, Rechecked, Sink, SinkError};
+use super::{Read, ReadKey};
+use crate::node::{Node, Scratch};
+
+/// How far the driver may fetch past what is written, unless two frames are more.
+const AHEAD_BYTES: u64 = 16 << 20;
+
+/// A file is synced and its place recorded after this much, or after this long.
+const CHECKPOINT_BYTES: u64 = 8 << 20;
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// How much may be written past the last durable checkpoint, unless one frame is more. With
+/// [`AHEAD_BYTES`], this bounds what a crash can cost.
+const MAX_UNRECORDED_BYTES: u64 = 12 << 20;
+
+/// The memory that downloads into memory share. Small ones have more besides, so that they do not
+/// wait for large ones.
+const MEMORY_BUDGET_BYTES: u64 = 64 << 20;
+const SMALL_MEMORY_BUDGET_BYTES: u64 = MEMORY_BUDGET_BYTES + (16 << 20);
+const SMALL_BYTES: u64 = 1 << 20;
+
+pub(super) struct Download {
+    pub(super) message: Claimed,
+    rift: u32,
+    /// Away while a job has it, and gone after a failure.
+    sink: Option<Box<Sink>>,
+    frames: VecDeque<Frame>,
+    /// Offsets in the message, each no less than the next.
+    limit: u64,
+    received: u64,
+    pub(super) written: u64,
+    synced: u64,
+    recorded: u64,
+    synced_at: Instant,
+    /// A checkpoint of other bytes is on record, and must go before the file is touched.
+    has_stale_checkpoint: bool,
+}
+
+/// What a job leaves of a download.
+enum Step {
+    Going(Option<Place>),
+    Finished(Fetched),
+}
+
+impl Node {
+    pub(crate) fn handle_frame(&mut self, id: ReadId, bulk: Option<Arena>, frontier: Vec<Hash>) -> Result<(), &'static str> {
+        let Some(key) = self.read_of(id)? else { return Ok(()) };
+        let frame_bytes = self.reads.frame_bytes as u64;
+        let read = self.reads.table.get_mut(&key).filter(|read| read.asked.as_ref().is_some_and(|asked| asked.is_fetching));
+        let download = read.and_then(|read| read.download.as_mut()).ok_or("a frame for a read that is not fetching")?;
+        let arena = bulk.ok_or("a frame with no bytes")?;
+        let start = download.received;
+        let end = ((start / frame_bytes + 1) * frame_bytes).min(download.message.total_bytes);
+        if start >= download.limit || arena.bytes().len() as u64 != end - start {
+            return Err("a frame that was not due");
+        }
+        download.received = end;
+        download.frames.push_back(Frame { bytes: FrameBytes::Fetched(arena), frontier });
+        self.advance(key);
+        Ok(())
+    }
+
+    pub(crate) fn unpark_reads(&mut self) {
+        if std::mem::take(&mut self.reads.has_room_changed) {
+            std::mem::take(&mut self.reads.parked).into_iter().for_each(|key| self.advance(key));
+        }
+    }
+
+    /// Takes a read's next step, unless one is under way.
+    pub(super) fn advance(&mut self, key: ReadKey) {
+        let Some(read) = self.reads.table.get_mut(&key).filter(|read| !read.is_busy) else { return };
+        let accepted = read.asked.as_ref().and_then(|asked| asked.accepted.as_ref());
+        let accepted = accepted.and_then(|accepted| Some(Claimed { root: accepted.0.root()?, total_bytes: accepted.0.total_bytes }));
+        let rift = read.asked.as_ref().map(|asked| asked.topic.rift);
+        match (read.download.as_deref(), accepted) {
+            (Some(download), _) if !download.frames.is_empty() => self.write_frames(key),
+            _ if read.done.is_none() => self.retire(key),
+            (Some(download), Some(message)) if (download.message, Some(download.rift)) == (message, rift) => self.fetch(key),
+            (_, Some(message)) => self.open(key, message),
+            (_, None) => self.raise_limit(key),
+        }
+    }
+
+    /// Tells the driver if it may go further than it was last told.
+    pub(super) fn raise_limit(&mut self, key: ReadKey) {
+        let frame_bytes = self.reads.frame_bytes as u64;
+        let Some(read) = self.reads.table.get_mut(&key) else { return };
+        let (Some(limit), Some(download)) = (read.limit(frame_bytes), &mut read.download) else { return };
+        if let Some(asked) = read.asked.as_ref().filter(|asked| asked.is_fetching && limit > download.limit) {
+            download.limit = limit;
+            let order = Order::Allow { read: asked.id, limit };
+            self.order(order);
+        }
+    }
+
+    /// Makes a sink for an authenticated message, from its checkpoint if it has one.
+    fn open(&mut self, key: ReadKey, message: Claimed) {
+        self.drop_download(key);
+        if !self.claim_room(key, message) {
+            if !self.reads.parked.contains(&key) {
+                self.reads.parked.push_back(key);
+            }
+            return;
+        }
+        let Some(read) = self.reads.table.get_mut(&key) else { return };
+        let Some(asked) = &read.asked else { return };
+        let (rift, cipher) = (asked.topic.rift, asked.inbound.as_ref().and_then(|inbound| inbound.cipher.clone()));
+        let proof = asked.accepted.iter().flat_map(|accepted| accepted.0.body.as_chunks().0).copied().collect();
+        let destination = read.plan.destination();
+        let checkpoint = destination.and_then(|destination| self.reads.checkpoints.get(&destination.label));
+        let file = destination.map(|destination| (destination.file.clone(), destination.form));
+        let resumable = checkpoint.zip(file.clone()).filter(|(checkpoint, (_, form))| checkpoint.is_of(rift, *form, message));
+        let resumable = resumable.map(|(checkpoint, (file, _))| (checkpoint.place.clone(), file));
+        read.download = Some(Box::new(Download {
+            message,
+            rift,
+            sink: Some(Box::new(Sink::new(message, cipher.clone(), proof, file))),
+            frames: VecDeque::new(),
+            limit: 0,
+            received: 0,
+            written: 0,
+            synced: 0,
+            recorded: 0,
+            synced_at: self.now,
+            has_stale_checkpoint: checkpoint.is_some(),
+        }));
+        match resumable {
+            Some((place, file)) => self.step(key, move || Recheck::start(message, cipher, place, file), Self::recheck),
+            None => self.advance(key),
+        }
+    }
+
+    fn recheck(&mut self, key: ReadKey, rechecked: Rechecked) {
+        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else { return };
+        let Some(download) = &mut read.download else { return };
+        match rechecked {
+            Rechecked::Partly(recheck) => {
+                let scratch = self.scratch.clone();
+                self.step(key, move || recheck.step(&scratch), Self::recheck);
+            }
+            Rechecked::Intact(sink) => {
+                let offset = sink.offset();
+                (download.written, download.synced, download.recorded) = (offset, offset, offset);
+                (download.sink, download.has_stale_checkpoint) = (Some(sink), false);
+            }
+            Rechecked::Changed => tracing::debug!("a partial file is not as it was left; fetching it again"),
+        }
+    }
+
+    /// Acts on the first page that was accepted.
+    fn fetch(&mut self, key: ReadKey) {
+        let frame_bytes = self.reads.frame_bytes as u64;
+        let Some(read) = self.reads.table.get_mut(&key) else { return };
+        let limit = read.limit(frame_bytes).unwrap_or(0);
+        let (Some(asked), Some(download)) = (&mut read.asked, &mut read.download) else { return };
+        let (Some(accepted), Some(sink)) = (asked.accepted.take(), &download.sink) else { return };
+        let (head, origin) = *accepted;
+        if head.is_whole() {
+            download.frames.push_back(Frame { bytes: FrameBytes::Whole(head.body), frontier: Vec::new() });
+            self.withdraw(key, Some(origin));
+            return self.write_frames(key);
+        }
+        (asked.is_fetching, download.received, download.limit) = (true, sink.offset(), limit);
+        let (offset, frontier) = (sink.offset(), sink.frontier().to_vec());
+        let order = Order::Fetch { read: asked.id, origin, head, offset, frontier, limit };
+        self.order(order);
+        self.report_progress(key);
+    }
+
+    fn write_frames(&mut self, key: ReadKey) {
+        let Some(read) = self.reads.table.get_mut(&key) else { return };
+        let label = read.plan.destination().map(|destination| destination.label.clone());
+        let Some(download) = &mut read.download else { return };
+        if let Some(label) = label.as_ref().filter(|_| std::mem::take(&mut download.has_stale_checkpoint)) {
+            read.is_busy = true;
+            self.remove_checkpoint(label);
+            return self.when_durable(move |node| node.after_step(key, (), |_, _, ()| {}));
+        }
+        let Some(mut sink) = download.sink.take() else {
+            download.frames.clear();
+            return self.advance(key);
+        };
+        let count = (Scratch::BYTES / self.reads.frame_bytes).clamp(1, download.frames.len());
+        let frames: Vec<Frame> = download.frames.drain(..count).collect();
+        let (total_bytes, scratch) = (download.message.total_bytes, self.scratch.clone());
+        let is_overdue = self.now - download.synced_at >= CHECKPOINT_INTERVAL;
+        let sync_from = if is_overdue { 0 } else { download.synced + CHECKPOINT_BYTES };
+        let write = move || {
+            let step = sink.absorb(frames, &scratch).and_then(|()| match sink.offset() {
+                offset if offset == total_bytes => Ok(Step::Finished(sink.finish()?)),
+                offset if offset >= sync_from => Ok(Step::Going(sink.sync()?)),
+                _ => Ok(Step::Going(None)),
+            });
+            (sink, step)
+        };
+        // One leaf into memory is less work than a trip to another thread.
+        if label.is_none() && total_bytes <= mesa_wire::lockstep::LEAF_BYTES as u64 {
+            self.after_step(key, write(), Self::take_step);
+        } else {
+            self.step(key, write, Self::take_step);
+        }
+    }
+
+    fn take_step(&mut self, key: ReadKey, (sink, step): (Box<Sink>, Result<Step, SinkError>)) {
+        let Some(read) = self.reads.table.get_mut(&key) else { return };
+        let label = read.plan.destination().map(|destination| destination.label.clone());
+        let is_wanted = read.done.is_some();
+        let Some(download) = &mut read.download else { return };
+        download.written = sink.offset();
+        match step {
+            Ok(Step::Going(place)) => {
+                download.sink = Some(sink);
+                place.into_iter().for_each(|place| self.record_place(key, place));
+                self.report_progress(key);
+                self.raise_limit(key);
+            }
+            Ok(Step::Finished(fetched)) => {
+                label.into_iter().filter(|_| is_wanted).for_each(|label| self.finish_checkpoint(label));
+                self.end_read(key, Ok(fetched), None);
+            }
+            Err(SinkError::Failed(failure)) => self.end_read(key, Err(failure), None),
+            Err(SinkError::Forged) => {
+                download.sink = Some(sink);
+                download.frames.clear();
+                self.condemn_driver("a forged frame");
+                // If that driver is gone already, this one must still hear of the frames dropped.
+                self.restart_read(key);
+            }
+        }
+    }
+
+    fn record_place(&mut self, key: ReadKey, place: Place) {
+        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.keeps_progress) else { return };
+        let (Some(destination), Some(download)) = (read.plan.destination(), &mut read.download) else { return };
+        let (offset, message) = (place.offset(), download.message);
+        (download.synced, download.synced_at) = (offset, self.now);
+        let checkpoint = Checkpoint::new(&read.plan.source, download.rift, destination.form, message, place);
+        let label = destination.label.clone();
+        self.put_checkpoint(label, checkpoint);
+        self.when_durable(move |node| {
+            let download = node.reads.table.get_mut(&key).and_then(|read| read.download.as_mut());
+            if let Some(download) = download.filter(|download| download.message == message) {
+                download.recorded = offset.min(download.synced);
+                node.raise_limit(key);
+            }
+        });
+    }
+
+    /// Saves what a read that is over has not recorded, then forgets it.
+    fn retire(&mut self, key: ReadKey) {
+        let Some(read) = self.reads.table.get_mut(&key) else { return };
+        let is_kept = read.keeps_progress && read.plan.destination().is_some();
+        let unsaved = read.download.as_mut().filter(|download| is_kept && download.written > download.synced);
+        if let Some(sink) = unsaved.and_then(|download| download.sink.take()) {
+            return self.step(key, move || sink.sync(), |node, key, place: Result<_, Failure>| {
+                place.into_iter().flatten().for_each(|place| node.record_place(key, place));
+            });
+        }
+        self.drop_download(key);
+        self.reads.table.remove(&key);
+    }
+
+    /// Takes the label or the memory that a download needs, and returns whether it could.
+    fn claim_room(&mut self, key: ReadKey, message: Claimed) -> bool {
+        let reads = &mut self.reads;
+        let Some(Read { plan, .. }) = reads.table.get(&key) else { return false };
+        if let Some(destination) = plan.destination() {
+            return *reads.labels.entry(destination.label.clone()).or_insert(key) == key;
+        }
+        let bytes = message.total_bytes;
+        let budget = if bytes <= SMALL_BYTES { SMALL_MEMORY_BUDGET_BYTES } else { MEMORY_BUDGET_BYTES };
+        let host_has_room = plan.host.as_ref().is_none_or(|(asker, _)| self.hosts.has_room(asker.host));
+        let is_leaf = bytes <= mesa_wire::lockstep::LEAF_BYTES as u64;
+        let has_room = is_leaf || host_has_room && reads.reserved_bytes + bytes <= budget;
+        reads.reserved_bytes += if has_room { bytes } else { 0 };
+        has_room
+    }
+
+    fn drop_download(&mut self, key: ReadKey) {
+        let reads = &mut self.reads;
+        let Some(read) = reads.table.get_mut(&key) else { return };
+        let Some(download) = read.download.take() else { return };
+        match read.plan.destination() {
+            Some(destination) => drop(reads.labels.remove(&destination.label)),
+            None => reads.reserved_bytes -= download.message.total_bytes,
+        }
+        reads.note_room();
+    }
+
+    fn report_progress(&mut self, key: ReadKey) {
+        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else { return };
+        read.is_waiting = false;
+        let (Some(asker), Some(download)) = (read.plan.watcher(), &read.download) else { return };
+        let ready = download.sink.as_ref().map_or(0, |sink| sink.ready_bytes());
+        let progress = Reply::Progress { done: download.written, total: download.message.total_bytes, ready };
+        self.reply(&asker, progress);
+    }
+
+    /// Runs a job for a read, which takes no other step meanwhile.
+    fn step<T: Send + 'static>(&mut self, key: ReadKey, work: impl FnOnce() -> T + Send + 'static, then: fn(&mut Node, ReadKey, T)) {
+        if let Some(read) = self.reads.table.get_mut(&key) {
+            read.is_busy = true;
+            self.work(work, move |node, result| node.after_step(key, result, then));
+        }
+    }
+
+    fn after_step<T>(&mut self, key: ReadKey, result: T, then: fn(&mut Node, ReadKey, T)) {
+        if let Some(read) = self.reads.table.get_mut(&key) {
+            read.is_busy = false;
+            then(self, key, result);
+            self.advance(key);
+        }
+    }
+}
+
+impl Read {
+    /// The offset below which the driver may start frames.
+    fn limit(&self, frame_bytes: u64) -> Option<u64> {
+        let download = self.download.as_ref()?;
+        let base = self.plan.destination().map_or(download.written, |destination| {
+            let recorded = download.recorded + MAX_UNRECORDED_BYTES.max(frame_bytes);
+            download.written.min(recorded).min(destination.pace.unwrap_or(u64::MAX))
+        });
+        // Rounded down, since a frame that starts below the limit is fetched whole.
+        Some((base + AHEAD_BYTES.max(2 * frame_bytes)) / frame_bytes * frame_bytes)
+    }
+}

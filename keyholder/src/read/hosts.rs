@@ -1,0 +1,160 @@
+//! What hosts ask of reads.
+
+use std::fs::File;
+
+use mesa_serf_proto::host::{Download, Failure, Reply, RequestId, SaveForm, Source};
+use mesa_wire::{Noun, Path, Ship};
+
+use super::{Destination, Label, Plan, ReadKey, Reads, Target};
+use crate::error::disk_failure;
+use crate::node::{Asker, Node, Turn};
+use crate::store::INLINE_BYTES;
+
+/// The longest jam that goes to a host as a noun. It leaves room in a frame for the envelope.
+pub(crate) const MAX_NOUN_BYTES: u64 = 32 << 20;
+
+/// Each save holds a descriptor.
+const MAX_SAVES: usize = 256;
+const MAX_CHECKPOINTS: usize = 4096;
+const MAX_LISTED: usize = 4096;
+
+impl Reads {
+    /// The unfinished downloads of hosts: those under way, then those that can be resumed.
+    pub(crate) fn list(&self) -> Vec<Download> {
+        self.list_where(|_, _| true)
+    }
+
+    fn list_where(&self, wanted: impl Fn(Ship, &Path) -> bool) -> Vec<Download> {
+        let reads = self.by_asker.iter().filter_map(|(_, key)| self.table.get(key));
+        let active = reads.filter(|read| wanted(read.plan.source.ship, &read.plan.source.path)).map(|read| {
+            let Source { ship, ref path, space, .. } = read.plan.source;
+            let label = match read.plan.destination() {
+                Some(Destination { label: Label::Host(label), .. }) => label.clone(),
+                _ => String::new(),
+            };
+            let saved = || self.checkpoints.get(&Label::Host(label.clone())).map(|saved| saved.describe(&label));
+            let (done, total) = match &read.download {
+                Some(download) => (download.written, download.message.total_bytes),
+                None => saved().map_or((0, 0), |saved| (saved.done, saved.total)),
+            };
+            Download { ship, path: path.clone(), space, label, done, total, active: true }
+        });
+        let mut downloads: Vec<Download> = active.take(MAX_LISTED).collect();
+        for (label, checkpoint) in &self.checkpoints {
+            if let Label::Host(label) = label
+                && !checkpoint.is_finished
+                && wanted(checkpoint.ship, &checkpoint.path)
+                && !self.saves.contains_key(label)
+            {
+                downloads.push(checkpoint.describe(label));
+            }
+        }
+        downloads
+    }
+
+    fn keys_of(&self, host: u64, id: Option<&RequestId>) -> Vec<ReadKey> {
+        let first = Asker { host, id: id.cloned().unwrap_or(0u32.into()) };
+        let matches = |asker: &Asker| asker.host == host && id.is_none_or(|id| asker.id == *id);
+        self.by_asker.range((first, 0)..).take_while(|(asker, _)| matches(asker)).map(|&(_, key)| key).collect()
+    }
+}
+
+impl Node {
+    pub(crate) fn read_for_host(&mut self, asker: Asker, source: Source, progress: bool) -> Result<(), Failure> {
+        let plan = Plan::to_memory(source, MAX_NOUN_BYTES).for_host(asker.clone(), progress);
+        self.start_read(plan, move |node, fetched| match fetched {
+            Ok(fetched) => node.decode_value(fetched.jam, move |node, value| {
+                node.conclude(&asker, value.map(|value| Reply::Sage { value }));
+            }),
+            Err(failure) => node.conclude(&asker, Err(failure)),
+        })
+        .map(drop)
+    }
+
+    /// Gives `then` the `[mark noun]` in a jam.
+    pub(crate) fn decode_value(&mut self, jam: Vec<u8>, then: impl FnOnce(&mut Node, Result<Noun, Failure>) + Send + 'static) {
+        let bytes = jam.len();
+        let decode = move || {
+            let unusable = |cause: &dyn std::fmt::Display| Failure::new("value", format!("the value cannot be decoded: {cause}; save it as a jam"));
+            let value = Noun::cue(&jam).map_err(|error| unusable(&error))?;
+            if value.as_cell().is_some() { Ok(value) } else { Err(unusable(&"it has no mark")) }
+        };
+        if bytes <= INLINE_BYTES {
+            return then(self, decode());
+        }
+        self.reads.reserved_bytes += bytes as u64;
+        self.in_turn(Turn::Decoding, move |node| {
+            node.work(decode, move |node, value| {
+                node.end_turn(&Turn::Decoding);
+                node.reads.reserved_bytes -= bytes as u64;
+                node.reads.note_room();
+                then(node, value);
+            });
+        });
+    }
+
+    pub(crate) fn save_for_host(
+        &mut self,
+        asker: Asker,
+        source: Source,
+        form: SaveForm,
+        label: String,
+        pace: Option<u64>,
+        file: File,
+    ) -> Result<(), Failure> {
+        if self.reads.saves.contains_key(&label) {
+            return Err(Failure::new("busy", "another download is writing to that file; wait for it, or cancel it"));
+        }
+        let is_new = !self.reads.checkpoints.contains_key(&Label::Host(label.clone()));
+        if self.reads.saves.len() >= MAX_SAVES || is_new && self.reads.checkpoints.len() >= MAX_CHECKPOINTS {
+            let text = format!("the limit is {MAX_SAVES} downloads under way and {MAX_CHECKPOINTS} unfinished; finish or cancel some");
+            return Err(Failure::new("limit", text));
+        }
+        let file = self.disk.adopt(file).map_err(|error| disk_failure("write to the file", &error))?;
+        let max_bytes = mesa_wire::lockstep::MAX_MESSAGE_BYTES;
+        let destination = Destination { file, form, label: Label::Host(label.clone()), pace, max_bytes };
+        self.warn_of_disk(&asker);
+        let key = self.start_read(Plan::to_file(source, destination).for_host(asker.clone(), true), move |node, fetched| {
+            node.conclude(&asker, fetched.map(|fetched| Reply::Saved { bytes: fetched.file_bytes }));
+        })?;
+        self.reads.saves.insert(label, key);
+        Ok(())
+    }
+
+    pub(crate) fn pace(&mut self, target: &Asker, bytes: u64) {
+        for key in self.reads.keys_of(target.host, Some(&target.id)) {
+            if let Some(Target::File(Destination { pace: Some(pace), .. })) = self.reads.table.get_mut(&key).map(|read| &mut read.plan.target) {
+                *pace = bytes.max(*pace);
+                self.raise_limit(key);
+            }
+        }
+    }
+
+    /// Ends one request's reads, or all of a host's. Returns whether there were any.
+    pub(crate) fn cancel_reads_of(&mut self, host: u64, id: Option<&RequestId>) -> bool {
+        let keys = self.reads.keys_of(host, id);
+        keys.iter().for_each(|&key| self.cancel_read(key));
+        !keys.is_empty()
+    }
+
+    pub(crate) fn discard(&mut self, asker: Asker, ship: Ship, path: &Path) {
+        let downloads = self.reads.list_where(|other, other_path| (other, other_path) == (ship, path));
+        let keys = self.reads.by_ship.range((ship, 0)..=(ship, u64::MAX)).map(|&(_, key)| key);
+        let is_wanted = |key: &ReadKey| self.reads.table.get(key).is_some_and(|read| read.plan.host.is_some() && read.plan.source.path == *path);
+        for key in keys.filter(is_wanted).collect::<Vec<_>>() {
+            self.end_read(key, Err(Failure::new("cancelled", "the download was cancelled; run it again to start afresh")), None);
+        }
+        for download in &downloads {
+            self.forget_progress(&Label::Host(download.label.clone()));
+        }
+        self.when_durable(move |node| node.reply(&asker, Reply::Downloads(downloads)));
+    }
+
+    /// Deletes a checkpoint, and stops a read that is winding up from making another.
+    pub(crate) fn forget_progress(&mut self, label: &Label) {
+        self.remove_checkpoint(label);
+        if let Some(read) = self.reads.labels.get(label).and_then(|key| self.reads.table.get_mut(key)) {
+            read.keeps_progress = false;
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! Reading other ships' values.
+//!
+//! A read is first `asking`: the driver seeks a first page, and we authenticate it. It then becomes
+//! a `download`, whose frames go through a `sink` into memory or into a file with a `checkpoint`.
+
+mod asking;
+mod checkpoint;
+mod download;
+mod file_output;
+mod hosts;
+mod layout;
+mod silence;
+mod sink;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::io;
+use std::sync::Arc;
+
+use checkpoint::Checkpoint;
+pub(crate) use checkpoint::Label;
+use download::Download;
+use mesa_arena::{Arena, Pool};
+use mesa_serf_proto::host::{Failure, SaveForm, Source};
+use mesa_serf_proto::pipe::{Head, Origin, ReadId, Topic};
+use mesa_wire::Ship;
+pub(crate) use hosts::MAX_NOUN_BYTES;
+pub(crate) use sink::Fetched;
+
+use crate::disk::DiskFile;
+use crate::keys::Inbound;
+use crate::node::{Asker, Node};
+use crate::records::Database;
+
+/// The most reads that hosts may have open. Flows have their own limits.
+const MAX_HOST_READS: usize = 65_536;
+
+/// The memory for frames that wait to be written, unless two frames need more.
+const FRAME_BUDGET_BYTES: usize = 20 << 20;
+
+/// A read's name inside the keyholder. Its number with the driver changes each time it restarts.
+pub(crate) type ReadKey = u64;
+
+pub(crate) struct Reads {
+    table: BTreeMap<ReadKey, Read>,
+    by_id: BTreeMap<ReadId, ReadKey>,
+    by_ship: BTreeSet<(Ship, ReadKey)>,
+    by_asker: BTreeSet<(Asker, ReadKey)>,
+    /// The open read for each label that a host has given.
+    saves: BTreeMap<String, ReadKey>,
+    /// Which read is writing under each label. One that is over may still be.
+    labels: BTreeMap<Label, ReadKey>,
+    /// Reads that have their first page, and wait for memory or for their label.
+    parked: VecDeque<ReadKey>,
+    has_room_changed: bool,
+    /// The bytes promised to downloads into memory.
+    reserved_bytes: u64,
+    last_number: u64,
+    checkpoints: BTreeMap<Label, Checkpoint>,
+    silences: silence::Silences,
+    frame_bytes: usize,
+    pool: Pool,
+}
+
+/// What to read, and where to put it.
+pub(crate) struct Plan {
+    source: Source,
+    target: Target,
+    /// The request that it serves, and whether that hears of progress.
+    host: Option<(Asker, bool)>,
+    /// A command to send with each peek, if the value is its ack.
+    poke: Option<(Topic, Head)>,
+    /// Whether the value is a comet's attestation, which brings the keys that check it.
+    is_attestation: bool,
+}
+
+enum Target {
+    Memory { max_bytes: u64 },
+    File(Destination),
+}
+
+/// A file to read into.
+pub(crate) struct Destination {
+    pub(crate) file: Arc<dyn DiskFile>,
+    pub(crate) form: SaveForm,
+    pub(crate) label: Label,
+    /// How much of the file its host has used, if the host sets the pace.
+    pub(crate) pace: Option<u64>,
+    pub(crate) max_bytes: u64,
+}
+
+type Done = Box<dyn FnOnce(&mut Node, Result<Fetched, Failure>) + Send>;
+
+struct Read {
+    plan: Plan,
+    /// `None` once it is over, while it saves its last checkpoint.
+    done: Option<Done>,
+    /// Its number with the driver and its name there, unless it waits for keys.
+    asked: Option<Asked>,
+    download: Option<Box<Download>>,
+    /// Whether a job or a commit of its own is out. It has one at a time.
+    is_busy: bool,
+    /// Whether its host has been told that it is held up.
+    is_waiting: bool,
+    /// Whether it may record checkpoints.
+    keeps_progress: bool,
+}
+
+struct Asked {
+    id: ReadId,
+    topic: Topic,
+    /// `None` for an attestation.
+    inbound: Option<Box<Inbound>>,
+    /// An authentic first page that the driver has not yet been told to fetch by.
+    accepted: Option<Box<(Head, Origin)>>,
+    is_fetching: bool,
+}
+
+impl Plan {
+    pub(crate) fn to_memory(source: Source, max_bytes: u64) -> Self {
+        Self { source, target: Target::Memory { max_bytes }, host: None, poke: None, is_attestation: false }
+    }
+
+    pub(crate) fn to_file(source: Source, destination: Destination) -> Self {
+        Self { target: Target::File(destination), ..Self::to_memory(source, 0) }
+    }
+
+    pub(crate) fn attestation(source: Source) -> Self {
+        Self { is_attestation: true, ..Self::to_memory(source, 0) }
+    }
+
+    pub(crate) fn for_host(self, asker: Asker, with_progress: bool) -> Self {
+        Self { host: Some((asker, with_progress)), ..self }
+    }
+
+    pub(crate) fn with_poke(self, payload: Topic, head: Head) -> Self {
+        Self { poke: Some((payload, head)), ..self }
+    }
+
+    fn destination(&self) -> Option<&Destination> {
+        if let Target::File(destination) = &self.target { Some(destination) } else { None }
+    }
+
+    fn watcher(&self) -> Option<Asker> {
+        self.host.as_ref().filter(|(_, with_progress)| *with_progress).map(|(asker, _)| asker.clone())
+    }
+}
+
+impl Reads {
+    pub(crate) fn load(frame_bytes: usize, database: &Database) -> io::Result<Self> {
+        Ok(Self {
+            table: BTreeMap::new(),
+            by_id: BTreeMap::new(),
+            by_ship: BTreeSet::new(),
+            by_asker: BTreeSet::new(),
+            saves: BTreeMap::new(),
+            labels: BTreeMap::new(),
+            parked: VecDeque::new(),
+            has_room_changed: false,
+            reserved_bytes: 0,
+            last_number: 0,
+            checkpoints: database.all::<Checkpoint>()?.into_iter().collect(),
+            silences: silence::Silences::new(),
+            frame_bytes,
+            pool: Pool::new(FRAME_BUDGET_BYTES.max(2 * Pool::cost([frame_bytes]))),
+        })
+    }
+
+    pub(crate) fn arena_for(&self, bytes: usize) -> io::Result<Option<Arena>> {
+        if !(1..=self.frame_bytes).contains(&bytes) {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "a frame of an impossible size"));
+        }
+        Ok(self.pool.take([bytes]))
+    }
+
+    /// The publisher of each read.
+    pub(crate) fn ships(&self) -> impl Iterator<Item = Ship> {
+        self.by_ship.iter().map(|&(ship, _)| ship)
+    }
+
+    /// Something that a parked read may wait for has come free.
+    pub(crate) fn note_room(&mut self) {
+        self.has_room_changed = true;
+    }
+
+    pub(crate) fn tables(&self) -> [(&'static str, usize); 3] {
+        [("open_reads", self.table.len()), ("checkpoints", self.checkpoints.len()), ("frame_bytes", self.pool.used_bytes())]
+    }
+
+    fn next_number(&mut self) -> u64 {
+        self.last_number += 1;
+        self.last_number
+    }
+}
+
+impl Node {
+    /// Starts a read, which calls `done` unless it is cancelled. It never times out.
+    pub(crate) fn start_read(
+        &mut self,
+        plan: Plan,
+        done: impl FnOnce(&mut Node, Result<Fetched, Failure>) + Send + 'static,
+    ) -> Result<ReadKey, Failure> {
+        let reads = &mut self.reads;
+        if plan.host.is_some() && reads.by_asker.len() >= MAX_HOST_READS {
+            return Err(Failure::new("limit", format!("{MAX_HOST_READS} reads are already open; cancel some")));
+        }
+        let key = reads.next_number();
+        reads.by_ship.insert((plan.source.ship, key));
+        reads.by_asker.extend(plan.host.as_ref().map(|(asker, _)| (asker.clone(), key)));
+        let done: Done = Box::new(done);
+        let read = Read { plan, done: Some(done), asked: None, download: None, is_busy: false, is_waiting: false, keeps_progress: true };
+        reads.table.insert(key, read);
+        self.ask(key).inspect_err(|_| self.cancel_read(key))?;
+        Ok(key)
+    }
+
+    /// Ends a read with no word to whoever started it. A read into a file keeps its progress.
+    pub(crate) fn cancel_read(&mut self, key: ReadKey) {
+        self.close_read(key, None);
+    }
+
+    /// Asks again, under the keys as they are now, for one ship's values or for all.
+    pub(crate) fn restart_reads(&mut self, ship: Option<Ship>) {
+        let range = ship.map_or((Ship::new(0), 0)..=(Ship::new(u128::MAX), u64::MAX), |ship| (ship, 0)..=(ship, u64::MAX));
+        for key in self.reads.by_ship.range(range).map(|&(_, key)| key).collect::<Vec<_>>() {
+            self.restart_read(key);
+        }
+    }
+
+    /// Asks again for whatever has no first page yet, as the way to its publisher may have changed.
+    pub(crate) fn reroute_reads(&mut self) {
+        let unanswered = self.reads.table.iter().filter(|(_, read)| read.download.is_none());
+        for key in unanswered.map(|(&key, _)| key).collect::<Vec<_>>() {
+            self.restart_read(key);
+        }
+    }
+
+    fn restart_read(&mut self, key: ReadKey) {
+        if let Err(failure) = self.ask(key) {
+            self.end_read(key, Err(failure), None);
+        }
+    }
+
+    /// `origin` is where the first page came from, if that page was all of the answer.
+    fn end_read(&mut self, key: ReadKey, result: Result<Fetched, Failure>, origin: Option<Origin>) {
+        if let Some(done) = self.close_read(key, origin) {
+            self.defer(Box::new(|node| done(node, result)));
+        }
+    }
+
+    fn close_read(&mut self, key: ReadKey, origin: Option<Origin>) -> Option<Done> {
+        let done = self.reads.table.get_mut(&key)?.done.take()?;
+        self.withdraw(key, origin);
+        let plan = &self.reads.table.get(&key)?.plan;
+        self.reads.by_ship.remove(&(plan.source.ship, key));
+        if let Some(Destination { label: Label::Host(label), .. }) = plan.destination() {
+            self.reads.saves.remove(label);
+        }
+        if let Some((asker, _)) = &plan.host {
+            self.reads.by_asker.remove(&(asker.clone(), key));
+        }
+        self.advance(key);
+        Some(done)
+    }
+}

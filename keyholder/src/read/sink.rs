@@ -1,0 +1,228 @@
+//! The second verification of a download, and where its bytes go. All of this runs in jobs.
+
+use std::sync::Arc;
+
+use mesa_arena::Arena;
+use mesa_serf_proto::host::{Failure, SaveForm};
+use mesa_serf_proto::pipe::BLOCK_BYTES;
+use mesa_wire::lockstep::{Hash, Prefix, VerifiedFrame};
+use serde::{Deserialize, Serialize};
+
+use super::file_output::FileOutput;
+use super::layout::Layout;
+use crate::crypto::Cipher;
+use crate::disk::DiskFile;
+use crate::node::Scratch;
+use crate::store::CIPHERTEXT_END;
+
+/// How much of a partial file one job hashes again.
+const RECHECK_STEP_BYTES: u64 = 32 << 20;
+
+/// An authenticated message. Its total is only a claim until the last leaf verifies.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Claimed {
+    pub(super) root: Hash,
+    pub(super) total_bytes: u64,
+}
+
+/// Bytes that the driver says are the next of a message.
+pub(super) struct Frame {
+    pub(super) bytes: FrameBytes,
+    pub(super) frontier: Vec<Hash>,
+}
+
+pub(super) enum FrameBytes {
+    Fetched(Arena),
+    /// A message of one leaf, which came in its first page.
+    Whole(Vec<u8>),
+}
+
+pub(super) struct Sink {
+    message: Claimed,
+    cipher: Option<Cipher>,
+    prefix: Prefix,
+    frontier: Vec<Hash>,
+    output: Output,
+}
+
+enum Output {
+    Memory(Vec<u8>),
+    File(FileOutput),
+}
+
+/// A place in a download that is synced to its file: O(log n) hashes, and no data.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Place {
+    prefix: Prefix,
+    frontier: Vec<Hash>,
+    layout: Layout,
+    last_jam_byte: u8,
+}
+
+/// A partial file that is being hashed again, since anything may have happened to it.
+pub(super) struct Recheck {
+    sink: Sink,
+    seen: Prefix,
+}
+
+pub(super) enum Rechecked {
+    Partly(Box<Recheck>),
+    Intact(Box<Sink>),
+    Changed,
+}
+
+/// A download's result.
+#[derive(Default)]
+pub(crate) struct Fetched {
+    /// The jam, if it was read into memory.
+    pub(crate) jam: Vec<u8>,
+    /// The length of the file, if it was read into one.
+    pub(crate) file_bytes: u64,
+}
+
+pub(super) enum SinkError {
+    /// The driver passed on bytes that are not the message's.
+    Forged,
+    Failed(Failure),
+}
+
+impl Claimed {
+    fn jam_bytes(&self, cipher: Option<&Cipher>) -> u64 {
+        self.total_bytes - u64::from(cipher.is_some())
+    }
+}
+
+impl Place {
+    pub(super) fn offset(&self) -> u64 {
+        self.prefix.bytes()
+    }
+}
+
+impl Sink {
+    /// A sink at the start of a message. `proof` is the frontier there.
+    pub(super) fn new(message: Claimed, cipher: Option<Cipher>, proof: Vec<Hash>, file: Option<(Arc<dyn DiskFile>, SaveForm)>) -> Self {
+        let output = match file {
+            None => Output::Memory(Vec::new()),
+            Some((file, form)) => {
+                let layout = (form == SaveForm::Jam).then(|| Layout::whole(message.jam_bytes(cipher.as_ref())));
+                Output::File(FileOutput::new(file, layout))
+            }
+        };
+        Self { message, cipher, prefix: Prefix::default(), frontier: proof, output }
+    }
+
+    pub(super) fn offset(&self) -> u64 {
+        self.prefix.bytes()
+    }
+
+    pub(super) fn frontier(&self) -> &[Hash] {
+        &self.frontier
+    }
+
+    /// How much of the file a host may read.
+    pub(super) fn ready_bytes(&self) -> u64 {
+        match &self.output {
+            Output::Memory(_) => 0,
+            Output::File(output) => output.written_bytes(),
+        }
+    }
+
+    /// Verifies, decrypts and writes the next frames. After a forgery, the sink stands just before
+    /// it.
+    pub(super) fn absorb(&mut self, frames: Vec<Frame>, scratch: &Scratch) -> Result<(), SinkError> {
+        let Self { message, cipher, prefix, frontier, output } = self;
+        let for_each_jam = |take: &mut dyn FnMut(u64, &[u8]) -> Result<(), Failure>| {
+            frames.into_iter().try_for_each(|mut frame| {
+                let bytes = match &mut frame.bytes {
+                    FrameBytes::Fetched(arena) => arena.bytes_mut(),
+                    FrameBytes::Whole(bytes) => bytes,
+                };
+                let verified = prefix.verify(&message.root, message.total_bytes, bytes, &frame.frontier);
+                let verified = verified.ok_or(SinkError::Forged)?;
+                *frontier = frame.frontier;
+                let offset = verified.offset();
+                Ok(take(offset, decrypt(verified, message, cipher.as_ref())?)?)
+            })
+        };
+        match output {
+            Output::Memory(jam) => for_each_jam(&mut |_, bytes| {
+                jam.reserve_exact(message.total_bytes as usize - jam.len());
+                jam.extend_from_slice(bytes);
+                Ok(())
+            }),
+            Output::File(output) => {
+                let mut staging = output.stage(scratch.take());
+                let absorbed = for_each_jam(&mut |offset, bytes| staging.push(offset, bytes));
+                staging.flush()?;
+                absorbed
+            }
+        }
+    }
+
+    /// Syncs the file, and only then gives the place that a record may claim.
+    pub(super) fn sync(&self) -> Result<Option<Place>, Failure> {
+        let Output::File(output) = &self.output else { return Ok(None) };
+        let (prefix, frontier) = (self.prefix.clone(), self.frontier.clone());
+        Ok(output.sync()?.map(|(layout, last_jam_byte)| Place { prefix, frontier, layout, last_jam_byte }))
+    }
+
+    pub(super) fn finish(&mut self) -> Result<Fetched, Failure> {
+        Ok(match &mut self.output {
+            Output::Memory(jam) => Fetched { jam: std::mem::take(jam), file_bytes: 0 },
+            Output::File(output) => {
+                Fetched { jam: Vec::new(), file_bytes: output.finish(self.message.jam_bytes(self.cipher.as_ref()))? }
+            }
+        })
+    }
+}
+
+impl Recheck {
+    pub(super) fn start(message: Claimed, cipher: Option<Cipher>, place: Place, file: Arc<dyn DiskFile>) -> Rechecked {
+        let Place { prefix, frontier, layout, last_jam_byte } = place;
+        let Ok(output) = FileOutput::resume(file, layout, prefix.bytes(), last_jam_byte) else { return Rechecked::Changed };
+        let sink = Sink { message, cipher, prefix, frontier, output: Output::File(output) };
+        Rechecked::Partly(Box::new(Self { sink, seen: Prefix::default() }))
+    }
+
+    /// Rebuilds some more of the message from the file, and at the end compares the hashes.
+    pub(super) fn step(mut self: Box<Self>, scratch: &Scratch) -> Rechecked {
+        let Output::File(output) = &self.sink.output else { return Rechecked::Changed };
+        let (mut buffer, mut spare) = (scratch.take(), scratch.take());
+        let end = self.sink.offset();
+        let step_end = end.min(self.seen.bytes() + RECHECK_STEP_BYTES);
+        while self.seen.bytes() < step_end {
+            let offset = self.seen.bytes();
+            let piece = &mut buffer.bytes_mut()[..(step_end - offset).min(BLOCK_BYTES as u64) as usize];
+            if output.read_jam(offset, piece, spare.bytes_mut(), end).is_err() {
+                return Rechecked::Changed;
+            }
+            if let Some(cipher) = &self.sink.cipher {
+                cipher.apply(offset, piece);
+            }
+            self.seen.extend(piece);
+        }
+        match step_end == end {
+            false => Rechecked::Partly(self),
+            true if self.seen.matches(&self.sink.prefix) => Rechecked::Intact(Box::new(self.sink)),
+            true => Rechecked::Changed,
+        }
+    }
+}
+
+impl From<Failure> for SinkError {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
+}
+
+/// The jam in a frame.
+fn decrypt<'a>(frame: VerifiedFrame<'a>, message: &Claimed, cipher: Option<&Cipher>) -> Result<&'a [u8], Failure> {
+    let offset = frame.offset();
+    let mut bytes = frame.into_bytes();
+    let Some(cipher) = cipher else { return Ok(bytes) };
+    if offset + bytes.len() as u64 == message.total_bytes && bytes.split_off_last_mut().is_none_or(|end| *end != CIPHERTEXT_END) {
+        return Err(Failure::new("value", "the publisher's ciphertext does not end as it must; tell the publisher"));
+    }
+    cipher.apply(offset, bytes);
+    Ok(bytes)
+}

@@ -1,0 +1,184 @@
+//! The pier's records. Changes gather in a batch, and all that wait share one commit and one sync.
+
+mod database;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub(crate) use database::Database;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use zeroize::Zeroizing;
+
+use crate::error::damaged;
+use crate::node::{Action, Continuation, Job, Node};
+
+/// How long a change that no one waits for may stay uncommitted.
+const LAZY_DELAY: Duration = Duration::from_millis(100);
+
+const RETRY_DELAY: Duration = Duration::from_millis(500);
+
+const CHECKSUM_BYTES: usize = 8;
+
+/// A kind of record. The postcard forms of it and its key are part of the pier's format.
+pub(crate) trait Record: Serialize + DeserializeOwned {
+    const KIND: Kind;
+    type Key: Serialize + DeserializeOwned;
+}
+
+/// The first byte of a record's key.
+#[derive(Clone, Copy)]
+pub(crate) enum Kind {
+    Identity = 1,
+    Peer = 2,
+    GroupKey = 3,
+    Snubs = 4,
+    Binding = 5,
+    StoredFile = 6,
+    Checkpoint = 7,
+    Flow = 8,
+    Queued = 9,
+    Arrived = 10,
+    Outcome = 11,
+    Bones = 12,
+    Retired = 13,
+}
+
+/// New values by key. `None` deletes.
+type Batch = BTreeMap<Vec<u8>, Option<Zeroizing<Vec<u8>>>>;
+
+pub(crate) struct Records {
+    pub(crate) database: Arc<Database>,
+    batch: Batch,
+    batch_bytes: usize,
+    waiters: Vec<Continuation>,
+    is_committing: bool,
+    /// When to commit though no one waits, or to try again after a failure.
+    due_at: Option<Instant>,
+    /// Why the last commit failed, if it did.
+    pub(crate) failure: Option<String>,
+}
+
+impl Records {
+    pub(crate) fn new(database: Database) -> Self {
+        Self {
+            database: Arc::new(database),
+            batch: Batch::new(),
+            batch_bytes: 0,
+            waiters: Vec::new(),
+            is_committing: false,
+            due_at: None,
+            failure: None,
+        }
+    }
+
+    pub(crate) fn put<R: Record>(&mut self, key: &R::Key, record: &R) {
+        let key = encode_key::<R>(key);
+        // Sized first, so that no copy of a secret is left behind by growing.
+        let size = postcard::serialize_with_flavor(record, postcard::ser_flavors::Size::default());
+        let mut value = Zeroizing::new(Vec::with_capacity(size.unwrap_or(0) + CHECKSUM_BYTES));
+        postcard::to_io(record, &mut *value).expect("every record has a postcard form");
+        let checksum = checksum(&key, &value);
+        value.extend(checksum);
+        self.batch_bytes += value.len();
+        self.batch.insert(key, Some(value));
+    }
+
+    pub(crate) fn remove<R: Record>(&mut self, key: &R::Key) {
+        self.batch.insert(encode_key::<R>(key), None);
+    }
+
+    /// How much awaits the next commit: bytes, and continuations.
+    pub(crate) fn backlog(&self) -> (usize, usize) {
+        (self.batch_bytes, self.waiters.len())
+    }
+
+    pub(crate) fn is_settled(&self) -> bool {
+        self.batch.is_empty() && self.waiters.is_empty() && !self.is_committing
+    }
+
+    /// Commits on this thread, for start-up.
+    pub(crate) fn commit_now(&mut self) -> io::Result<()> {
+        self.batch_bytes = 0;
+        let batch = std::mem::take(&mut self.batch);
+        if batch.is_empty() { Ok(()) } else { self.database.commit(&batch) }
+    }
+}
+
+impl Node {
+    /// Runs `then` once every change made so far is durable.
+    pub(crate) fn when_durable(&mut self, then: impl FnOnce(&mut Node) + Send + 'static) {
+        self.records.waiters.push(Box::new(then));
+    }
+
+    /// Starts a commit if one is due, and returns when one will be.
+    pub(crate) fn poll_records(&mut self) -> Option<Instant> {
+        let records = &mut self.records;
+        if records.is_committing {
+            return None;
+        }
+        if records.batch.is_empty() {
+            let waiters = std::mem::take(&mut records.waiters);
+            waiters.into_iter().for_each(|then| self.defer(then));
+            return None;
+        }
+        let due_at = *records.due_at.get_or_insert(self.now + LAZY_DELAY);
+        if self.now < due_at && (records.waiters.is_empty() || records.failure.is_some()) {
+            return Some(due_at);
+        }
+        (records.is_committing, records.due_at) = (true, None);
+        let bytes = std::mem::take(&mut records.batch_bytes);
+        let (batch, waiters) = (std::mem::take(&mut records.batch), std::mem::take(&mut records.waiters));
+        let database = records.database.clone();
+        let commit = move || database.commit(&batch).map_err(|error| (error, batch));
+        self.act(Action::Commit(Job::new(commit, move |node, result| match result {
+            Ok(()) => node.commit_succeeded(waiters),
+            Err((error, batch)) => node.commit_failed(&error, batch, bytes, waiters),
+        })));
+        None
+    }
+
+    fn commit_succeeded(&mut self, waiters: Vec<Continuation>) {
+        self.records.is_committing = false;
+        if self.records.failure.take().is_some() {
+            tracing::info!("the pier can be written to again");
+        }
+        waiters.into_iter().for_each(|then| then(self));
+    }
+
+    /// Nothing is dropped and nothing goes ahead: the same changes are tried until they hold.
+    fn commit_failed(&mut self, error: &io::Error, mut batch: Batch, bytes: usize, mut waiters: Vec<Continuation>) {
+        let records = &mut self.records;
+        batch.append(&mut records.batch);
+        waiters.append(&mut records.waiters);
+        (records.batch, records.waiters) = (batch, waiters);
+        records.batch_bytes += bytes;
+        (records.is_committing, records.due_at) = (false, Some(self.now + RETRY_DELAY));
+        let text = format!("the pier cannot be written to ({error}); free some space, and the node goes on by itself");
+        if records.failure.replace(text.clone()).is_none() {
+            tracing::error!("{text}");
+            self.tell_reads_of_disk(&text);
+        }
+    }
+}
+
+fn encode_key<R: Record>(key: &R::Key) -> Vec<u8> {
+    postcard::to_extend(key, vec![R::KIND as u8]).expect("every key has a postcard form")
+}
+
+fn decode_value<R: Record>(key: &[u8], value: &[u8]) -> io::Result<R> {
+    value
+        .split_last_chunk()
+        .filter(|(body, stored)| checksum(key, body) == **stored)
+        .and_then(|(body, _)| postcard::from_bytes(body).ok())
+        .ok_or_else(|| damaged("a record in the pier"))
+}
+
+/// The database checks its pages only after a crash, and we sign what these records say.
+fn checksum(key: &[u8], body: &[u8]) -> [u8; CHECKSUM_BYTES] {
+    let mut checksum = [0; CHECKSUM_BYTES];
+    Zeroizing::new(blake3::Hasher::new()).update(key).update(body).finalize_xof().fill(&mut checksum);
+    checksum
+}

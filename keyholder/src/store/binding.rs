@@ -1,0 +1,232 @@
+//! Publishing and unpublishing. A path takes one value, for ever: for a private path, a second
+//! value would reuse the keystream and give both away.
+
+use std::io;
+
+use mesa_serf_proto::host::{Audience, Content, Failure, Published, Reply};
+use mesa_serf_proto::pipe::{Order, Piece};
+use mesa_wire::lockstep::Hash;
+use mesa_wire::{Atom, Path, Ship};
+use serde::{Deserialize, Serialize};
+
+use super::{Intake, Stored};
+use crate::crypto::Cipher;
+use crate::error::disk_failure;
+use crate::keys::Keys;
+use crate::node::{Asker, Node, Turn};
+use crate::records::{Kind, Record};
+
+/// The node itself publishes under these.
+const RESERVED_PREFIXES: [&str; 2] = ["/a/x/1//flow/", "/a/x/1//pawn/"];
+
+const VALUES_A_PAGE: usize = 256;
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct BindingKey {
+    scope: Scope,
+    pub(super) path: Path,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+enum Scope {
+    Public,
+    Ship(Ship),
+    /// By its key's fingerprint, since the same key may come back under another number.
+    Group([u8; 16]),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Binding {
+    /// The hash of the jam. It outlives the value, so that the path stays taken.
+    digest: Hash,
+    pub(super) value: Option<Stored>,
+    /// Our rift and the one reader's when it was published. A breach of either voids it.
+    pub(super) rifts: [u32; 2],
+    /// The number that its group had, if it has one.
+    group: u64,
+}
+
+impl Record for Binding {
+    const KIND: Kind = Kind::Binding;
+    type Key = BindingKey;
+}
+
+impl BindingKey {
+    pub(super) fn new(keys: &Keys, audience: Audience, path: Path) -> Result<Self, Failure> {
+        let scope = match audience {
+            Audience::Public => Scope::Public,
+            Audience::Ship(ship) => Scope::Ship(ship),
+            Audience::Group(group) => Scope::Group(keys.group(keys.identity.ship, group)?.fingerprint()),
+        };
+        Ok(Self { scope, path })
+    }
+
+    pub(super) fn rifts(&self, keys: &Keys) -> [u32; 2] {
+        [keys.identity.rift, if let Scope::Ship(reader) = self.scope { keys.rift(reader) } else { 0 }]
+    }
+}
+
+pub(super) fn is_reserved(path: &Path) -> bool {
+    RESERVED_PREFIXES.iter().any(|prefix| path.as_str().starts_with(prefix))
+}
+
+pub(super) fn taken(path: &Path) -> Failure {
+    Failure::new("taken", format!("{path} is already bound to another value, and a path never changes; pick a new path"))
+}
+
+impl Node {
+    pub(crate) fn publish(&mut self, asker: Asker, audience: Audience, path: Path, value: Content) -> Result<(), Failure> {
+        if is_reserved(&path) {
+            return Err(Failure::new("path", "the node itself publishes under that prefix; pick another path"));
+        }
+        let cipher = self.keys.outbound(audience, &path)?.cipher;
+        let key = BindingKey::new(&self.keys, audience, path)?;
+        let rifts = key.rifts(&self.keys);
+        let intake = Intake::new(Vec::new(), value);
+        let held_bytes = intake.held_bytes;
+        self.hold(held_bytes);
+        self.store_value(&asker.clone(), intake, cipher, move |node, stored| {
+            node.release(held_bytes);
+            match stored {
+                Err(failure) => node.conclude(&asker, Err(failure)),
+                Ok(stored) => node.with_binding(key.clone(), move |node, old| {
+                    let group = if let Audience::Group(group) = audience { group } else { 0 };
+                    let binding = Binding { digest: stored.digest(), value: Some(stored), rifts, group };
+                    node.bind_value(asker, audience, key, old, binding);
+                }),
+            }
+        });
+        Ok(())
+    }
+
+    pub(crate) fn unpublish(&mut self, asker: Asker, audience: Audience, path: Path) -> Result<(), Failure> {
+        let key = BindingKey::new(&self.keys, audience, path)?;
+        self.with_binding(key.clone(), move |node, binding| match binding {
+            Ok(Some(mut binding)) => {
+                let value = binding.value.take();
+                node.records.put(&key, &binding);
+                value.into_iter().for_each(|value| node.discard_stored(value));
+                node.end_binding_when_durable(key, move |node, path| {
+                    node.store.invalidate();
+                    if let Ok(outbound) = node.keys.outbound(audience, path) {
+                        node.order(Order::Forget { topic: Some(outbound.topic) });
+                    }
+                    node.reply(&asker, Reply::Okay);
+                });
+            }
+            missing => {
+                let absent = || Failure::new("absent", format!("nothing is published at {} for those readers; see `mesa list`", key.path));
+                node.conclude(&asker, Err(missing.err().unwrap_or_else(absent)));
+                node.end_turn(&Turn::Binding(key));
+            }
+        });
+        Ok(())
+    }
+
+    pub(crate) fn list_values(&mut self, asker: Asker, after: Option<Atom>) -> Result<(), Failure> {
+        let after = after.map(|cursor| postcard::from_bytes::<BindingKey>(cursor.bytes())).transpose();
+        let after = after.map_err(|_| Failure::new("cursor", "that cursor did not come from this node; start again"))?;
+        let database = self.records.database.clone();
+        self.work(
+            move || database.page::<Binding>(after.as_ref(), VALUES_A_PAGE),
+            move |node, page| {
+                let reply = page.map_err(|error| unreadable(&error)).map(|page| {
+                    // A key ends in its path's text, so as an atom it loses no trailing zeros.
+                    let last = page.last().filter(|_| page.len() == VALUES_A_PAGE);
+                    let next = last.and_then(|(key, _)| postcard::to_stdvec(key).ok()).map(Atom::from);
+                    let values = page.into_iter().filter_map(|(key, binding)| node.describe(key, binding));
+                    Reply::Values { values: values.collect(), next }
+                });
+                node.conclude(&asker, reply);
+            },
+        );
+        Ok(())
+    }
+
+    /// Writes a value again under the keys that its reader has now, then serves it.
+    pub(super) fn reseal_binding(&mut self, audience: Audience, key: BindingKey, cipher: Option<Cipher>) {
+        let turn = Turn::Binding(key.clone());
+        if self.is_taken(&turn) {
+            return;
+        }
+        self.with_binding(key.clone(), move |node, binding| {
+            let Ok(Some(binding)) = binding else { return node.end_turn(&turn) };
+            let Some(old) = binding.value.clone().filter(|old| !old.suits(cipher.as_ref())) else {
+                return node.end_turn(&turn);
+            };
+            node.reseal(old.clone(), cipher, move |node, new| match new {
+                Ok(new) => node.replace_binding(audience, key, Some(old), Binding { value: Some(new), ..binding }),
+                Err(failure) => {
+                    node.report_damage(&key.path, &failure);
+                    node.end_turn(&turn);
+                }
+            });
+        });
+    }
+
+    fn describe(&self, key: BindingKey, binding: Binding) -> Option<Published> {
+        let bytes = binding.value.filter(|_| binding.rifts == key.rifts(&self.keys))?.jam_bytes();
+        let audience = match key.scope {
+            Scope::Public => Audience::Public,
+            Scope::Ship(ship) => Audience::Ship(ship),
+            Scope::Group(_) => Audience::Group(binding.group),
+        };
+        Some(Published { audience, path: key.path, bytes })
+    }
+
+    /// Gives `then` what is on record for `key`, and the turn to change it.
+    fn with_binding(&mut self, key: BindingKey, then: impl FnOnce(&mut Node, Result<Option<Binding>, Failure>) + Send + 'static) {
+        self.in_turn(Turn::Binding(key.clone()), move |node| {
+            let database = node.records.database.clone();
+            node.work(move || database.get::<Binding>(&key).map_err(|error| unreadable(&error)), then);
+        });
+    }
+
+    fn bind_value(&mut self, asker: Asker, audience: Audience, key: BindingKey, old: Result<Option<Binding>, Failure>, new: Binding) {
+        let old = old.and_then(|old| {
+            let mut digests = old.iter().map(|old| old.digest).chain(self.store.scries.given_digest(&key));
+            if digests.all(|digest| digest == new.digest) { Ok(old) } else { Err(taken(&key.path)) }
+        });
+        match old {
+            // The same value replaces its old copy, which mends any damage to that.
+            Ok(old) => {
+                self.store.scries.close(&key);
+                self.replace_binding(audience, key, old.and_then(|old| old.value), new);
+                self.okay_when_durable(asker);
+            }
+            Err(failure) => {
+                new.value.into_iter().for_each(|value| self.discard_stored(value));
+                self.conclude(&asker, Err(failure));
+                self.end_turn(&Turn::Binding(key));
+            }
+        }
+    }
+
+    fn replace_binding(&mut self, audience: Audience, key: BindingKey, old: Option<Stored>, new: Binding) {
+        new.value.iter().for_each(|value| self.keep(value));
+        self.records.put(&key, &new);
+        let replaces = old.is_some();
+        self.end_binding_when_durable(key, move |node, path| {
+            if replaces {
+                node.store.invalidate();
+            }
+            // Someone may be waiting for it already.
+            if let Ok(outbound) = node.keys.outbound(audience, path) {
+                node.handle_want(outbound.topic, Piece::Head);
+            }
+        });
+        old.into_iter().for_each(|old| self.discard_stored(old));
+    }
+
+    fn end_binding_when_durable(&mut self, key: BindingKey, then: impl FnOnce(&mut Node, &Path) + Send + 'static) {
+        self.when_durable(move |node| {
+            node.store.damaged.remove(&key.path);
+            then(node, &key.path);
+            node.end_turn(&Turn::Binding(key));
+        });
+    }
+}
+
+fn unreadable(error: &io::Error) -> Failure {
+    disk_failure("read the pier's records", error)
+}

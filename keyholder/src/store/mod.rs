@@ -1,0 +1,71 @@
+//! Our own namespace: binding values to paths for ever, and serving them to the driver.
+
+mod binding;
+mod jam_source;
+mod message;
+mod scry;
+mod serve;
+mod stored;
+mod writer;
+
+use std::collections::BTreeSet;
+use std::io;
+
+pub(crate) use binding::BindingKey;
+pub(crate) use jam_source::JamSource;
+use mesa_wire::Path;
+pub(crate) use message::{CIPHERTEXT_END, Message};
+pub(crate) use stored::{Intake, Stored};
+
+use crate::disk::Disk;
+use crate::keys::Entropy;
+use crate::node::Asker;
+use crate::records::Database;
+
+/// The longest jam that is kept in a record instead of a file of its own.
+pub(crate) const INLINE_BYTES: usize = 16 << 10;
+
+pub(crate) struct Store {
+    next_file_number: u64,
+    wants: serve::Wants,
+    scries: scry::Scries,
+    /// Rises when something stops being served, so that a load that began earlier is dropped.
+    generation: u64,
+    /// Some of the paths whose stored bytes have failed their hash.
+    damaged: BTreeSet<Path>,
+}
+
+impl Store {
+    pub(crate) fn load(disk: &dyn Disk, database: &Database, entropy: &mut Entropy) -> io::Result<Self> {
+        // A ticket from before a restart must not answer for another path after it.
+        let mut first_ticket = [0; 8];
+        entropy.fill(&mut first_ticket[..6]);
+        Ok(Self {
+            next_file_number: stored::sweep(disk, database)?,
+            wants: serve::Wants::new(),
+            scries: scry::Scries::new(u64::from_le_bytes(first_ticket)),
+            generation: 0,
+            damaged: BTreeSet::new(),
+        })
+    }
+
+    pub(crate) fn invalidate(&mut self) {
+        self.generation += 1;
+    }
+
+    pub(crate) fn forget_wants(&mut self) {
+        self.wants.forget_waiting();
+    }
+
+    pub(crate) fn unbind(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
+        self.scries.unbind(is_gone);
+    }
+
+    pub(crate) fn damaged(&self) -> &BTreeSet<Path> {
+        &self.damaged
+    }
+
+    pub(crate) fn tables(&self) -> [(&'static str, usize); 2] {
+        [("open_scries", self.scries.open_count()), ("given_bytes", self.scries.given_bytes())]
+    }
+}

@@ -1,0 +1,205 @@
+//! Namespaces that hosts serve on demand. Nothing here touches the disk.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lru::LruCache;
+use mesa_serf_proto::host::{Audience, Failure, Reply};
+use mesa_serf_proto::pipe::{Piece, Topic};
+use mesa_wire::lockstep::Hash;
+use mesa_wire::{Noun, Path};
+
+use super::binding::taken;
+use super::writer::Writer;
+use super::{BindingKey, JamSource, Message};
+use crate::disk::MemoryFile;
+use crate::error::disk_failure;
+use crate::keys::Outbound;
+use crate::node::{Asker, Hosts, Node, Turn};
+
+const MAX_OPEN_SCRIES: usize = 1024;
+/// After this long unanswered, a ticket lapses and the next peek causes a new one.
+const TICKET_LIFETIME: Duration = Duration::from_secs(30);
+
+/// Answers are kept for the rest of their pages, up to this much. The newest is always kept.
+const MAX_GIVEN_BYTES: usize = 32 << 20;
+/// What an answer's name and table entry count for.
+const GIVEN_OVERHEAD_BYTES: usize = 1024;
+
+/// How many paths' hashes are remembered, to catch a host that changes its answer.
+const REMEMBERED_ANSWERS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
+
+pub(super) struct Scries {
+    binds: Vec<(Asker, Path)>,
+    tickets: BTreeMap<u64, Scry>,
+    by_key: BTreeMap<BindingKey, u64>,
+    next_ticket: u64,
+    is_expiry_set: bool,
+    given: LruCache<Topic, Message>,
+    given_bytes: usize,
+    digests: LruCache<Hash, Hash>,
+}
+
+struct Scry {
+    bind: Asker,
+    audience: Audience,
+    key: BindingKey,
+    asked_at: std::time::Instant,
+}
+
+impl Scries {
+    pub(super) fn new(next_ticket: u64) -> Self {
+        Self {
+            binds: Vec::new(),
+            tickets: BTreeMap::new(),
+            by_key: BTreeMap::new(),
+            next_ticket,
+            is_expiry_set: false,
+            given: LruCache::unbounded(),
+            given_bytes: 0,
+            digests: LruCache::sparse(REMEMBERED_ANSWERS),
+        }
+    }
+
+    pub(super) fn given(&mut self, topic: &Topic) -> Option<Message> {
+        self.given.get(topic).cloned()
+    }
+
+    pub(super) fn given_digest(&mut self, key: &BindingKey) -> Option<Hash> {
+        self.digests.get(&fingerprint(key)).copied()
+    }
+
+    /// Voids the ticket for a path, if one is open.
+    pub(super) fn close(&mut self, key: &BindingKey) {
+        if let Some(ticket) = self.by_key.remove(key) {
+            self.tickets.remove(&ticket);
+        }
+    }
+
+    pub(super) fn unbind(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
+        self.binds.retain(|(asker, _)| !is_gone(asker));
+        self.close_if(|scry| is_gone(&scry.bind));
+    }
+
+    pub(super) fn open_count(&self) -> usize {
+        self.tickets.len()
+    }
+
+    pub(super) fn given_bytes(&self) -> usize {
+        self.given_bytes
+    }
+
+    fn close_if(&mut self, condition: impl Fn(&Scry) -> bool) {
+        for (_, scry) in self.tickets.extract_if(.., |_, scry| condition(scry)) {
+            self.by_key.remove(&scry.key);
+        }
+    }
+
+    fn keep(&mut self, topic: Topic, message: Message) {
+        let cost = |message: &Message| message.total_bytes as usize + GIVEN_OVERHEAD_BYTES;
+        self.given_bytes += cost(&message);
+        self.given_bytes -= self.given.put(topic, message).map_or(0, |old| cost(&old));
+        while self.given_bytes > MAX_GIVEN_BYTES && self.given.len() > 1 {
+            self.given_bytes -= self.given.pop_lru().map_or(0, |(_, old)| cost(&old));
+        }
+    }
+}
+
+impl Node {
+    pub(crate) fn bind(&mut self, asker: Asker, prefix: Path) -> Result<(), Failure> {
+        Hosts::check_standing(self.store.scries.binds.len())?;
+        self.reply(&asker, Reply::Okay);
+        self.store.scries.binds.push((asker, prefix));
+        Ok(())
+    }
+
+    pub(crate) fn give(&mut self, asker: Asker, ticket: u64, value: Option<Noun>) -> Result<(), Failure> {
+        let scries = &mut self.store.scries;
+        let lapsed = || Failure::new("ticket", "that ticket is not open; it was answered, or it lapsed");
+        let Scry { audience, key, .. } = scries.tickets.remove(&ticket).ok_or_else(lapsed)?;
+        scries.by_key.remove(&key);
+        let Some(value) = value else {
+            self.reply(&asker, Reply::Okay);
+            return Ok(());
+        };
+        let jam = value.jam();
+        let digest = *blake3::hash(&jam).as_bytes();
+        if *scries.digests.get_or_insert(fingerprint(&key), || digest) != digest {
+            return Err(taken(&key.path));
+        }
+        let outbound = self.keys.outbound(audience, &key.path)?;
+        self.serve_given(asker, outbound, jam);
+        Ok(())
+    }
+
+    /// Asks a host for a path that nothing is bound to, unless one has been asked already.
+    pub(super) fn scry(&mut self, audience: Audience, key: BindingKey) {
+        // A host could not tell a group's read from a public one, so it is asked about neither's.
+        let reader = match audience {
+            Audience::Public => None,
+            Audience::Ship(reader) => Some(reader),
+            Audience::Group(_) => return,
+        };
+        let is_being_bound = self.is_taken(&Turn::Binding(key.clone()));
+        let scries = &mut self.store.scries;
+        let binds = scries.binds.iter().filter(|(_, prefix)| key.path.starts_with(prefix));
+        let Some((bind, _)) = binds.max_by_key(|(_, prefix)| prefix.as_str().len()).cloned() else { return };
+        let has_room = scries.tickets.len() < MAX_OPEN_SCRIES && self.hosts.has_room(bind.host);
+        if is_being_bound || !has_room || scries.by_key.contains_key(&key) {
+            return;
+        }
+        let (ticket, path) = (scries.next_ticket, key.path.clone());
+        scries.next_ticket += 1;
+        scries.by_key.insert(key.clone(), ticket);
+        scries.tickets.insert(ticket, Scry { bind: bind.clone(), audience, key, asked_at: self.now });
+        self.reply(&bind, Reply::Scry { ticket, path, reader });
+        self.expire_tickets_later();
+    }
+
+    fn expire_tickets_later(&mut self) {
+        let scries = &mut self.store.scries;
+        let Some((_, oldest)) = scries.tickets.first_key_value().filter(|_| !scries.is_expiry_set) else { return };
+        let delay = (oldest.asked_at + TICKET_LIFETIME).saturating_duration_since(self.now);
+        scries.is_expiry_set = true;
+        self.after(delay, |node| {
+            let now = node.now;
+            node.store.scries.is_expiry_set = false;
+            node.store.scries.close_if(|scry| now - scry.asked_at >= TICKET_LIFETIME);
+            node.expire_tickets_later();
+        });
+    }
+
+    fn serve_given(&mut self, asker: Asker, outbound: Outbound, jam: Vec<u8>) {
+        let Outbound { topic, cipher, .. } = outbound;
+        let finish = move |node: &mut Node, message: std::io::Result<Message>| {
+            let message = message.map_err(|error| disk_failure("prepare the value", &error));
+            let reply = message.map(|message| {
+                node.store.scries.keep(topic.clone(), message);
+                node.handle_want(topic, Piece::Head);
+                Reply::Okay
+            });
+            node.conclude(&asker, reply);
+        };
+        if jam.len() <= super::INLINE_BYTES {
+            return finish(self, Ok(Message::of_jam(jam, cipher.as_ref())));
+        }
+        let (scratch, held_bytes) = (self.scratch.clone(), jam.len());
+        let mut writer = Writer::new(JamSource::of_bytes(jam), cipher, Arc::new(MemoryFile::default()));
+        let write = move || loop {
+            if let Some(written) = writer.step(&scratch)? {
+                return Ok(written.message);
+            }
+        };
+        self.hold(held_bytes);
+        self.work(write, move |node, message| {
+            node.release(held_bytes);
+            finish(node, message);
+        });
+    }
+}
+
+fn fingerprint(key: &BindingKey) -> Hash {
+    blake3::hash(&postcard::to_stdvec(key).expect("every key has a postcard form")).into()
+}

@@ -1,0 +1,254 @@
+//! A jam that the pier keeps: in a record if it is small, and otherwise in a message file.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+
+use mesa_serf_proto::host::{Content, Failure, Reply};
+use mesa_wire::Noun;
+use mesa_wire::lockstep::Hash;
+use serde::{Deserialize, Serialize};
+
+use super::jam_source::{Jam, JamSource, wrap};
+use super::message::Message;
+use super::writer::{Writer, Written};
+use crate::crypto::Cipher;
+use crate::disk::Disk;
+use crate::error::{damaged, disk_failure};
+use crate::node::{Asker, Node};
+use crate::records::{Database, Kind, Record};
+
+const FOLDER: &str = "values";
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Stored {
+    /// The jam itself, encrypted afresh whenever it is sent.
+    Inline(Vec<u8>),
+    File(Box<MessageFile>),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct MessageFile {
+    number: u64,
+    total_bytes: u64,
+    root: Hash,
+    /// The hash of the jam.
+    digest: Hash,
+    /// What it is encrypted with. If keys change, it is written again under the new ones.
+    cipher: Option<Cipher>,
+}
+
+/// Says that a file is in use. A crash can leave a file with no such record, but never the reverse.
+#[derive(Serialize, Deserialize)]
+struct InUse;
+
+impl Record for InUse {
+    const KIND: Kind = Kind::StoredFile;
+    type Key = u64;
+}
+
+/// A host's value on its way into the pier.
+pub(crate) struct Intake {
+    value: Value,
+    pub(crate) held_bytes: usize,
+}
+
+enum Value {
+    Jam(Jam),
+    File { items: Vec<Noun>, content: Content },
+}
+
+/// The host that a long copy is for. It hears of progress, and the copy stops if it goes.
+struct Copying {
+    asker: Option<Asker>,
+    number: u64,
+    cipher: Option<Cipher>,
+    then: Box<dyn FnOnce(&mut Node, Result<Stored, Failure>) + Send>,
+}
+
+impl Intake {
+    /// The tuple of `items` and then `content`.
+    pub(crate) fn new(items: Vec<Noun>, content: Content) -> Self {
+        match content {
+            Content::Noun(noun) => {
+                let jam = wrap(&items, noun).jam();
+                Self { held_bytes: jam.len(), value: Value::Jam(Jam::of_bytes(jam)) }
+            }
+            content => Self { held_bytes: 0, value: Value::File { items, content } },
+        }
+    }
+}
+
+impl Stored {
+    pub(crate) fn digest(&self) -> Hash {
+        match self {
+            Self::Inline(jam) => blake3::hash(jam).into(),
+            Self::File(file) => file.digest,
+        }
+    }
+
+    /// The length of the jam.
+    pub(crate) fn jam_bytes(&self) -> u64 {
+        match self {
+            Self::Inline(jam) => jam.len() as u64,
+            Self::File(file) => file.total_bytes - u64::from(file.cipher.is_some()),
+        }
+    }
+
+    /// Whether it can be sent under `cipher` without being written again.
+    pub(crate) fn suits(&self, cipher: Option<&Cipher>) -> bool {
+        !matches!(self, Self::File(file) if file.cipher.as_ref() != cipher)
+    }
+
+    /// The message under a `cipher` that it [suits](Self::suits).
+    pub(crate) fn open(self, disk: &dyn Disk, cipher: Option<&Cipher>) -> io::Result<Message> {
+        match self {
+            Self::Inline(jam) => Ok(Message::of_jam(jam, cipher)),
+            Self::File(stored) => {
+                let MessageFile { number, total_bytes, root, .. } = *stored;
+                Ok(Message { file: disk.open(&file_name(number))?, total_bytes, root })
+            }
+        }
+    }
+}
+
+/// Deletes the files that a crash left behind, and returns a number that no file has.
+pub(super) fn sweep(disk: &dyn Disk, database: &Database) -> io::Result<u64> {
+    let in_use: BTreeSet<u64> = database.all::<InUse>()?.into_iter().map(|(number, _)| number).collect();
+    for number in disk.list(FOLDER)?.iter().filter_map(|name| name.parse().ok()) {
+        if !in_use.contains(&number) {
+            disk.remove(&file_name(number))?;
+        }
+    }
+    Ok(in_use.last().map_or(0, |last| last + 1))
+}
+
+impl Node {
+    /// Stores a host's value under `cipher`. If it is small, `then` runs before this returns.
+    /// `then` must either record the value and [keep](Self::keep) it, or [discard](Self::discard_stored) it.
+    pub(crate) fn store_value(
+        &mut self,
+        asker: &Asker,
+        intake: Intake,
+        cipher: Option<Cipher>,
+        then: impl FnOnce(&mut Node, Result<Stored, Failure>) + Send + 'static,
+    ) {
+        match intake.value {
+            Value::Jam(jam) => self.store_jam(None, jam, cipher, then),
+            Value::File { items, content } => {
+                let (disk, scratch, asker) = (self.disk.clone(), self.scratch.clone(), asker.clone());
+                self.work(
+                    move || Jam::of_file(&*disk, &scratch, &items, content),
+                    move |node, jam| match jam {
+                        Ok(jam) => node.store_jam(Some(asker), jam, cipher, then),
+                        Err(failure) => then(node, Err(failure)),
+                    },
+                );
+            }
+        }
+    }
+
+    /// Writes a copy of a stored value under another cipher.
+    pub(crate) fn reseal(
+        &mut self,
+        stored: Stored,
+        cipher: Option<Cipher>,
+        then: impl FnOnce(&mut Node, Result<Stored, Failure>) + Send + 'static,
+    ) {
+        let Stored::File(old) = stored else { return then(self, Ok(stored)) };
+        let (disk, digest) = (self.disk.clone(), old.digest);
+        let open = move || disk.open(&file_name(old.number)).map(|file| JamSource::of_message(file, old.total_bytes, old.cipher));
+        let unreadable = |error: &io::Error| Err(disk_failure("read a stored value", error));
+        self.work(open, move |node, source| match source {
+            Err(error) => then(node, unreadable(&error)),
+            Ok(source) => node.store_jam(None, Jam::Large(source), cipher, move |node, copy| match copy {
+                Ok(copy) if copy.digest() != digest => {
+                    node.discard_stored(copy);
+                    then(node, unreadable(&damaged("it")));
+                }
+                copy => then(node, copy),
+            }),
+        });
+    }
+
+    /// Marks a value's file as in use, in the same commit as the record that names it.
+    pub(crate) fn keep(&mut self, stored: &Stored) {
+        if let Stored::File(file) = stored {
+            self.records.put(&file.number, &InUse);
+        }
+    }
+
+    /// Deletes a value's file once no durable record names it.
+    pub(crate) fn discard_stored(&mut self, stored: Stored) {
+        if let Stored::File(file) = stored {
+            self.records.remove::<InUse>(&file.number);
+            self.when_durable(move |node| node.delete_file(file_name(file.number)));
+        }
+    }
+
+    /// If this fails, the next start tries again.
+    pub(crate) fn delete_file(&mut self, name: String) {
+        let disk = self.disk.clone();
+        self.work(move || drop(disk.remove(&name)), |_, ()| {});
+    }
+
+    fn store_jam(
+        &mut self,
+        asker: Option<Asker>,
+        jam: Jam,
+        cipher: Option<Cipher>,
+        then: impl FnOnce(&mut Node, Result<Stored, Failure>) + Send + 'static,
+    ) {
+        let source = match jam {
+            Jam::Inline(jam) => return then(self, Ok(Stored::Inline(jam))),
+            Jam::Large(source) => source,
+        };
+        let (disk, number) = (self.disk.clone(), self.store.next_file_number);
+        self.store.next_file_number += 1;
+        let copying = Copying { asker, number, cipher: cipher.clone(), then: Box::new(then) };
+        self.work(
+            move || disk.create(&file_name(number)).map(|file| Writer::new(source, cipher, file)),
+            |node, writer| match writer {
+                Ok(writer) => node.copy(writer, copying),
+                Err(error) => node.end_copy(copying, Err(error)),
+            },
+        );
+    }
+
+    fn copy(&mut self, mut writer: Writer, copying: Copying) {
+        if let Some(asker) = &copying.asker {
+            if !self.hosts.is_connected(asker.host) {
+                return self.end_copy(copying, Err(io::ErrorKind::ConnectionAborted.into()));
+            }
+            self.reply(asker, Reply::Progress { done: writer.written_bytes, total: writer.total_bytes, ready: 0 });
+        }
+        let (disk, scratch): (Arc<dyn Disk>, _) = (self.disk.clone(), self.scratch.clone());
+        let step = move || {
+            let written = writer.step(&scratch)?;
+            if written.is_some() {
+                disk.sync_names(FOLDER)?;
+            }
+            Ok((writer, written))
+        };
+        self.work(step, |node, stepped| match stepped {
+            Ok((writer, None)) => node.copy(writer, copying),
+            Ok((_, Some(written))) => node.end_copy(copying, Ok(written)),
+            Err(error) => node.end_copy(copying, Err(error)),
+        });
+    }
+
+    fn end_copy(&mut self, copying: Copying, written: io::Result<Written>) {
+        let Copying { number, cipher, then, .. } = copying;
+        let stored = written.map(|Written { message: Message { total_bytes, root, .. }, digest }| {
+            Stored::File(Box::new(MessageFile { number, total_bytes, root, digest, cipher }))
+        });
+        if stored.is_err() {
+            self.delete_file(file_name(number));
+        }
+        then(self, stored.map_err(|error| disk_failure("store the file", &error)));
+    }
+}
+
+fn file_name(number: u64) -> String {
+    format!("{FOLDER}/{number}")
+}
