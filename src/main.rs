@@ -1,3 +1,116 @@
-//! The `mesa` command.
+//! The `mesa` command: it runs a node, and is an ordinary host to one that is running.
 
-fn main() {}
+mod args;
+mod input;
+mod interrupt;
+mod node;
+mod noun_json;
+mod output;
+mod partial;
+mod payload;
+mod progress;
+mod sandbox;
+mod supervisor;
+mod tang;
+mod verbs;
+
+use std::env;
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use clap::error::ErrorKind;
+use tracing::level_filters::LevelFilter;
+
+const USAGE_EXIT_CODE: u8 = 2;
+const LOG_VARIABLE: &str = "MESA_LOG";
+
+/// A node for Urbit's Directed Messaging protocol.
+#[derive(Parser)]
+#[command(name = "mesa", version, after_help = "New here? Try `mesa demo`.")]
+struct Command {
+    /// The node's state directory [default: $XDG_STATE_HOME/mesa]
+    #[arg(long, global = true, env = "MESA_PIER", value_name = "DIR", display_order = 100)]
+    pier: Option<PathBuf>,
+    #[command(subcommand)]
+    verb: verbs::Verb,
+}
+
+/// Ends the command with this code, when there is nothing more to say.
+#[derive(Debug, thiserror::Error)]
+#[error("exit code {0}")]
+struct Exit(u8);
+
+fn main() -> ExitCode {
+    let command = match Command::try_parse() {
+        Ok(command) => command,
+        Err(error) => return usage_error(&error),
+    };
+    start_logging();
+    let Err(error) = command.verb.run(command.pier.map_or_else(default_pier, Ok)) else {
+        return ExitCode::SUCCESS;
+    };
+    if let Some(Exit(code)) = error.downcast_ref() {
+        return ExitCode::from(*code);
+    }
+    note(format_args!("{error:#}"));
+    interrupt::exit_code().map_or(ExitCode::FAILURE, ExitCode::from)
+}
+
+/// Writes one line to standard error, whoever wrote the text.
+fn note(text: impl std::fmt::Display) {
+    let line = format!("mesa: {}\n", output::printable(&text.to_string()));
+    // There is nowhere left to report a failure to report.
+    let _ = io::stderr().write_all(line.as_bytes());
+}
+
+fn usage_error(error: &clap::Error) -> ExitCode {
+    if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        error.exit();
+    }
+    let text = error.to_string();
+    let lines: Vec<_> = (text.trim_start_matches("error: ").lines().map(str::trim))
+        .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"))
+        .filter(|line| !line.is_empty())
+        .collect();
+    note(format_args!("{} (see --help)", lines.join(" ").replace(" tip: ", "; ")));
+    ExitCode::from(USAGE_EXIT_CODE)
+}
+
+fn start_logging() {
+    let level = match env::var(LOG_VARIABLE).ok().filter(|level| !level.is_empty()) {
+        None => LevelFilter::INFO,
+        Some(level) => level.parse().unwrap_or_else(|_| {
+            note(format_args!(
+                "ignoring {LOG_VARIABLE}; use off, error, warn, info, debug or trace"
+            ));
+            LevelFilter::INFO
+        }),
+    };
+    let log = tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_target(level > LevelFilter::INFO)
+        .log_internal_errors(false)
+        .with_writer(io::stderr);
+    if io::stderr().is_terminal() { log.without_time().init() } else { log.init() }
+}
+
+fn default_pier() -> Result<PathBuf> {
+    let directory = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    directory("XDG_STATE_HOME")
+        .or_else(|| Some(env::home_dir()?.join(".local/state")))
+        .map(|state| state.join("mesa"))
+        .context("there is no home directory to keep a pier in; pass --pier DIR")
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_flags_are_consistent() {
+        super::Command::command().debug_assert();
+    }
+}

@@ -1,0 +1,178 @@
+//! `mesa get`
+
+mod stream;
+
+use std::fs::{self, File};
+use std::io::{self, IsTerminal};
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use mesa_serf_proto::host::{Failure, Reply, Request, SaveForm, Source, Space};
+use mesa_wire::Ship;
+
+use self::stream::Stream;
+use crate::node::{Node, unexpected};
+use crate::partial::{self, Partial};
+use crate::{Exit, args, interrupt};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The publisher
+    ship: Ship,
+    /// The value's path
+    path: mesa_wire::Path,
+    /// Write to this file instead of standard output
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Write the value's whole jam, whatever its mark
+    #[arg(long)]
+    jam: bool,
+    /// Read a value that was published for this ship alone
+    #[arg(long, conflicts_with = "group")]
+    private: bool,
+    /// Read a value that was published for this group
+    #[arg(long, value_name = "ID")]
+    group: Option<u64>,
+    /// A lane to try for the ship; may be repeated
+    #[arg(long, value_name = "ADDR:PORT", value_parser = args::lane)]
+    via: Vec<SocketAddr>,
+    /// Give up after this long in all, keeping the progress
+    #[arg(long, value_name = "SECS", value_parser = args::seconds)]
+    timeout: Option<Duration>,
+}
+
+enum Destination {
+    /// An absolute path, which the download is renamed to.
+    File(PathBuf),
+    Stream(File),
+}
+
+pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
+    let mut node = Node::connect(pier)?;
+    let destination = destination(args.output.as_deref())?;
+    node.set_timeout(args.timeout);
+    interrupt::catch()?;
+
+    let ungrouped = if args.private { Space::Private } else { Space::Public };
+    let space = args.group.map_or(ungrouped, Space::Group);
+    let source = Source { ship: args.ship, path: args.path, space, via: args.via };
+    let form = if args.jam { SaveForm::Jam } else { SaveForm::Bytes };
+    let outcome = match destination {
+        Destination::File(target) => to_file(&mut node, &source, form, &target),
+        Destination::Stream(out) => to_stream(&mut node, &source, form, out),
+    };
+    outcome.map_err(|error| match node.check() {
+        Err(_) if !error.is::<Exit>() && !error.is::<Failure>() => {
+            anyhow!("{error:#}; run the same command to go on from here")
+        }
+        _ => error,
+    })
+}
+
+pub(super) fn to_file(
+    node: &mut Node,
+    source: &Source,
+    form: SaveForm,
+    target: &Path,
+) -> Result<()> {
+    let mode = if source.space == Space::Public { 0o666 } else { 0o600 };
+    let partial = Partial::beside(target, mode)?;
+    match node.across_restarts(|node| node.call(save(source, form, &partial, None)?))? {
+        Reply::Saved { .. } => partial.finish(target),
+        _ => Err(unexpected()),
+    }
+}
+
+fn to_stream(node: &mut Node, source: &Source, form: SaveForm, out: File) -> Result<()> {
+    if out.is_terminal() {
+        node.progress.hide_bar();
+    }
+    let name = format!("{} {:?} {form:?} {}", source.ship, source.space, source.path);
+    let partial = Partial::in_spool(node.pier(), &name)?;
+    let mut stream = Stream::new(File::open(partial.path())?, out);
+    let outcome = node.across_restarts(|node| follow(node, source, form, &partial, &mut stream));
+    match &outcome {
+        Ok(()) => partial.remove(),
+        Err(error) if error.is::<Exit>() => {
+            partial.remove();
+            // A record that is left behind is only a line in `mesa downloads`.
+            let _ = forget(node, source, &partial.label());
+        }
+        Err(_) => {}
+    }
+    outcome
+}
+
+/// Copies bytes out as they become ready, and lets the download run only a little ahead.
+fn follow(
+    node: &mut Node,
+    source: &Source,
+    form: SaveForm,
+    partial: &Partial,
+    stream: &mut Stream,
+) -> Result<()> {
+    stream.doubt();
+    let target = node.send(save(source, form, partial, Some(stream.written_bytes()))?)?;
+    loop {
+        match node.receive()? {
+            (id, _) if id != target => {}
+            (_, Reply::Progress { ready, .. }) => {
+                while stream.copy_some(ready, || node.check())? {
+                    node.send(Request::Pace {
+                        target: target.clone(),
+                        bytes: stream.written_bytes(),
+                    })?;
+                }
+            }
+            (_, Reply::Saved { bytes }) => return stream.finish(bytes, || node.check()),
+            (_, Reply::Fail(failure)) => return Err(failure.into()),
+            _ => {}
+        }
+    }
+}
+
+fn save(source: &Source, form: SaveForm, partial: &Partial, pace: Option<u64>) -> Result<Request> {
+    let file = partial.file().try_clone()?;
+    Ok(Request::Save { source: source.clone(), form, label: partial.label(), pace, file })
+}
+
+/// Drops the node's record of a download, unless that would end other reads of the value.
+fn forget(node: &mut Node, source: &Source, label: &str) -> Result<()> {
+    let is_shared = super::downloads::fetch(node)?.iter().any(|download| {
+        (download.ship, &download.path) == (source.ship, &source.path) && download.label != label
+    });
+    if !is_shared {
+        node.call(Request::Discard { ship: source.ship, path: source.path.clone() })?;
+    }
+    Ok(())
+}
+
+fn destination(output: Option<&Path>) -> Result<Destination> {
+    let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    let Some(path) = output.filter(|path| *path != Path::new("-")) else {
+        return Ok(Destination::Stream(stdout));
+    };
+    let shown = path.display();
+    let cannot = |error| anyhow!("cannot write to {shown}: {error}; check the path");
+    match fs::metadata(path) {
+        Ok(found) if found.is_dir() => bail!("{shown} is a directory; name a file in it"),
+        Ok(found) if partial::is_same_file(&found, &stdout.metadata()?) => {
+            Ok(Destination::Stream(stdout))
+        }
+        // Through any link, so that the link stays one.
+        Ok(found) if found.is_file() => path.canonicalize().map(Destination::File).map_err(cannot),
+        Ok(_) => File::options().write(true).open(path).map(Destination::Stream).map_err(cannot),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            let names_a_file = !path.as_os_str().as_encoded_bytes().ends_with(b"/");
+            let absolute = std::path::absolute(path).map_err(cannot)?;
+            let (directory, name) = (absolute.parent().zip(absolute.file_name()))
+                .filter(|_| names_a_file)
+                .with_context(|| format!("{shown} is not a file's name; check the path"))?;
+            Ok(Destination::File(directory.canonicalize().map_err(cannot)?.join(name)))
+        }
+        Err(error) => Err(cannot(error)),
+    }
+}

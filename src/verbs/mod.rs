@@ -1,0 +1,84 @@
+//! One file a verb.
+
+mod cancel;
+mod demo;
+mod downloads;
+mod get;
+mod group;
+mod list;
+mod listen;
+mod peer;
+mod poke;
+mod publish;
+mod rekey;
+mod run;
+mod status;
+mod unpublish;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use crate::supervisor::child;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Verb {
+    /// Start two ships on loopback, move a file between them, and print the rate
+    Demo(demo::Args),
+    /// Run a node in the foreground, creating its pier if need be
+    Run(run::Args),
+    /// Show the state of the node; succeeds once it is serving
+    Status(status::Args),
+    /// Bind a file to a path, for ever
+    Publish(publish::Args),
+    /// Read a value from a ship; run again to resume
+    Get(get::Args),
+    /// Stop serving a value and free its space
+    Unpublish(unpublish::Args),
+    /// List the values that this ship publishes
+    List(list::Args),
+    /// List unfinished downloads
+    Downloads(downloads::Args),
+    /// End a download and free its space
+    Cancel(cancel::Args),
+    /// Send a plea, and wait for its ack
+    Poke(poke::Args),
+    /// Print the pleas that come in, and ack them
+    Listen(listen::Args),
+    /// Manage group keys
+    #[command(subcommand)]
+    Group(group::Args),
+    /// Manage other ships' keys and lanes
+    #[command(subcommand)]
+    Peer(peer::Args),
+    /// Move this ship to the newest keys in a key file
+    Rekey(rekey::Args),
+    #[command(hide = true)]
+    Keyholder(child::KeyholderArgs),
+    #[command(hide = true)]
+    IoDriver(child::DriverArgs),
+}
+
+impl Verb {
+    /// Having no pier is an error only for the verbs that need one.
+    pub(crate) fn run(self, pier: Result<PathBuf>) -> Result<()> {
+        match self {
+            Self::Demo(args) => demo::run(&args),
+            Self::Run(args) => run::run(args, &pier?),
+            Self::Status(args) => status::run(&args, &pier?),
+            Self::Publish(args) => publish::run(args, &pier?),
+            Self::Get(args) => get::run(args, &pier?),
+            Self::Unpublish(args) => unpublish::run(args, &pier?),
+            Self::List(args) => list::run(&args, &pier?),
+            Self::Downloads(args) => downloads::run(&args, &pier?),
+            Self::Cancel(args) => cancel::run(args, &pier?),
+            Self::Poke(args) => poke::run(args, &pier?),
+            Self::Listen(args) => listen::run(args, &pier?),
+            Self::Group(args) => group::run(args, &pier?),
+            Self::Peer(args) => peer::run(args, &pier?),
+            Self::Rekey(args) => rekey::run(&args, &pier?),
+            Self::Keyholder(args) => child::keyholder(&args, pier?),
+            Self::IoDriver(args) => child::driver(&args),
+        }
+    }
+}
