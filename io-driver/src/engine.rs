@@ -1,5 +1,6 @@
 //! The driver's logic, with no I/O: it sorts packets and orders between its two halves.
 
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Instant;
 
 use arrayvec::ArrayVec;
@@ -88,7 +89,12 @@ impl Engine {
                 self.identity = Some((ship, rift));
                 server.forget(None);
             }
-            Order::Ask(ask) => fetcher.ask(now, ask),
+            Order::Ask(mut ask) => {
+                if self.identity.is_some_and(|(ship, _)| ship == ask.topic.ship) {
+                    ask.via.extend(self.platform.listen.map(own_lane));
+                }
+                fetcher.ask(now, ask);
+            }
             Order::Refuse { read } => fetcher.refuse(read, out),
             Order::Fetch { read, origin, head, offset, frontier, limit } => {
                 fetcher.fetch(now, read, &origin, head, offset, &frontier);
@@ -212,6 +218,11 @@ impl Engine {
         check_supported(name)?;
         if self.identity == Some((name.ship, name.rift)) { Ok(()) } else { Err(Dropped::NotOurs) }
     }
+}
+
+/// Where a socket bound to `listen` can reach itself.
+fn own_lane(listen: SocketAddr) -> SocketAddr {
+    if listen.ip().is_unspecified() { (Ipv4Addr::LOCALHOST, listen.port()).into() } else { listen }
 }
 
 fn check_supported(name: &Name<'_>) -> Result<(), Dropped> {

@@ -24,7 +24,9 @@ pub(crate) fn disk_failure(doing: &str, error: &io::Error) -> Failure {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge => {
             "free some space and try again"
         }
-        io::ErrorKind::InvalidInput => return Failure::new("file", format!("cannot {doing}: {error}")),
+        io::ErrorKind::InvalidInput => {
+            return Failure::new("file", format!("cannot {doing}: {error}"));
+        }
         _ => "check the file and its disk, and try again",
     };
     Failure::new("disk", format!("cannot {doing}: {error}; {next_step}"))

@@ -13,13 +13,17 @@ const FORMAT_PREFIX: &str = "mesa pier ";
 const MAX_FORMAT_BYTES: u64 = 256;
 
 /// What may be in a directory before it is a pier.
-const EARLY_NAMES: [&str; 6] = ["lock", "host.sock", "spool", "mesa.toml", "lost+found", NEW_FORMAT_FILE];
+const EARLY_NAMES: [&str; 6] =
+    ["lock", "host.sock", "spool", "mesa.toml", "lost+found", NEW_FORMAT_FILE];
 
 /// Checks, without changing it, that `directory` is a pier that this version opens or can become
 /// one.
 pub fn check_pier(directory: &Path) -> Result<(), Error> {
     exists(&RealDisk::new(directory.to_owned())).map(drop).map_err(|error| match error {
-        Error::Io(error) => Error::Pier(format!("cannot read the pier {}: {error}; check --pier", directory.display())),
+        Error::Io(error) => Error::Pier(format!(
+            "cannot read the pier {}: {error}; check --pier",
+            directory.display()
+        )),
         error => Error::Pier(format!("{} {error}", directory.display())),
     })
 }
@@ -42,7 +46,9 @@ fn exists(disk: &dyn Disk) -> Result<bool, Error> {
             if disk.list("")?.iter().all(|name| EARLY_NAMES.contains(&name.as_str())) {
                 return Ok(false);
             }
-            return Err(Error::Pier("holds other files and is not a pier; give --pier a new or empty directory".into()));
+            return Err(Error::Pier(
+                "holds other files and is not a pier; give --pier a new or empty directory".into(),
+            ));
         }
         file => file?,
     };
@@ -55,6 +61,8 @@ fn exists(disk: &dyn Disk) -> Result<bool, Error> {
         Some(version) if version > FORMAT_VERSION => Err(Error::Pier(format!(
             "is a pier of format {version}, and this mesa knows only {FORMAT_VERSION}; use a newer mesa"
         ))),
-        _ => Err(Error::Pier(format!("has a `{FORMAT_FILE}` file that names no known format; restore it from a backup"))),
+        _ => Err(Error::Pier(format!(
+            "has a `{FORMAT_FILE}` file that names no known format; restore it from a backup"
+        ))),
     }
 }

@@ -63,7 +63,9 @@ impl Disk for RealDisk {
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         match fs::read_dir(self.pier.join(folder)) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
-            entries => entries?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect(),
+            entries => {
+                entries?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
+            }
         }
     }
 
@@ -105,7 +107,9 @@ impl RealFile {
         if let Err(error) = fcntl(&self.file, FcntlArg::F_SETFL(flags)) {
             return Some(Err(error.into()));
         }
-        Some(result).filter(|result| !matches!(result, Err(error) if error.kind() == ErrorKind::InvalidInput))
+        Some(result).filter(
+            |result| !matches!(result, Err(error) if error.kind() == ErrorKind::InvalidInput),
+        )
     }
 }
 
@@ -116,7 +120,9 @@ impl DiskFile for RealFile {
 
     fn generation(&self) -> io::Result<u128> {
         let metadata = self.file.metadata()?;
-        let nanos = (metadata.mtime() as u64).wrapping_mul(1_000_000_000).wrapping_add(metadata.mtime_nsec() as u64);
+        let nanos = (metadata.mtime() as u64)
+            .wrapping_mul(1_000_000_000)
+            .wrapping_add(metadata.mtime_nsec() as u64);
         Ok(u128::from(nanos) << 64 | u128::from(metadata.len()))
     }
 

@@ -37,8 +37,10 @@ impl Bones {
     }
 
     fn close(&mut self, bone: u64) {
-        let last = bone.checked_add(BONE_STEP).and_then(|next| self.closed.remove(&next)).unwrap_or(bone);
-        let before = self.closed.range(..bone).next_back().filter(|&(_, &end)| end + BONE_STEP == bone);
+        let last =
+            bone.checked_add(BONE_STEP).and_then(|next| self.closed.remove(&next)).unwrap_or(bone);
+        let before =
+            self.closed.range(..bone).next_back().filter(|&(_, &end)| end + BONE_STEP == bone);
         self.closed.insert(before.map_or(bone, |(&first, _)| first), last);
     }
 }
@@ -59,7 +61,9 @@ impl Node {
 
     /// After a breach, a peer counts its bones from zero again.
     pub(super) fn reopen_bones(&mut self, only: Option<Ship>) {
-        for (ship, bones) in self.flows.bones.iter_mut().filter(|(ship, _)| only.is_none_or(|only| only == **ship)) {
+        for (ship, bones) in
+            self.flows.bones.iter_mut().filter(|(ship, _)| only.is_none_or(|only| only == **ship))
+        {
             bones.closed.clear();
             self.records.put(ship, bones);
         }
@@ -77,7 +81,12 @@ mod tests {
         let mut bones = Bones::default();
         for (count, &bone) in order.iter().enumerate() {
             bones.close(bone);
-            assert!(order.iter().enumerate().all(|(index, &bone)| bones.is_closed(bone) == (index <= count)));
+            assert!(
+                order
+                    .iter()
+                    .enumerate()
+                    .all(|(index, &bone)| bones.is_closed(bone) == (index <= count))
+            );
         }
         assert_eq!(bones.closed, BTreeMap::from([(0, 99 * BONE_STEP)]));
     }

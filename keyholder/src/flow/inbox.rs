@@ -76,7 +76,8 @@ impl Budget {
 
     fn change(&mut self, ship: Ship, arrived: &Arrived, with: fn(u64, u64) -> u64) {
         self.total = self.total.combine(Usage::of(arrived), with);
-        let usage = self.by_ship.remove(&ship).unwrap_or_default().combine(Usage::of(arrived), with);
+        let usage =
+            self.by_ship.remove(&ship).unwrap_or_default().combine(Usage::of(arrived), with);
         if usage != Usage::default() {
             self.by_ship.insert(ship, usage);
         }
@@ -107,9 +108,11 @@ impl Node {
     pub(super) fn has_room_for(&self, id: FlowId, arrived: &Arrived) -> bool {
         let budget = &self.flows.inbox;
         let with_it = |usage: Usage| usage.combine(Usage::of(arrived), u64::saturating_add);
-        let is_allowed = !matches!(*arrived, Arrived::Pulling { max_bytes } if max_bytes > MAX_MESSAGE_BYTES);
+        let is_allowed =
+            !matches!(*arrived, Arrived::Pulling { max_bytes } if max_bytes > MAX_MESSAGE_BYTES);
         is_allowed
-            && with_it(budget.by_ship.get(&id.ship).copied().unwrap_or_default()).is_within(ONE_SHIP)
+            && with_it(budget.by_ship.get(&id.ship).copied().unwrap_or_default())
+                .is_within(ONE_SHIP)
             && with_it(budget.total).is_within(ALL_SHIPS)
     }
 
@@ -126,7 +129,8 @@ impl Node {
     pub(super) fn drop_arrived(&mut self, id: FlowId, numbers: impl RangeBounds<u64>) {
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
         let dropped: Vec<_> = flow.arrived.extract_if(numbers, |_, _| true).collect();
-        let stops_pull = dropped.iter().any(|(_, arrived)| matches!(arrived, Arrived::Pulling { .. }));
+        let stops_pull =
+            dropped.iter().any(|(_, arrived)| matches!(arrived, Arrived::Pulling { .. }));
         if let Some(read) = flow.pulling.take_if(|_| stops_pull) {
             self.cancel_read(read);
         }
@@ -145,10 +149,14 @@ impl Node {
     pub(super) fn offer(&mut self, id: FlowId) {
         let peer_flow = self.peer_flow(id);
         while let Some(flow) = self.flows.table.get_mut(&id).filter(|flow| !flow.is_loading) {
-            let Some((&number, arrived)) = flow.arrived.range(flow.offered + 1..).next() else { return };
+            let Some((&number, arrived)) = flow.arrived.range(flow.offered + 1..).next() else {
+                return;
+            };
             let has_room = |asker: &&Asker| self.hosts.has_room(asker.host);
             let listener = match id.opener {
-                Opener::Us => flow.listener.as_ref().filter(has_room).filter(|_| number <= flow.ackable),
+                Opener::Us => {
+                    flow.listener.as_ref().filter(has_room).filter(|_| number <= flow.ackable)
+                }
                 Opener::Them => self.flows.sinks.iter().rfind(has_room),
             };
             let Some(listener) = listener.cloned() else { return };
@@ -161,7 +169,9 @@ impl Node {
                 }
                 &Arrived::File { bytes } => {
                     flow.is_loading = true;
-                    self.in_turn(Turn::Decoding, move |node| node.load_and_deliver(reference, number, bytes, listener));
+                    self.in_turn(Turn::Decoding, move |node| {
+                        node.load_and_deliver(reference, number, bytes, listener)
+                    });
                 }
             }
         }
@@ -186,8 +196,16 @@ impl Node {
             let sinks = node.flows.sinks.clone();
             let Some(found) = node.flows.find(flow) else { return };
             found.is_loading = false;
-            let is_next = found.arrived.range(found.offered + 1..).next().is_some_and(|(&next, _)| next == number);
-            let is_listening = if id.opener == Opener::Us { found.listener.as_ref() == Some(&listener) } else { sinks.contains(&listener) };
+            let is_next = found
+                .arrived
+                .range(found.offered + 1..)
+                .next()
+                .is_some_and(|(&next, _)| next == number);
+            let is_listening = if id.opener == Opener::Us {
+                found.listener.as_ref() == Some(&listener)
+            } else {
+                sinks.contains(&listener)
+            };
             match reply {
                 _ if !is_next || !is_listening || !node.hosts.has_room(listener.host) => {}
                 Ok(reply) => node.deliver(id, number, listener, reply),
@@ -203,8 +221,12 @@ impl Node {
         (flow.listener, flow.offered) = (Some(listener.clone()), number);
         match (reply, id.opener) {
             (Some(reply), _) => self.reply(&listener, reply),
-            (None, Opener::Them) => self.refuse(id, "malformed", "the message is not a plea that can be decoded"),
-            (None, Opener::Us) => tracing::debug!("skipping a boon from {} that cannot be decoded", id.ship),
+            (None, Opener::Them) => {
+                self.refuse(id, "malformed", "the message is not a plea that can be decoded")
+            }
+            (None, Opener::Us) => {
+                tracing::debug!("skipping a boon from {} that cannot be decoded", id.ship)
+            }
         }
     }
 
@@ -219,7 +241,9 @@ impl Node {
 
 fn reply_with(jam: &[u8], opener: Opener, flow: PeerFlow, number: u64) -> Option<Reply> {
     match (Heard::parse(&Noun::cue(jam).ok()?)?, opener) {
-        (Heard::Plea { vane, path, payload }, Opener::Them) => Some(Reply::Plea { flow, number, vane, path, payload }),
+        (Heard::Plea { vane, path, payload }, Opener::Them) => {
+            Some(Reply::Plea { flow, number, vane, path, payload })
+        }
         (Heard::Boon(payload), Opener::Us) => Some(Reply::Boon { number, payload }),
         _ => None,
     }

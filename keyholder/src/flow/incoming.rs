@@ -28,7 +28,10 @@ pub(super) enum Standing {
 pub(super) enum Beginning {
     Whole(Vec<u8>),
     /// The rest must be read. The message is at most this long.
-    Announced { max_bytes: u64, via: Vec<SocketAddr> },
+    Announced {
+        max_bytes: u64,
+        via: Vec<SocketAddr>,
+    },
 }
 
 impl Node {
@@ -52,26 +55,38 @@ impl Node {
     }
 
     /// Takes an authentic message whose standing is [`Standing::New`].
-    pub(super) fn receive(&mut self, id: FlowId, number: u64, beginning: Beginning) -> Result<(), Dropped> {
+    pub(super) fn receive(
+        &mut self,
+        id: FlowId,
+        number: u64,
+        beginning: Beginning,
+    ) -> Result<(), Dropped> {
         let (arrived, via) = match beginning {
             Beginning::Whole(jam) => (Arrived::Inline(jam), Vec::new()),
             Beginning::Announced { max_bytes, via } => (Arrived::Pulling { max_bytes }, via),
         };
-        let is_too_large = matches!(arrived, Arrived::Pulling { max_bytes } if max_bytes > MAX_MESSAGE_BYTES);
+        let is_too_large =
+            matches!(arrived, Arrived::Pulling { max_bytes } if max_bytes > MAX_MESSAGE_BYTES);
         // A boon cannot be nacked, so one that is too large is left unanswered.
         let is_refused = is_too_large && id.opener == Opener::Them;
         if !is_refused && !self.has_room_for(id, &arrived) {
             return Err(Dropped::PokeOverLimit);
         }
         if !self.flows.table.contains_key(&id) {
-            if !self.flows.has_room_for_flow(id.ship, id.opener) || self.flows.bones.get(&id.ship).is_some_and(|bones| !bones.has_room()) {
+            if !self.flows.has_room_for_flow(id.ship, id.opener)
+                || self.flows.bones.get(&id.ship).is_some_and(|bones| !bones.has_room())
+            {
                 return Err(Dropped::PokeOverLimit);
             }
             self.flows.insert(id, FlowRecord::default());
             self.save_flow(id);
         }
         match arrived {
-            _ if is_refused => self.refuse(id, "too-large", &format!("a plea may be at most {MAX_MESSAGE_BYTES} bytes")),
+            _ if is_refused => self.refuse(
+                id,
+                "too-large",
+                &format!("a plea may be at most {MAX_MESSAGE_BYTES} bytes"),
+            ),
             Arrived::Pulling { .. } => {
                 self.set_arrived(id, number, arrived);
                 self.pull(id, via);

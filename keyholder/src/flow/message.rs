@@ -42,7 +42,11 @@ pub(super) fn ack(is_nack: bool) -> Vec<u8> {
 
 /// Whether an ack's jam is a nack. `None` if it is no ack at all.
 pub(super) fn parse_ack(jam: &[u8]) -> Option<bool> {
-    parse(&Noun::cue(jam).ok()?, "ack")?.as_atom()?.to_u32().filter(|&flag| flag <= 1).map(|flag| flag == 0)
+    parse(&Noun::cue(jam).ok()?, "ack")?
+        .as_atom()?
+        .to_u32()
+        .filter(|&flag| flag <= 1)
+        .map(|flag| flag == 0)
 }
 
 pub(super) fn explanation(error: Noun) -> Vec<u8> {
@@ -70,15 +74,22 @@ impl Heard {
             return Some(Self::Boon(payload.clone()));
         }
         let [vane, path, payload] = parse(message, "plea")?.as_tuple()?;
-        Some(Self::Plea { vane: vane.as_atom()?.clone(), path: path.clone(), payload: payload.clone() })
+        Some(Self::Plea {
+            vane: vane.as_atom()?.clone(),
+            path: path.clone(),
+            payload: payload.clone(),
+        })
     }
 
     pub(super) fn routine(&self) -> Option<Routine> {
         let Self::Plea { vane, path, payload } = self else { return None };
         let is = |segments: &[&str]| *path == Noun::list(segments.iter().copied());
-        let is_ping = || *payload == Noun::tuple([Noun::NULL, "m".into(), "noun".into(), Noun::NULL]);
+        let is_ping =
+            || *payload == Noun::tuple([Noun::NULL, "m".into(), "noun".into(), Noun::NULL]);
         match vane.bytes() {
-            b"" if is(&["flow"]) && *payload == Noun::cell("cork", Noun::NULL) => Some(Routine::Cork),
+            b"" if is(&["flow"]) && *payload == Noun::cell("cork", Noun::NULL) => {
+                Some(Routine::Cork)
+            }
             b"g" if is(&["gf"]) || is(&["ge", "ping"]) && is_ping() => Some(Routine::Greeting),
             _ => None,
         }

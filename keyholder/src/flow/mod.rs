@@ -121,7 +121,11 @@ enum Sending {
 impl FlowId {
     fn range(ship: Option<Ship>) -> RangeInclusive<Self> {
         let first = Self { ship: ship.unwrap_or(Ship::new(0)), opener: Opener::Us, bone: 0 };
-        first..=Self { ship: ship.unwrap_or(Ship::new(u128::MAX)), opener: Opener::Them, bone: u64::MAX }
+        first..=Self {
+            ship: ship.unwrap_or(Ship::new(u128::MAX)),
+            opener: Opener::Them,
+            bone: u64::MAX,
+        }
     }
 }
 
@@ -132,7 +136,11 @@ impl Flows {
     }
 
     pub(crate) fn tables(&self) -> [(&'static str, usize); 3] {
-        [("flows", self.table.len()), ("queued_messages", self.queued.messages), ("arrived_bytes", self.inbox.total_bytes() as usize)]
+        [
+            ("flows", self.table.len()),
+            ("queued_messages", self.queued.messages),
+            ("arrived_bytes", self.inbox.total_bytes() as usize),
+        ]
     }
 
     fn ids(&self, ship: Option<Ship>) -> Vec<FlowId> {
@@ -179,7 +187,11 @@ impl Flows {
     fn remove(&mut self, id: FlowId) -> Option<Flow> {
         let flow = self.table.remove(&id)?;
         for key in [(None, id.opener), (Some(id.ship), id.opener)] {
-            if self.counts.get_mut(&key).is_some_and(|count| std::mem::replace(count, *count - 1) == 1) {
+            if self
+                .counts
+                .get_mut(&key)
+                .is_some_and(|count| std::mem::replace(count, *count - 1) == 1)
+            {
                 self.counts.remove(&key);
             }
         }
@@ -210,7 +222,10 @@ impl Node {
     /// A breach, of one ship or of ours, ends every flow that it had.
     pub(crate) fn void_flows(&mut self, ship: Option<Ship>) {
         for id in self.flows.ids(ship) {
-            let failure = Failure::new("breach", format!("a breach voided the flow with {}; open a new one", id.ship));
+            let failure = Failure::new(
+                "breach",
+                format!("a breach voided the flow with {}; open a new one", id.ship),
+            );
             self.delete_flow(id, Some(&failure));
         }
         self.reopen_bones(ship);
@@ -241,7 +256,9 @@ impl Node {
             self.retire_name((id.ship, name), flow.record.last_token, failure.is_some());
         }
         let mut askers: Vec<Asker> = flow.waiters.into_values().flatten().collect();
-        askers.extend(flow.listener.filter(|listener| id.opener == Opener::Us && !askers.contains(listener)));
+        askers.extend(
+            flow.listener.filter(|listener| id.opener == Opener::Us && !askers.contains(listener)),
+        );
         if let Some(failure) = failure {
             askers.iter().for_each(|asker| self.reply(asker, Reply::Fail(failure.clone())));
         }

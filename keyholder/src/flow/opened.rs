@@ -13,7 +13,14 @@ use crate::store::{Intake, Stored};
 const MAX_WAITERS: usize = 16;
 
 impl Node {
-    pub(crate) fn send_plea(&mut self, asker: Asker, name: FlowName, token: u128, address: [Noun; 2], payload: Content) {
+    pub(crate) fn send_plea(
+        &mut self,
+        asker: Asker,
+        name: FlowName,
+        token: u128,
+        address: [Noun; 2],
+        payload: Content,
+    ) {
         let intake = Intake::new(message::plea_items(address), payload);
         let lineup = Lineup::Pleas(name.ship, name.name.clone());
         let admit = move |node: &mut Node, asker: &Asker| node.admit_plea(asker, name, token);
@@ -32,11 +39,19 @@ impl Node {
         Ok(())
     }
 
-    pub(crate) fn confirm_boons(&mut self, asker: Asker, name: &FlowName, number: u64) -> Result<(), Failure> {
+    pub(crate) fn confirm_boons(
+        &mut self,
+        asker: Asker,
+        name: &FlowName,
+        number: u64,
+    ) -> Result<(), Failure> {
         let id = self.named_flow(name).ok_or_else(|| self.no_such_flow(name))?;
         let heard = self.flows.table.get(&id).map_or(0, |flow| flow.ackable);
         if number > heard {
-            return Err(Failure::new("number", format!("only {heard} boons have come on that flow")));
+            return Err(Failure::new(
+                "number",
+                format!("only {heard} boons have come on that flow"),
+            ));
         }
         self.drop_arrived(id, ..=number);
         self.okay_when_durable(asker);
@@ -57,7 +72,9 @@ impl Node {
     pub(super) fn finish_cork(&mut self, id: FlowId, waiters: Vec<Asker>, error: Option<Noun>) {
         self.delete_flow(id, None);
         self.announce_gone(id);
-        self.when_durable(move |node| waiters.iter().for_each(|asker| node.reply(asker, Reply::Done { error: error.clone() })));
+        self.when_durable(move |node| {
+            waiters.iter().for_each(|asker| node.reply(asker, Reply::Done { error: error.clone() }))
+        });
     }
 
     fn queue_cork(&mut self, asker: &Asker, name: &FlowName) -> Result<(), Failure> {
@@ -74,7 +91,10 @@ impl Node {
         let closing = self.flows.find(reference).filter(|flow| flow.record.is_closing);
         let number = match closing.map(|flow| flow.record.acked + flow.queue.len() as u64) {
             Some(number) => number,
-            None => self.enqueue(reference, Queued { token: None, message: Stored::Inline(message::cork()) })?,
+            None => self.enqueue(
+                reference,
+                Queued { token: None, message: Stored::Inline(message::cork()) },
+            )?,
         };
         self.await_done(asker, reference.id, number)?;
         self.okay_when_durable(asker.clone());
@@ -82,29 +102,51 @@ impl Node {
     }
 
     /// The flow on which to send a plea, or `None` if its token has been sent before.
-    fn admit_plea(&mut self, asker: &Asker, name: FlowName, token: u128) -> Result<Option<FlowId>, Failure> {
+    fn admit_plea(
+        &mut self,
+        asker: &Asker,
+        name: FlowName,
+        token: u128,
+    ) -> Result<Option<FlowId>, Failure> {
         let retired = self.flows.retired.get(&(name.ship, name.name.clone()));
         if retired.is_some_and(|retired| token <= retired.last_token) {
             return Err(self.no_such_flow(&name));
         }
         let id = self.named_flow(&name).map_or_else(|| self.open_flow(name), Ok)?;
         self.listen(asker.clone(), id);
-        let Some(flow) = self.flows.table.get(&id).filter(|flow| Some(token) <= flow.record.last_token) else {
+        let Some(flow) =
+            self.flows.table.get(&id).filter(|flow| Some(token) <= flow.record.last_token)
+        else {
             return Ok(Some(id));
         };
-        if let Ok(index) = flow.queue.binary_search_by_key(&(false, token), |queued| (queued.token.is_none(), queued.token.unwrap_or(0))) {
+        if let Ok(index) = flow.queue.binary_search_by_key(&(false, token), |queued| {
+            (queued.token.is_none(), queued.token.unwrap_or(0))
+        }) {
             self.await_done(asker, id, flow.record.acked + 1 + index as u64)?;
             return Ok(None);
         }
-        let forgotten = || Failure::new("token", "that token is below the flow's latest, and was either never sent or answered too long ago");
-        let error = flow.outcomes.find(token).ok_or_else(forgotten)?.error.as_deref().and_then(|jam| Noun::cue(jam).ok());
+        let forgotten = || {
+            Failure::new(
+                "token",
+                "that token is below the flow's latest, and was either never sent or answered too long ago",
+            )
+        };
+        let error = flow
+            .outcomes
+            .find(token)
+            .ok_or_else(forgotten)?
+            .error
+            .as_deref()
+            .and_then(|jam| Noun::cue(jam).ok());
         self.reply(asker, Reply::Done { error });
         Ok(None)
     }
 
     fn open_flow(&mut self, FlowName { ship, name }: FlowName) -> Result<FlowId, Failure> {
         if !self.flows.has_room_for_flow(ship, Opener::Us) {
-            let text = format!("the limit is {MAX_FLOWS_WITH_ONE_SHIP} open flows with one ship and {MAX_FLOWS} in all; cork some");
+            let text = format!(
+                "the limit is {MAX_FLOWS_WITH_ONE_SHIP} open flows with one ship and {MAX_FLOWS} in all; cork some"
+            );
             return Err(Failure::new("limit", text));
         }
         let id = FlowId { ship, opener: Opener::Us, bone: self.take_bone(ship) };
@@ -114,13 +156,23 @@ impl Node {
     }
 
     fn await_done(&mut self, asker: &Asker, id: FlowId, number: u64) -> Result<(), Failure> {
-        let waiters = self.flows.table.get_mut(&id).ok_or_else(closed)?.waiters.entry(number).or_default();
+        let waiters =
+            self.flows.table.get_mut(&id).ok_or_else(closed)?.waiters.entry(number).or_default();
         if waiters.len() >= MAX_WAITERS {
-            return Err(Failure::new("limit", format!("{MAX_WAITERS} requests already wait for that plea; cancel some")));
+            return Err(Failure::new(
+                "limit",
+                format!("{MAX_WAITERS} requests already wait for that plea; cancel some"),
+            ));
         }
         waiters.push(asker.clone());
-        if id.ship.rank() != Rank::Comet && self.hosts.has_greeted(asker.host) && self.keys.peer(id.ship).is_none() {
-            let text = format!("waiting for the keys of {}, which are unknown; supply them with `mesa peer add`", id.ship);
+        if id.ship.rank() != Rank::Comet
+            && self.hosts.has_greeted(asker.host)
+            && self.keys.peer(id.ship).is_none()
+        {
+            let text = format!(
+                "waiting for the keys of {}, which are unknown; supply them with `mesa peer add`",
+                id.ship
+            );
             self.reply(asker, Reply::Waiting { reason: Wait::Keys, text });
         }
         self.warn_of_disk(asker);
@@ -144,9 +196,14 @@ impl Node {
 
     fn no_such_flow(&self, name: &FlowName) -> Failure {
         match self.flows.retired.get(&(name.ship, name.name.clone())) {
-            Some(retired) if retired.by_breach => Failure::new("breach", "a breach voided that flow; open a new one"),
+            Some(retired) if retired.by_breach => {
+                Failure::new("breach", "a breach voided that flow; open a new one")
+            }
             Some(_) => closed(),
-            None => Failure::new("unknown-flow", format!("there is no flow of that name with {}; a plea opens one", name.ship)),
+            None => Failure::new(
+                "unknown-flow",
+                format!("there is no flow of that name with {}; a plea opens one", name.ship),
+            ),
         }
     }
 }

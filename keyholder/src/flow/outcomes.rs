@@ -42,8 +42,16 @@ impl Outcomes {
         self.outcomes.push_back(outcome);
     }
 
-    pub(super) fn add(&mut self, id: FlowId, token: u128, error: Option<Vec<u8>>, records: &mut Records) {
-        let continues = |last: &mut Outcome| error.is_none() && last.error.is_none() && last.last_token + 1 == token;
+    pub(super) fn add(
+        &mut self,
+        id: FlowId,
+        token: u128,
+        error: Option<Vec<u8>>,
+        records: &mut Records,
+    ) {
+        let continues = |last: &mut Outcome| {
+            error.is_none() && last.error.is_none() && last.last_token + 1 == token
+        };
         let first_token = self.outcomes.pop_back_if(continues).map_or(token, |run| run.first_token);
         let outcome = Outcome { first_token, last_token: token, error };
         records.put(&(id, first_token), &outcome);

@@ -51,7 +51,8 @@ impl Node {
         self.hold(held_bytes);
         self.in_turn(turn.clone(), move |node| {
             let host = asker.host;
-            let admitted = node.check_order(&lineup, host, token).and_then(|()| admit(node, &asker));
+            let admitted =
+                node.check_order(&lineup, host, token).and_then(|()| admit(node, &asker));
             let end = move |node: &mut Node, failure: Option<Failure>, asker: &Asker| {
                 if let Some(failure) = failure {
                     if matches!(failure.tag.as_str(), "clog" | "disk") {
@@ -68,7 +69,8 @@ impl Node {
             };
             let cipher = node.cipher_of_next(flow.id);
             node.store_value(&asker.clone(), intake, cipher, move |node, stored| {
-                let number = stored.and_then(|message| node.enqueue(flow, Queued { token: Some(token), message }));
+                let number = stored
+                    .and_then(|message| node.enqueue(flow, Queued { token: Some(token), message }));
                 if let Ok(number) = number {
                     queued(node, asker.clone(), flow.id, number);
                 }
@@ -106,7 +108,8 @@ impl Node {
         // Were the next message sent first, a crash could take us back further than the peer
         // repeats its acks.
         (flow.sending, flow.sendable) = (Sending::Idle, number);
-        let (waiters, last) = (flow.waiters.remove(&number).unwrap_or_default(), number + flow.queue.len() as u64);
+        let (waiters, last) =
+            (flow.waiters.remove(&number).unwrap_or_default(), number + flow.queue.len() as u64);
         if let Some(token) = queued.token.filter(|_| id.opener == Opener::Us) {
             flow.outcomes.add(id, token, error.as_ref().map(Noun::jam), &mut self.records);
         }
@@ -145,7 +148,11 @@ impl Node {
 
     fn check_clog(&mut self, id: FlowId) {
         let threshold = if self.is_quiet(id.ship) { CLOG_IF_QUIET } else { CLOG };
-        let flow = self.flows.table.get_mut(&id).filter(|flow| id.opener == Opener::Them && flow.queue.len() >= threshold);
+        let flow = self
+            .flows
+            .table
+            .get_mut(&id)
+            .filter(|flow| id.opener == Opener::Them && flow.queue.len() >= threshold);
         if flow.is_some_and(|flow| !std::mem::replace(&mut flow.is_clogged, true)) {
             self.notify(&Notice::Clog(self.peer_flow(id)));
         }
@@ -155,7 +162,9 @@ impl Node {
         let acked = self.flows.find(flow).map(|found| found.record.acked);
         self.when_durable(move |node| {
             // A later ack has its own commit to wait for.
-            if let Some(found) = node.flows.find(flow).filter(|found| Some(found.record.acked) == acked) {
+            if let Some(found) =
+                node.flows.find(flow).filter(|found| Some(found.record.acked) == acked)
+            {
                 found.sendable = found.sendable.max(number);
                 node.send_next(flow.id);
             }
@@ -175,7 +184,10 @@ impl Node {
         }
         match self.flows.refusals.get(lineup) {
             Some(&(refused_host, refused)) if refused_host == host && token > refused => {
-                Err(Failure::new("clog", format!("token {refused} on this flow was refused; send it again first")))
+                Err(Failure::new(
+                    "clog",
+                    format!("token {refused} on this flow was refused; send it again first"),
+                ))
             }
             Some(&(_, refused)) if token < refused => Ok(()),
             _ => {
@@ -186,12 +198,18 @@ impl Node {
     }
 
     fn check_room(&mut self, id: FlowId) -> Result<FlowRef, Failure> {
-        let flow = self.flows.table.get(&id).filter(|flow| !flow.record.is_closing).ok_or_else(closed)?;
+        let flow =
+            self.flows.table.get(&id).filter(|flow| !flow.record.is_closing).ok_or_else(closed)?;
         let Backlog { messages, bytes } = self.flows.queued;
         // An empty flow always takes one, so that silent peers cannot hold up the others.
-        let is_full = flow.queue.len() >= MAX_QUEUED_ON_ONE_FLOW || messages >= MAX_QUEUED || bytes >= MAX_QUEUED_BYTES;
+        let is_full = flow.queue.len() >= MAX_QUEUED_ON_ONE_FLOW
+            || messages >= MAX_QUEUED
+            || bytes >= MAX_QUEUED_BYTES;
         if is_full && !flow.queue.is_empty() {
-            return Err(Failure::new("clog", "too many messages await their acks; send this one again once some have them"));
+            return Err(Failure::new(
+                "clog",
+                "too many messages await their acks; send this one again once some have them",
+            ));
         }
         Ok(FlowRef { id, epoch: flow.epoch })
     }

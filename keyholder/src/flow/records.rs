@@ -45,10 +45,14 @@ pub(super) struct Queued {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Arrived {
     /// Its poke has come, and the rest is being read. It is no longer than this.
-    Pulling { max_bytes: u64 },
+    Pulling {
+        max_bytes: u64,
+    },
     Inline(Vec<u8>),
     /// Its jam is in the inbox folder.
-    File { bytes: u64 },
+    File {
+        bytes: u64,
+    },
 }
 
 /// All that is left of a flow that we opened and that has ended.
@@ -81,7 +85,8 @@ impl Record for Retired {
 
 impl Flows {
     pub(crate) fn load(disk: &dyn Disk, database: &Database) -> io::Result<Self> {
-        let mut flows = Self { bones: database.all::<Bones>()?.into_iter().collect(), ..Self::default() };
+        let mut flows =
+            Self { bones: database.all::<Bones>()?.into_iter().collect(), ..Self::default() };
         for (name, retired) in database.all::<Retired>()? {
             flows.retirement_order.insert(retired.order, name.clone());
             flows.retired.insert(name, retired);
@@ -113,7 +118,12 @@ impl Flows {
 }
 
 impl Node {
-    pub(super) fn retire_name(&mut self, name: (Ship, Atom), last_token: Option<u128>, by_breach: bool) {
+    pub(super) fn retire_name(
+        &mut self,
+        name: (Ship, Atom),
+        last_token: Option<u128>,
+        by_breach: bool,
+    ) {
         let Some(last_token) = last_token else { return };
         let flows = &mut self.flows;
         let order = flows.retirement_order.last_key_value().map_or(0, |(order, _)| order + 1);

@@ -19,31 +19,59 @@ impl Node {
         Ok(())
     }
 
-    pub(crate) fn answer_plea(&mut self, asker: Asker, flow: PeerFlow, number: u64, error: Option<Noun>) -> Result<(), Failure> {
+    pub(crate) fn answer_plea(
+        &mut self,
+        asker: Asker,
+        flow: PeerFlow,
+        number: u64,
+        error: Option<Noun>,
+    ) -> Result<(), Failure> {
         let id = self.served_flow(flow)?;
         let explanation = error.map(message::explanation);
         if explanation.as_ref().is_some_and(|jam| jam.len() > MAX_EXPLANATION_BYTES) {
-            return Err(Failure::new("too-large", format!("an error may jam to at most {MAX_EXPLANATION_BYTES} bytes; shorten it")));
+            return Err(Failure::new(
+                "too-large",
+                format!("an error may jam to at most {MAX_EXPLANATION_BYTES} bytes; shorten it"),
+            ));
         }
         let found = self.flows.table.get(&id);
         // An answer that is repeated after a reconnect changes nothing. The first one stands.
-        let is_answered = found.map_or_else(|| self.is_closed(id), |found| (1..=found.record.heard).contains(&number));
+        let is_answered = found
+            .map_or_else(|| self.is_closed(id), |found| (1..=found.record.heard).contains(&number));
         let arrived = found.and_then(|found| found.arrived.get(&number));
         if arrived.is_some_and(|arrived| !matches!(arrived, Arrived::Pulling { .. })) {
             self.process(id, explanation);
         } else if !is_answered {
-            return Err(Failure::new("unknown-plea", "no such plea awaits an answer; if it was offered before a crash, it will be again"));
+            return Err(Failure::new(
+                "unknown-plea",
+                "no such plea awaits an answer; if it was offered before a crash, it will be again",
+            ));
         }
         self.okay_when_durable(asker);
         Ok(())
     }
 
-    pub(crate) fn send_boon(&mut self, asker: Asker, flow: PeerFlow, token: u128, payload: Content) -> Result<(), Failure> {
+    pub(crate) fn send_boon(
+        &mut self,
+        asker: Asker,
+        flow: PeerFlow,
+        token: u128,
+        payload: Content,
+    ) -> Result<(), Failure> {
         let lineup = Lineup::Boons(self.served_flow(flow)?);
         let admit = move |node: &mut Node, asker: &Asker| {
             let id = node.served_flow(flow)?;
-            let unknown = || Failure::new("unknown-flow", "no plea has come on that flow; if one did before a crash, it will again");
-            let found = node.flows.table.get(&id).ok_or_else(|| if node.is_closed(id) { closed() } else { unknown() })?;
+            let unknown = || {
+                Failure::new(
+                    "unknown-flow",
+                    "no plea has come on that flow; if one did before a crash, it will again",
+                )
+            };
+            let found = node
+                .flows
+                .table
+                .get(&id)
+                .ok_or_else(|| if node.is_closed(id) { closed() } else { unknown() })?;
             if Some(token) > found.record.last_token {
                 return Ok(Some(id));
             }
@@ -51,7 +79,9 @@ impl Node {
             Ok(None)
         };
         let intake = Intake::new(message::boon_items(), payload);
-        self.line_up(asker, lineup, token, intake, admit, |node, asker, _, _| node.okay_when_durable(asker));
+        self.line_up(asker, lineup, token, intake, admit, |node, asker, _, _| {
+            node.okay_when_durable(asker)
+        });
         Ok(())
     }
 
@@ -71,7 +101,10 @@ impl Node {
     fn served_flow(&self, PeerFlow { ship, rift, bone }: PeerFlow) -> Result<FlowId, Failure> {
         match self.keys.rift(ship) {
             current if current == rift => Ok(FlowId { ship, opener: Opener::Them, bone }),
-            current => Err(Failure::new("breach", format!("{ship} is at rift {current}, so flows of rift {rift} are void"))),
+            current => Err(Failure::new(
+                "breach",
+                format!("{ship} is at rift {current}, so flows of rift {rift} are void"),
+            )),
         }
     }
 }

@@ -57,7 +57,9 @@ impl Outbound {
 impl Inbound {
     pub(crate) fn holds(&self, root: &Hash, authenticator: &Authenticator) -> bool {
         match (&self.checker, authenticator) {
-            (Checker::Signature(pass), _) => signature_holds(pass, &self.topic, root, authenticator),
+            (Checker::Signature(pass), _) => {
+                signature_holds(pass, &self.topic, root, authenticator)
+            }
             (Checker::Mac(key), Authenticator::Mac(mac)) => {
                 key.verify_mac(&binding(self.topic.ship, &self.topic.path, root), mac)
             }
@@ -66,13 +68,22 @@ impl Inbound {
     }
 }
 
-pub(super) fn signature_holds(pass: &Pass, topic: &Topic, root: &Hash, authenticator: &Authenticator) -> bool {
+pub(super) fn signature_holds(
+    pass: &Pass,
+    topic: &Topic,
+    root: &Hash,
+    authenticator: &Authenticator,
+) -> bool {
     let mesa_wire::packet::Auth::Signature(signature) = authenticator.auth() else { return false };
     pass.verify(&binding(topic.ship, &topic.path, root), signature)
 }
 
 impl Keys {
-    pub(crate) fn outbound(&mut self, audience: Audience, path: &Path) -> Result<Outbound, Unready> {
+    pub(crate) fn outbound(
+        &mut self,
+        audience: Audience,
+        path: &Path,
+    ) -> Result<Outbound, Unready> {
         let (ship, life, rift) = (self.identity.ship, self.identity.life, self.identity.rift);
         let mut voucher = Voucher::Signature(self.identity.ring.clone());
         let (wire_path, cipher) = match audience {
@@ -92,7 +103,12 @@ impl Keys {
         Ok(Outbound { topic: topic(ship, rift, &wire_path)?, cipher, voucher })
     }
 
-    pub(crate) fn inbound(&mut self, ship: Ship, space: Space, path: &Path) -> Result<Inbound, Unready> {
+    pub(crate) fn inbound(
+        &mut self,
+        ship: Ship,
+        space: Space,
+        path: &Path,
+    ) -> Result<Inbound, Unready> {
         let Some(peer) = self.peer(ship) else {
             self.check_nameable(ship, space, path)?;
             return Err(Unready::Stranger(ship));
@@ -112,9 +128,17 @@ impl Keys {
         }
         let opened = match WirePath::parse(&topic.path).ok_or(None)? {
             WirePath::Public { life, path } if life == own_life => Some((Audience::Public, path)),
-            WirePath::Private { life, reader, reader_life, sealed } if life == own_life && !self.is_snubbed(reader) => {
-                let peer = self.peer(reader).filter(|peer| peer.life >= reader_life).ok_or(Some(reader))?;
-                let path = self.secret(reader, &peer.pass).open(&sealed).filter(|_| peer.life == reader_life);
+            WirePath::Private { life, reader, reader_life, sealed }
+                if life == own_life && !self.is_snubbed(reader) =>
+            {
+                let peer = self
+                    .peer(reader)
+                    .filter(|peer| peer.life >= reader_life)
+                    .ok_or(Some(reader))?;
+                let path = self
+                    .secret(reader, &peer.pass)
+                    .open(&sealed)
+                    .filter(|_| peer.life == reader_life);
                 path.map(|path| (Audience::Ship(reader), path))
             }
             WirePath::Group { group, sealed } => {
@@ -150,7 +174,8 @@ impl Keys {
 
     /// Refuses now, with a stand-in key, a read that would be refused once the keys came.
     fn check_nameable(&self, ship: Ship, space: Space, path: &Path) -> Result<(), Failure> {
-        let (wire_path, _) = self.wire_path(ship, 1, space, Some(&Key::from_bytes([0; 32])), path)?;
+        let (wire_path, _) =
+            self.wire_path(ship, 1, space, Some(&Key::from_bytes([0; 32])), path)?;
         topic(ship, 0, &wire_path).map(drop)
     }
 }
@@ -165,16 +190,20 @@ impl From<Unready> for Failure {
     fn from(unready: Unready) -> Self {
         match unready {
             Unready::Refused(failure) => failure,
-            Unready::Stranger(ship) => {
-                Self::new("unknown-peer", format!("the keys of {ship} are unknown; supply them with `mesa peer add`"))
-            }
+            Unready::Stranger(ship) => Self::new(
+                "unknown-peer",
+                format!("the keys of {ship} are unknown; supply them with `mesa peer add`"),
+            ),
         }
     }
 }
 
 fn seal(key: &Key, path: &Path) -> Result<(Vec<u8>, Option<Cipher>), Failure> {
     if !path.is_sealable() {
-        return Err(Failure::new("path", "a private or group path may hold only a-z 0-9 - . _ ~; rename it"));
+        return Err(Failure::new(
+            "path",
+            "a private or group path may hold only a-z 0-9 - . _ ~; rename it",
+        ));
     }
     let sealed = key.seal(path);
     let cipher = key.cipher(&sealed);
@@ -186,7 +215,10 @@ fn topic(ship: Ship, rift: u32, wire_path: &WirePath) -> Result<Topic, Failure> 
     match topic.name(Part::First).encoded_len() {
         length if length > Name::MAX_BYTES => Err(Failure::new(
             "path",
-            format!("the path is too long: its name on the wire is {length} bytes, and the limit is {}; shorten it", Name::MAX_BYTES),
+            format!(
+                "the path is too long: its name on the wire is {length} bytes, and the limit is {}; shorten it",
+                Name::MAX_BYTES
+            ),
         )),
         _ => Ok(topic),
     }

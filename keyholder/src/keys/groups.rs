@@ -28,8 +28,14 @@ impl Keys {
 
     pub(crate) fn group(&self, ship: Ship, group: u64) -> Result<&Key, Failure> {
         self.groups.get(&(ship, group)).ok_or_else(|| {
-            let step = if ship == self.identity.ship { "create" } else { "fetch` or `mesa group add" };
-            Failure::new("unknown-group", format!("this node has no key for group {group} of {ship}; use `mesa group {step}`"))
+            let step =
+                if ship == self.identity.ship { "create" } else { "fetch` or `mesa group add" };
+            Failure::new(
+                "unknown-group",
+                format!(
+                    "this node has no key for group {group} of {ship}; use `mesa group {step}`"
+                ),
+            )
         })
     }
 }
@@ -41,16 +47,27 @@ impl Node {
         self.add_group(asker, self.ship(), group, *key)
     }
 
-    pub(crate) fn add_group(&mut self, asker: Asker, ship: Ship, group: u64, key: [u8; 32]) -> Result<(), Failure> {
+    pub(crate) fn add_group(
+        &mut self,
+        asker: Asker,
+        ship: Ship,
+        group: u64,
+        key: [u8; 32],
+    ) -> Result<(), Failure> {
         let key = Key::from_bytes(key);
         match self.keys.groups.get(&(ship, group)) {
             Some(old) if *old == key => {}
             Some(_) => {
-                let text = format!("group {group} of {ship} already has another key; pick another number, or remove that one first");
+                let text = format!(
+                    "group {group} of {ship} already has another key; pick another number, or remove that one first"
+                );
                 return Err(Failure::new("taken", text));
             }
             None if self.keys.groups.len() >= MAX_GROUPS => {
-                return Err(Failure::new("limit", format!("the node already holds {MAX_GROUPS} group keys; remove some")));
+                return Err(Failure::new(
+                    "limit",
+                    format!("the node already holds {MAX_GROUPS} group keys; remove some"),
+                ));
             }
             None => {
                 self.records.put(&(ship, group), &key);
@@ -61,7 +78,12 @@ impl Node {
         Ok(())
     }
 
-    pub(crate) fn remove_group(&mut self, asker: Asker, ship: Ship, group: u64) -> Result<(), Failure> {
+    pub(crate) fn remove_group(
+        &mut self,
+        asker: Asker,
+        ship: Ship,
+        group: u64,
+    ) -> Result<(), Failure> {
         self.keys.group(ship, group)?;
         self.keys.groups.remove(&(ship, group));
         self.records.remove::<Key>(&(ship, group));
@@ -79,19 +101,41 @@ impl Node {
         }
     }
 
-    pub(crate) fn grant_group(&mut self, asker: Asker, group: u64, reader: Ship) -> Result<(), Failure> {
+    pub(crate) fn grant_group(
+        &mut self,
+        asker: Asker,
+        group: u64,
+        reader: Ship,
+    ) -> Result<(), Failure> {
         let key = Atom::from_bytes(self.keys.group(self.ship(), group)?.expose());
         let path = grant_path(self.ship(), group, reader);
-        self.publish(asker, Audience::Ship(reader), path, Content::Noun(Noun::cell(GRANT_MARK, key)))
+        self.publish(
+            asker,
+            Audience::Ship(reader),
+            path,
+            Content::Noun(Noun::cell(GRANT_MARK, key)),
+        )
     }
 
-    pub(crate) fn fetch_group(&mut self, asker: Asker, ship: Ship, group: u64, via: Vec<SocketAddr>) -> Result<(), Failure> {
-        let source = Source { ship, path: grant_path(ship, group, self.ship()), space: Space::Private, via };
+    pub(crate) fn fetch_group(
+        &mut self,
+        asker: Asker,
+        ship: Ship,
+        group: u64,
+        via: Vec<SocketAddr>,
+    ) -> Result<(), Failure> {
+        let source =
+            Source { ship, path: grant_path(ship, group, self.ship()), space: Space::Private, via };
         let plan = Plan::to_memory(source, MAX_GRANT_BYTES).for_host(asker.clone(), true);
         self.start_read(plan, move |node, fetched| {
             let added = fetched.and_then(|fetched| {
                 let key = granted_key(&Zeroizing::new(fetched.jam));
-                let key = key.ok_or_else(|| Failure::new("value", format!("what {ship} granted is not a group key; ask it to grant again")))?;
+                let key = key.ok_or_else(|| {
+                    Failure::new(
+                        "value",
+                        format!("what {ship} granted is not a group key; ask it to grant again"),
+                    )
+                })?;
                 node.add_group(asker.clone(), ship, group, *key)
             });
             if let Err(failure) = added {

@@ -59,7 +59,8 @@ impl Entropy {
     }
 
     pub(crate) fn fill(&mut self, out: &mut [u8]) {
-        let mut stream = Zeroizing::new(Zeroizing::new(blake3::Hasher::new_keyed(&self.0)).finalize_xof());
+        let mut stream =
+            Zeroizing::new(Zeroizing::new(blake3::Hasher::new_keyed(&self.0)).finalize_xof());
         stream.fill(&mut *self.0);
         stream.fill(out);
     }
@@ -69,9 +70,9 @@ impl Claim {
     pub(crate) fn check(self) -> Result<CheckedClaim, Error> {
         Ok(match self {
             Self::Fake(ship) => CheckedClaim::Fake(ship),
-            Self::KeyFile(text) => {
-                CheckedClaim::Keys(KeyFile::parse(&text).map_err(|error| Error::Identity(error.to_string()))?)
-            }
+            Self::KeyFile(text) => CheckedClaim::Keys(
+                KeyFile::parse(&text).map_err(|error| Error::Identity(error.to_string()))?,
+            ),
             Self::Stored => CheckedClaim::Stored,
         })
     }
@@ -79,7 +80,11 @@ impl Claim {
 
 impl CheckedClaim {
     /// The pier's identity, and the one that it must change to, if it is new or has new keys.
-    pub(crate) fn settle(self, database: &Database, entropy: &mut Entropy) -> Result<(Identity, Option<Identity>), Error> {
+    pub(crate) fn settle(
+        self,
+        database: &Database,
+        entropy: &mut Entropy,
+    ) -> Result<(Identity, Option<Identity>), Error> {
         let Some(IdentityRecord { ship, life, rift, fake, ring }) = database.get(&())? else {
             let identity = self.into_new_identity(entropy);
             return Ok((identity.clone(), Some(identity)));
@@ -88,15 +93,22 @@ impl CheckedClaim {
         let stored = Identity { ship, life, rift, fake, ring };
         let refuse = |named: Ship, named_kind: &str| {
             let kind = if fake { "the fake ship " } else { "" };
-            let text = format!("this pier belongs to {kind}{ship}, not {named_kind}{named}; give another --pier, or drop the flag");
+            let text = format!(
+                "this pier belongs to {kind}{ship}, not {named_kind}{named}; give another --pier, or drop the flag"
+            );
             Err(Error::Identity(text))
         };
         let change = match self {
             Self::Fake(named) if named != ship || !fake => return refuse(named, "the fake ship "),
-            Self::Keys(file) if file.ship != ship || fake => return refuse(file.ship, "the key file's "),
+            Self::Keys(file) if file.ship != ship || fake => {
+                return refuse(file.ship, "the key file's ");
+            }
             // The flags of the first start must still work after the keys have moved on.
             Self::Keys(file) if file.life < life => {
-                tracing::warn!("the key file is of life {}; keeping the pier's keys of life {life}", file.life);
+                tracing::warn!(
+                    "the key file is of life {}; keeping the pier's keys of life {life}",
+                    file.life
+                );
                 None
             }
             Self::Keys(file) => stored.successor(file).map_err(Error::Identity)?,
@@ -145,7 +157,9 @@ impl Identity {
 impl Node {
     pub(crate) fn rekey(&mut self, asker: Asker, key_file: &[u8]) -> Result<(), Failure> {
         let file = KeyFile::parse(key_file).map_err(|error| Failure::new("key", error))?;
-        let Some(identity) = self.keys.identity.successor(file).map_err(|text| Failure::new("key", text))? else {
+        let Some(identity) =
+            self.keys.identity.successor(file).map_err(|text| Failure::new("key", text))?
+        else {
             self.okay_when_durable(asker);
             return Ok(());
         };

@@ -19,9 +19,13 @@ const MAX_SPONSORS: usize = 3;
 impl Keys {
     /// The lane of a ship's galaxy, which may be the ship itself, if we know it.
     pub(crate) fn galaxy_lane(&self, ship: Ship) -> Option<SocketAddr> {
-        let mut chain = std::iter::successors(Some(ship), |&ship| Some(self.sponsor(ship))).take(1 + MAX_SPONSORS);
-        let galaxy = chain.find(|ship| ship.rank() == Rank::Galaxy).filter(|&galaxy| galaxy != self.identity.ship)?;
-        let fake_lane = (Ipv4Addr::LOCALHOST, FAKE_GALAXY_BASE_PORT + galaxy.number() as u16).into();
+        let mut chain = std::iter::successors(Some(ship), |&ship| Some(self.sponsor(ship)))
+            .take(1 + MAX_SPONSORS);
+        let galaxy = chain
+            .find(|ship| ship.rank() == Rank::Galaxy)
+            .filter(|&galaxy| galaxy != self.identity.ship)?;
+        let fake_lane =
+            (Ipv4Addr::LOCALHOST, FAKE_GALAXY_BASE_PORT + galaxy.number() as u16).into();
         self.hints.peek(&galaxy).copied().or(self.identity.fake.then_some(fake_lane))
     }
 }
@@ -44,7 +48,8 @@ impl Node {
     }
 
     pub(crate) fn repeat_hints(&mut self) {
-        let hints: Vec<_> = self.keys.hints.iter().map(|(&ship, &address)| Order::Hint { ship, address }).collect();
+        let hints: Vec<_> =
+            self.keys.hints.iter().map(|(&ship, &address)| Order::Hint { ship, address }).collect();
         hints.into_iter().for_each(|hint| self.order(hint));
     }
 }

@@ -58,19 +58,27 @@ impl Record for Snubs {
 }
 
 impl Keys {
-    pub(crate) fn load(identity: Identity, entropy: Entropy, database: &Database) -> io::Result<Self> {
+    pub(crate) fn load(
+        identity: Identity,
+        entropy: Entropy,
+        database: &Database,
+    ) -> io::Result<Self> {
         let peers: BTreeMap<_, _> = database.all::<PeerRecord>()?.into_iter().collect();
         Ok(Self {
             identity,
             entropy,
-            attested: peers.iter().filter(|(_, peer)| peer.attested).map(|(&ship, _)| ship).collect(),
+            attested: peers
+                .iter()
+                .filter(|(_, peer)| peer.attested)
+                .map(|(&ship, _)| ship)
+                .collect(),
             peers,
-            fake_passes: LruCache::sparse(CACHED_KEYS),
-            secrets: LruCache::sparse(CACHED_KEYS),
+            fake_passes: LruCache::new(CACHED_KEYS),
+            secrets: LruCache::new(CACHED_KEYS),
             groups: database.all::<Key>()?.into_iter().collect(),
             snubs: database.get(&())?.unwrap_or_default(),
             strangers: strangers::Strangers::new(),
-            hints: LruCache::sparse(lanes::MAX_HINTS),
+            hints: LruCache::new(lanes::MAX_HINTS),
         })
     }
 
@@ -81,7 +89,8 @@ impl Keys {
 
 impl Node {
     pub(crate) fn snub(&mut self, asker: Asker, list: SnubList, ships: Vec<Ship>) {
-        self.keys.snubs = Snubs { allow: list == SnubList::Allow, ships: ships.into_iter().collect() };
+        self.keys.snubs =
+            Snubs { allow: list == SnubList::Allow, ships: ships.into_iter().collect() };
         self.records.put(&(), &self.keys.snubs);
         self.withdraw_cached();
         self.okay_when_durable(asker);

@@ -45,7 +45,9 @@ impl Keys {
             return Some(Known { life: own.life, rift: own.rift, pass: own.ring.pass() });
         }
         match self.peers.get(&ship) {
-            Some(peer) => Some(Known { life: peer.life, rift: peer.rift, pass: peer.pass.clone()? }),
+            Some(peer) => {
+                Some(Known { life: peer.life, rift: peer.rift, pass: peer.pass.clone()? })
+            }
             // Even among fake ships, a comet has real keys.
             None if own.fake && ship.rank() != Rank::Comet => {
                 Some(Known { life: 1, rift: 0, pass: self.fake_pass(ship) })
@@ -90,16 +92,28 @@ impl Keys {
             return Err("lives count from 1; a ship of life 0 has no keys yet".into());
         }
         if ship.rank() == Rank::Comet && (pass.comet(), new.life, new.rift) != (ship, 1, 0) {
-            return Err(format!("those are not the keys of {ship}: a comet's pass yields its name, at life 1 and rift 0"));
+            return Err(format!(
+                "those are not the keys of {ship}: a comet's pass yields its name, at life 1 and rift 0"
+            ));
         }
         let Some(old) = self.peers.get(&ship) else {
             let has_room = self.peers.len() - self.attested.len() < MAX_PEERS;
-            return if has_room { Ok(()) } else { Err(format!("the node already knows {MAX_PEERS} peers")) };
+            return if has_room {
+                Ok(())
+            } else {
+                Err(format!("the node already knows {MAX_PEERS} peers"))
+            };
         };
         if new.life < old.life || new.rift < old.rift {
-            Err(format!("{ship} is already at life {} and rift {}, and neither can go back", old.life, old.rift))
+            Err(format!(
+                "{ship} is already at life {} and rift {}, and neither can go back",
+                old.life, old.rift
+            ))
         } else if new.life == old.life && old.pass.as_ref().is_some_and(|old| old != pass) {
-            Err(format!("{ship} has other keys for life {}; raise the life, or remove the peer first", old.life))
+            Err(format!(
+                "{ship} has other keys for life {}; raise the life, or remove the peer first",
+                old.life
+            ))
         } else {
             Ok(())
         }
@@ -109,7 +123,8 @@ impl Keys {
 impl Node {
     pub(crate) fn meet(&mut self, asker: Asker, peer: &host::Peer) -> Result<(), Failure> {
         let host::Peer { ship, life, rift, sponsor, .. } = *peer;
-        let pass = Pass::from_atom_bytes(peer.pass.bytes()).map_err(|error| Failure::new("key", error))?;
+        let pass =
+            Pass::from_atom_bytes(peer.pass.bytes()).map_err(|error| Failure::new("key", error))?;
         let record = PeerRecord { life, rift, pass: Some(pass.clone()), sponsor, attested: false };
         self.keys.check_meeting(ship, &record, &pass).map_err(|text| Failure::new("key", text))?;
         self.keys.attested.retain(|&comet| comet != ship);
@@ -120,7 +135,12 @@ impl Node {
 
     pub(crate) fn remove_peer(&mut self, asker: Asker, ship: Ship) -> Result<(), Failure> {
         let record = self.keys.peers.get(&ship).filter(|peer| peer.pass.is_some()).cloned();
-        let record = record.ok_or_else(|| Failure::new("unknown-peer", format!("{ship} is not among the peers; see `mesa peer list`")))?;
+        let record = record.ok_or_else(|| {
+            Failure::new(
+                "unknown-peer",
+                format!("{ship} is not among the peers; see `mesa peer list`"),
+            )
+        })?;
         self.change_peer(ship, PeerRecord { pass: None, ..record });
         self.okay_when_durable(asker);
         Ok(())
@@ -132,7 +152,10 @@ impl Node {
             self.keys.attested.push_back(comet);
         }
         let attested = self.keys.peers.get(&comet).is_none_or(|peer| peer.attested);
-        self.change_peer(comet, PeerRecord { life: 1, rift: 0, pass: Some(pass), sponsor: None, attested });
+        self.change_peer(
+            comet,
+            PeerRecord { life: 1, rift: 0, pass: Some(pass), sponsor: None, attested },
+        );
         if self.keys.attested.len() > MAX_ATTESTED_COMETS
             && let Some(oldest) = self.keys.attested.pop_front()
         {

@@ -32,7 +32,7 @@ pub(super) struct Strangers {
 
 impl Strangers {
     pub(super) fn new() -> Self {
-        Self { attesting: BTreeMap::new(), noticed_at: LruCache::sparse(REMEMBERED_NOTICES) }
+        Self { attesting: BTreeMap::new(), noticed_at: LruCache::new(REMEMBERED_NOTICES) }
     }
 }
 
@@ -52,7 +52,10 @@ impl Node {
     /// The ships whose keys a read or a flow waits for, and that only a host can supply.
     pub(crate) fn awaited_strangers(&mut self) -> Vec<Ship> {
         let ships: BTreeSet<Ship> = self.reads.ships().chain(self.flows.ships()).collect();
-        ships.into_iter().filter(|&ship| ship.rank() != Rank::Comet && self.keys.peer(ship).is_none()).collect()
+        ships
+            .into_iter()
+            .filter(|&ship| ship.rank() != Rank::Comet && self.keys.peer(ship).is_none())
+            .collect()
     }
 
     /// Takes a comet's keys from its attestation, and returns whether that held.
@@ -73,9 +76,11 @@ impl Node {
     fn attested_pass(&mut self, topic: &Topic, head: &Head) -> Option<Pass> {
         let root = head.root().filter(|_| head.is_whole())?;
         let own = &self.keys.identity;
-        let proved = attestation::check(&Noun::cue(&head.body).ok()?, topic.ship, own.ship, own.life);
+        let proved =
+            attestation::check(&Noun::cue(&head.body).ok()?, topic.ship, own.ship, own.life);
         // A fake comet's keys do not yield its name, but other fake ships know them anyway.
-        let pass = proved.or_else(|| self.keys.identity.fake.then(|| self.keys.fake_pass(topic.ship)))?;
+        let pass =
+            proved.or_else(|| self.keys.identity.fake.then(|| self.keys.fake_pass(topic.ship)))?;
         signature_holds(&pass, topic, &root, &head.authenticator).then_some(pass)
     }
 
@@ -97,10 +102,17 @@ impl Node {
         let Ok(read) = self.start_read(Plan::attestation(source), |_, _| {}) else { return };
         self.keys.strangers.attesting.insert(comet, (read, lanes));
         self.after(ATTESTATION_PATIENCE, move |node| {
-            if node.keys.strangers.attesting.get(&comet).is_some_and(|(current, _)| *current == read) {
+            if node
+                .keys
+                .strangers
+                .attesting
+                .get(&comet)
+                .is_some_and(|(current, _)| *current == read)
+            {
                 // Whatever still waits for these keys asks again, and so does any that found no room.
                 node.stop_seeking_keys(comet);
-                let waiting: BTreeSet<Ship> = node.reads.ships().chain(node.flows.ships()).collect();
+                let waiting: BTreeSet<Ship> =
+                    node.reads.ships().chain(node.flows.ships()).collect();
                 for ship in waiting {
                     let is_sought = node.keys.strangers.attesting.contains_key(&ship);
                     if ship.rank() == Rank::Comet && !is_sought && node.keys.peer(ship).is_none() {

@@ -24,6 +24,7 @@ pub(super) struct DriverLink {
 /// Why the keyholder dropped a packet that the driver passed on.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
+#[allow(clippy::enum_variant_names, reason = "these are the names that `status` shows")]
 pub(crate) enum Dropped {
     /// A poke's two names are not those of a command to us and its ack, under current keys.
     PokeMisnamed,
@@ -91,7 +92,9 @@ impl Node {
             Report::First { read, head, origin } => self.handle_first_page(read, head, origin),
             Report::Frame { read, frontier, .. } => self.handle_frame(read, report.bulk, frontier),
             Report::Silence { read, silent } => self.handle_silence(read, silent),
-            Report::Want { topic, piece } => check_name(&topic).map(|()| self.handle_want(topic, piece)),
+            Report::Want { topic, piece } => {
+                check_name(&topic).map(|()| self.handle_want(topic, piece))
+            }
             Report::Poke { ack, payload, head, origin } => {
                 check_name(&ack).and(check_name(&payload)).map(|()| {
                     if let Err(reason) = self.handle_poke(&ack, &payload, head, &origin) {

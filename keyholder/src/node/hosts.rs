@@ -40,7 +40,10 @@ impl Hosts {
         if standing < MAX_STANDING {
             return Ok(());
         }
-        Err(Failure::new("limit", format!("{MAX_STANDING} requests of this kind already stand; cancel some")))
+        Err(Failure::new(
+            "limit",
+            format!("{MAX_STANDING} requests of this kind already stand; cancel some"),
+        ))
     }
 
     pub(crate) fn has_greeted(&self, host: u64) -> bool {
@@ -78,7 +81,9 @@ impl Node {
 
     /// Says why a request that needs a commit will have to wait, if it will.
     pub(crate) fn warn_of_disk(&mut self, asker: &Asker) {
-        if let Some(text) = self.records.failure.clone().filter(|_| self.hosts.has_greeted(asker.host)) {
+        if let Some(text) =
+            self.records.failure.clone().filter(|_| self.hosts.has_greeted(asker.host))
+        {
             self.reply(asker, Reply::Waiting { reason: Wait::Disk, text });
         }
     }
@@ -117,7 +122,8 @@ impl Node {
     }
 
     pub(super) fn host_backlog(&mut self, host: u64, full: bool) {
-        let was_full = self.hosts.is_full.get_mut(&host).map(|state| std::mem::replace(state, full));
+        let was_full =
+            self.hosts.is_full.get_mut(&host).map(|state| std::mem::replace(state, full));
         if was_full == Some(true) && !full {
             self.reads.note_room();
             self.offer_all();

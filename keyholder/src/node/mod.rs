@@ -61,6 +61,7 @@ pub struct Setup {
 
 /// Something that happened.
 #[allow(missing_docs, reason = "each variant's comment explains its fields")]
+#[allow(clippy::large_enum_variant, reason = "the large variants are the common ones")]
 pub enum Event {
     /// A new driver, which knows nothing, is on the pipe.
     DriverUp { pid: u32 },
@@ -80,6 +81,7 @@ pub enum Event {
 
 /// Something to do.
 #[allow(missing_docs, reason = "each variant's comment explains its fields")]
+#[allow(clippy::large_enum_variant, reason = "the large variants are the common ones")]
 pub enum Action {
     /// Tell the driver.
     Order(Parcel<Order>),
@@ -135,7 +137,9 @@ impl Node {
             Event::DriverUp { pid } => self.driver_up(pid),
             Event::DriverDown => self.driver_down(),
             Event::Report(report) => self.handle_report(report),
-            Event::Request { host, id, request } => self.handle_request(Asker { host, id }, request),
+            Event::Request { host, id, request } => {
+                self.handle_request(Asker { host, id }, request)
+            }
             Event::HostGone(host) => self.host_gone(host),
             Event::HostBacklog { host, full } => self.host_backlog(host, full),
             Event::Finished(completion) => completion.apply(self),

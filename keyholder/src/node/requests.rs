@@ -27,7 +27,9 @@ impl Node {
             }
             Request::Discard { ship, path } => self.discard(asker, ship, &path),
 
-            Request::Publish { audience, path, value } => self.publish(asker, audience, path, value)?,
+            Request::Publish { audience, path, value } => {
+                self.publish(asker, audience, path, value)?
+            }
             Request::Unpublish { audience, path } => self.unpublish(asker, audience, path)?,
             Request::Values { after } => self.list_values(asker, after)?,
             Request::Bind { prefix } => self.bind(asker, prefix)?,
@@ -37,7 +39,9 @@ impl Node {
             Request::GroupAdd { ship, group, key } => self.add_group(asker, ship, group, *key)?,
             Request::GroupRemove { ship, group } => self.remove_group(asker, ship, group)?,
             Request::GroupGrant { group, ship } => self.grant_group(asker, group, ship)?,
-            Request::GroupFetch { ship, group, via } => self.fetch_group(asker, ship, group, via)?,
+            Request::GroupFetch { ship, group, via } => {
+                self.fetch_group(asker, ship, group, via)?
+            }
 
             Request::Meet(peer) => self.meet(asker, &peer)?,
             Request::PeerRemove { ship } => self.remove_peer(asker, ship)?,
@@ -51,8 +55,12 @@ impl Node {
             Request::Took { flow, number } => self.confirm_boons(asker, &flow, number)?,
             Request::Cork { flow } => self.cork(asker, flow),
             Request::Sink => self.add_sink(asker)?,
-            Request::Done { flow, number, error } => self.answer_plea(asker, flow, number, error)?,
-            Request::Boon { flow, token, payload } => self.send_boon(asker, flow, token, payload)?,
+            Request::Done { flow, number, error } => {
+                self.answer_plea(asker, flow, number, error)?
+            }
+            Request::Boon { flow, token, payload } => {
+                self.send_boon(asker, flow, token, payload)?
+            }
 
             request => return self.answer_at_once(asker, request).map(Some),
         }
@@ -65,7 +73,12 @@ impl Node {
                 self.hosts.note_hello(asker.host);
                 let identity = &self.keys.identity;
                 let (ship, life, rift) = (identity.ship, identity.life, identity.rift);
-                return Ok(Reply::Hello { version: version.clamp(1, host::VERSION), ship, life, rift });
+                return Ok(Reply::Hello {
+                    version: version.clamp(1, host::VERSION),
+                    ship,
+                    life,
+                    rift,
+                });
             }
             Request::Downloads => return Ok(Reply::Downloads(self.reads.list())),
             Request::Groups => return Ok(Reply::Groups(self.keys.list_groups())),
@@ -79,7 +92,12 @@ impl Node {
             Request::Prod { ships } => {
                 ships.into_iter().for_each(|ship| self.order(Order::Prod { ship: Some(ship) }));
             }
-            _ => return Err(Failure::new("unknown", "this node does not know that request; upgrade it")),
+            _ => {
+                return Err(Failure::new(
+                    "unknown",
+                    "this node does not know that request; upgrade it",
+                ));
+            }
         }
         Ok(Reply::Okay)
     }

@@ -47,9 +47,17 @@ impl Node {
 
     fn status(&self, driver: DriverStatus) -> Value {
         let identity = &self.keys.identity;
-        let pass: String = identity.ring.pass().to_atom().bytes().iter().map(|byte| format!("{byte:02x}")).collect();
+        let pass: String = identity
+            .ring
+            .pass()
+            .to_atom()
+            .bytes()
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect();
         let tables = [("hosts", self.hosts.count())].into_iter();
-        let tables = tables.chain(self.reads.tables()).chain(self.store.tables()).chain(self.flows.tables());
+        let tables =
+            tables.chain(self.reads.tables()).chain(self.store.tables()).chain(self.flows.tables());
         let own = json!({
             "ship": identity.ship,
             "life": identity.life,
@@ -81,5 +89,8 @@ fn merged(mut first: Value, second: Value) -> Value {
 }
 
 fn starting() -> Failure {
-    Failure::new("starting", "the node's driver is not answering yet; try again, or see the node's log")
+    Failure::new(
+        "starting",
+        "the node's driver is not answering yet; try again, or see the node's log",
+    )
 }

@@ -174,7 +174,9 @@ impl Node {
     }
 
     pub(super) fn run_timers(&mut self) {
-        while let Some(timer) = self.agenda.timers.first_entry().filter(|timer| timer.key().0 <= self.now) {
+        while let Some(timer) =
+            self.agenda.timers.first_entry().filter(|timer| timer.key().0 <= self.now)
+        {
             timer.remove()(self);
         }
     }

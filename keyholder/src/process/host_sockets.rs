@@ -6,7 +6,9 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixListener;
 use std::time::Instant;
 
-use mesa_serf_proto::host::{Connection, Failure, MAX_FRAME_BYTES, Received, Reply, Request, RequestId};
+use mesa_serf_proto::host::{
+    Connection, Failure, MAX_FRAME_BYTES, Received, Reply, Request, RequestId,
+};
 use nix::poll::{PollFd, PollFlags};
 
 use crate::{Event, Node};
@@ -50,7 +52,9 @@ impl HostSockets {
 
     /// Whether there are requests that polling would not show.
     pub(super) fn has_unread(&self, is_busy: bool) -> bool {
-        self.hosts.values().any(|host| host.is_heard(is_busy) && host.connection.has_buffered_frame())
+        self.hosts
+            .values()
+            .any(|host| host.is_heard(is_busy) && host.connection.has_buffered_frame())
     }
 
     /// The listener, then each host in order.
@@ -69,7 +73,8 @@ impl HostSockets {
         let mut ready = ready.iter();
         let has_caller = ready.next().is_some_and(|ready| !ready.is_empty());
         self.hosts.retain(|&number, host| {
-            let is_open = host.receive(number, ready.next().copied().unwrap_or(PollFlags::empty()), node);
+            let is_open =
+                host.receive(number, ready.next().copied().unwrap_or(PollFlags::empty()), node);
             if !is_open {
                 node.handle(Instant::now(), Event::HostGone(number));
             }
@@ -86,11 +91,16 @@ impl HostSockets {
         self.hosts.retain(|&number, host| {
             let is_writable = host.connection.flush().is_ok();
             let backlog = host.connection.backlog_bytes();
-            let is_open = is_writable && backlog < MAX_BACKLOG_BYTES && !(host.is_broken && backlog == 0);
+            let is_open =
+                is_writable && backlog < MAX_BACKLOG_BYTES && !(host.is_broken && backlog == 0);
             let full = backlog >= FULL_BACKLOG_BYTES;
             if !is_open || std::mem::replace(&mut host.is_full, full) != full {
                 has_news = true;
-                let event = if is_open { Event::HostBacklog { host: number, full } } else { Event::HostGone(number) };
+                let event = if is_open {
+                    Event::HostBacklog { host: number, full }
+                } else {
+                    Event::HostGone(number)
+                };
                 node.handle(Instant::now(), event);
             }
             is_open
@@ -109,12 +119,16 @@ impl HostSockets {
         if stream.set_nonblocking(true).is_err() {
             return;
         }
-        let mut host = Host { connection: Connection::new(stream), is_full: false, is_broken: false };
+        let mut host =
+            Host { connection: Connection::new(stream), is_full: false, is_broken: false };
         if self.hosts.len() < MAX_HOSTS {
             self.last_number += 1;
             self.hosts.insert(self.last_number, host);
         } else {
-            let failure = Failure::new("limit", format!("{MAX_HOSTS} hosts are already connected; close some"));
+            let failure = Failure::new(
+                "limit",
+                format!("{MAX_HOSTS} hosts are already connected; close some"),
+            );
             host.send(&0u32.into(), Reply::Fail(failure));
             drop(host.connection.flush());
         }
@@ -131,7 +145,11 @@ impl Host {
         self.connection.queue(if frame.bytes.len() <= MAX_FRAME_BYTES {
             frame
         } else {
-            Reply::Fail(Failure::new("too-large", "the answer does not fit in a frame; save it to a file")).encode(id)
+            Reply::Fail(Failure::new(
+                "too-large",
+                "the answer does not fit in a frame; save it to a file",
+            ))
+            .encode(id)
         });
     }
 
@@ -147,10 +165,13 @@ impl Host {
                 break;
             }
             match self.connection.receive() {
-                Ok(Some(Received::Frame(body))) => match Request::decode(&body, self.connection.files()) {
-                    Ok((id, request)) => node.handle(Instant::now(), Event::Request { host: number, id, request }),
-                    Err((id, failure)) => self.send(&id, Reply::Fail(failure)),
-                },
+                Ok(Some(Received::Frame(body))) => {
+                    match Request::decode(&body, self.connection.files()) {
+                        Ok((id, request)) => node
+                            .handle(Instant::now(), Event::Request { host: number, id, request }),
+                        Err((id, failure)) => self.send(&id, Reply::Fail(failure)),
+                    }
+                }
                 Ok(Some(Received::Unreadable(failure))) => {
                     self.send(&0u32.into(), Reply::Fail(failure));
                     self.is_broken = true;

@@ -74,7 +74,8 @@ pub fn run(config: Config, control: Control, hosts: UnixListener) -> Result<(), 
     node.sandbox = config.sandbox;
     control.send(&Message::Ready { ship: node.ship(), fake: node.keys.identity.fake }, None)?;
 
-    let (driver, hosts, workers) = (DriverEnd::default(), HostSockets::new(hosts)?, Workers::start()?);
+    let (driver, hosts, workers) =
+        (DriverEnd::default(), HostSockets::new(hosts)?, Workers::start()?);
     let mut process = Process { node, control, driver, hosts, workers };
     while process.turn()? {}
     Ok(process.stop()?)
@@ -86,9 +87,16 @@ impl Process {
         let deadline = self.act()?;
         let is_busy = self.node.is_busy();
         let has_unread = self.driver.has_unread() || self.hosts.has_unread(is_busy);
-        let timeout = if has_unread { Some(Duration::ZERO) } else { deadline.map(|at| at.saturating_duration_since(Instant::now())) };
+        let timeout = if has_unread {
+            Some(Duration::ZERO)
+        } else {
+            deadline.map(|at| at.saturating_duration_since(Instant::now()))
+        };
 
-        let mut fds = vec![PollFd::new(self.control.as_fd(), PollFlags::POLLIN), PollFd::new(self.workers.as_fd(), PollFlags::POLLIN)];
+        let mut fds = vec![
+            PollFd::new(self.control.as_fd(), PollFlags::POLLIN),
+            PollFd::new(self.workers.as_fd(), PollFlags::POLLIN),
+        ];
         fds.extend(self.driver.poll_fd());
         let first_host = fds.len();
         fds.extend(self.hosts.poll_fds(is_busy));
@@ -160,7 +168,9 @@ impl Process {
 
 fn wait(mut fds: Vec<PollFd<'_>>, timeout: Option<Duration>) -> io::Result<Vec<PollFlags>> {
     match ppoll(&mut fds, timeout.map(Into::into), None) {
-        Ok(_) | Err(Errno::EINTR) => Ok(fds.iter().map(|fd| fd.revents().unwrap_or(PollFlags::POLLERR)).collect()),
+        Ok(_) | Err(Errno::EINTR) => {
+            Ok(fds.iter().map(|fd| fd.revents().unwrap_or(PollFlags::POLLERR)).collect())
+        }
         Err(error) => Err(error.into()),
     }
 }
@@ -170,6 +180,8 @@ fn read_key_file(file: File) -> Result<Zeroizing<Vec<u8>>, Error> {
     let mut text = Zeroizing::new(Vec::with_capacity(KEY_FILE_READ_BYTES + 1));
     match file.take(KEY_FILE_READ_BYTES as u64).read_to_end(&mut text) {
         Ok(_) => Ok(text),
-        Err(error) => Err(Error::Identity(format!("cannot read the key file: {error}; check --key-file"))),
+        Err(error) => {
+            Err(Error::Identity(format!("cannot read the key file: {error}; check --key-file")))
+        }
     }
 }

@@ -34,8 +34,11 @@ impl Workers {
             std::thread::Builder::new().name(name.to_owned()).spawn(move || {
                 for job in jobs {
                     // The node would wait for ever for a job that is lost, so start again instead.
-                    let completion = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| job.run()));
-                    if finished.send(completion.unwrap_or_else(|_| std::process::abort())).is_err() || bell.write(1).is_err() {
+                    let completion =
+                        std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| job.run()));
+                    if finished.send(completion.unwrap_or_else(|_| std::process::abort())).is_err()
+                        || bell.write(1).is_err()
+                    {
                         return;
                     }
                 }

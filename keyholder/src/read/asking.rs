@@ -13,10 +13,19 @@ impl Node {
     /// Gives the driver a read under a new number, or leaves it waiting for keys.
     pub(super) fn ask(&mut self, key: ReadKey) -> Result<(), Failure> {
         self.withdraw(key, None);
-        let Some(read) = self.reads.table.get(&key).filter(|read| read.done.is_some()) else { return Ok(()) };
+        let Some(read) = self.reads.table.get(&key).filter(|read| read.done.is_some()) else {
+            return Ok(());
+        };
         let Source { ship, space, ref path, ref via } = read.plan.source;
         let (topic, inbound) = if read.plan.is_attestation {
-            (Topic { ship, rift: 0, path: WirePath::Public { life: 1, path: path.clone() }.to_bytes() }, None)
+            (
+                Topic {
+                    ship,
+                    rift: 0,
+                    path: WirePath::Public { life: 1, path: path.clone() }.to_bytes(),
+                },
+                None,
+            )
         } else {
             match self.keys.inbound(ship, space, path) {
                 Ok(inbound) => (inbound.topic.clone(), Some(Box::new(inbound))),
@@ -37,7 +46,9 @@ impl Node {
 
     /// Takes a read away from the driver.
     pub(super) fn withdraw(&mut self, key: ReadKey, origin: Option<Origin>) {
-        if let Some(Asked { id, .. }) = self.reads.table.get_mut(&key).and_then(|read| read.asked.take()) {
+        if let Some(Asked { id, .. }) =
+            self.reads.table.get_mut(&key).and_then(|read| read.asked.take())
+        {
             self.reads.by_id.remove(&id);
             self.order(Order::Finish { read: id, origin });
         }
@@ -51,10 +62,17 @@ impl Node {
         Ok(self.reads.by_id.get(&id).copied())
     }
 
-    pub(crate) fn handle_first_page(&mut self, id: ReadId, head: Head, origin: Origin) -> Result<(), &'static str> {
+    pub(crate) fn handle_first_page(
+        &mut self,
+        id: ReadId,
+        head: Head,
+        origin: Origin,
+    ) -> Result<(), &'static str> {
         let Some(key) = self.read_of(id)? else { return Ok(()) };
         let root = head.root().ok_or("a first page of an impossible length")?;
-        let Some(asked) = self.reads.table.get(&key).and_then(|read| read.asked.as_ref()) else { return Ok(()) };
+        let Some(asked) = self.reads.table.get(&key).and_then(|read| read.asked.as_ref()) else {
+            return Ok(());
+        };
         let (ship, is_attestation) = (asked.topic.ship, asked.inbound.is_none());
         let is_authentic = match &asked.inbound {
             Some(inbound) => inbound.holds(&root, &head.authenticator),
@@ -75,10 +93,14 @@ impl Node {
 
     fn accept(&mut self, key: ReadKey, message: Claimed, head: Head, origin: Origin) {
         let Some(read) = self.reads.table.get(&key) else { return };
-        let (Target::Memory { max_bytes } | Target::File(super::Destination { max_bytes, .. })) = read.plan.target;
+        let (Target::Memory { max_bytes } | Target::File(super::Destination { max_bytes, .. })) =
+            read.plan.target;
         // A total can be falsified, but the length of its proof holds it under a power of two.
         if message.total_bytes > max_bytes.next_power_of_two() {
-            let text = format!("the value is about {} bytes, and the limit here is {max_bytes}; save it to a file", message.total_bytes);
+            let text = format!(
+                "the value is about {} bytes, and the limit here is {max_bytes}; save it to a file",
+                message.total_bytes
+            );
             return self.end_read(key, Err(Failure::new("too-large", text)), Some(origin));
         }
         if read.asked.as_ref().is_some_and(|asked| asked.is_fetching) {
@@ -98,7 +120,12 @@ impl Node {
         self.advance(key);
     }
 
-    fn assign_id(&mut self, key: ReadKey, topic: Topic, inbound: Option<Box<crate::keys::Inbound>>) -> ReadId {
+    fn assign_id(
+        &mut self,
+        key: ReadKey,
+        topic: Topic,
+        inbound: Option<Box<crate::keys::Inbound>>,
+    ) -> ReadId {
         let id = self.reads.next_number();
         self.reads.by_id.insert(id, key);
         if let Some(read) = self.reads.table.get_mut(&key) {

@@ -42,7 +42,13 @@ impl Record for Checkpoint {
 }
 
 impl Checkpoint {
-    pub(super) fn new(source: &Source, rift: u32, form: SaveForm, message: Claimed, place: Place) -> Self {
+    pub(super) fn new(
+        source: &Source,
+        rift: u32,
+        form: SaveForm,
+        message: Claimed,
+        place: Place,
+    ) -> Self {
         Self {
             ship: source.ship,
             path: source.path.clone(),
@@ -83,7 +89,8 @@ impl Node {
     }
 
     pub(crate) fn expire_finished_checkpoints(&mut self) {
-        let finished = self.reads.checkpoints.iter().filter(|(_, checkpoint)| checkpoint.is_finished);
+        let finished =
+            self.reads.checkpoints.iter().filter(|(_, checkpoint)| checkpoint.is_finished);
         for label in finished.map(|(label, _)| label.clone()).collect::<Vec<_>>() {
             self.finish_checkpoint(label);
         }
@@ -98,7 +105,8 @@ impl Node {
         let Some(checkpoint) = self.reads.checkpoints.get(&label).cloned() else { return };
         self.put_checkpoint(label.clone(), Checkpoint { is_finished: true, ..checkpoint });
         self.after(GRACE, move |node| {
-            let is_finished = node.reads.checkpoints.get(&label).is_some_and(|checkpoint| checkpoint.is_finished);
+            let is_finished =
+                node.reads.checkpoints.get(&label).is_some_and(|checkpoint| checkpoint.is_finished);
             if is_finished && !node.reads.labels.contains_key(&label) {
                 node.remove_checkpoint(&label);
             }

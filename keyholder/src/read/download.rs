@@ -9,7 +9,9 @@ use mesa_serf_proto::pipe::{Order, ReadId};
 use mesa_wire::lockstep::Hash;
 
 use super::checkpoint::Checkpoint;
-use super::sink::{Claimed, Fetched, Frame, FrameBytes, Place, Recheck, Rechecked, Sink, SinkError};
+use super::sink::{
+    Claimed, Fetched, Frame, FrameBytes, Place, Recheck, Rechecked, Sink, SinkError,
+};
 use super::{Read, ReadKey};
 use crate::node::{Node, Scratch};
 
@@ -54,11 +56,22 @@ enum Step {
 }
 
 impl Node {
-    pub(crate) fn handle_frame(&mut self, id: ReadId, bulk: Option<Arena>, frontier: Vec<Hash>) -> Result<(), &'static str> {
+    pub(crate) fn handle_frame(
+        &mut self,
+        id: ReadId,
+        bulk: Option<Arena>,
+        frontier: Vec<Hash>,
+    ) -> Result<(), &'static str> {
         let Some(key) = self.read_of(id)? else { return Ok(()) };
         let frame_bytes = self.reads.frame_bytes as u64;
-        let read = self.reads.table.get_mut(&key).filter(|read| read.asked.as_ref().is_some_and(|asked| asked.is_fetching));
-        let download = read.and_then(|read| read.download.as_mut()).ok_or("a frame for a read that is not fetching")?;
+        let read = self
+            .reads
+            .table
+            .get_mut(&key)
+            .filter(|read| read.asked.as_ref().is_some_and(|asked| asked.is_fetching));
+        let download = read
+            .and_then(|read| read.download.as_mut())
+            .ok_or("a frame for a read that is not fetching")?;
         let arena = bulk.ok_or("a frame with no bytes")?;
         let start = download.received;
         let end = ((start / frame_bytes + 1) * frame_bytes).min(download.message.total_bytes);
@@ -79,15 +92,23 @@ impl Node {
 
     /// Takes a read's next step, unless one is under way.
     pub(super) fn advance(&mut self, key: ReadKey) {
-        let Some(read) = self.reads.table.get_mut(&key).filter(|read| !read.is_busy) else { return };
+        let Some(read) = self.reads.table.get_mut(&key).filter(|read| !read.is_busy) else {
+            return;
+        };
         let accepted = read.asked.as_ref().and_then(|asked| asked.accepted.as_ref());
-        let accepted = accepted.and_then(|accepted| Some(Claimed { root: accepted.0.root()?, total_bytes: accepted.0.total_bytes }));
+        let accepted = accepted.and_then(|accepted| {
+            Some(Claimed { root: accepted.0.root()?, total_bytes: accepted.0.total_bytes })
+        });
         let rift = read.asked.as_ref().map(|asked| asked.topic.rift);
         match (read.download.as_deref(), accepted) {
             (Some(download), _) if !download.frames.is_empty() => self.write_frames(key),
             _ if read.done.is_none() => self.retire(key),
-            (Some(download), Some(message)) if (download.message, Some(download.rift)) == (message, rift) => self.fetch(key),
-            (_, Some(message)) => self.open(key, message),
+            (Some(download), Some(message))
+                if (download.message, Some(download.rift)) == (message, rift) =>
+            {
+                self.fetch(key)
+            }
+            (_, Some(message)) => self.open_download(key, message),
             (_, None) => self.raise_limit(key),
         }
     }
@@ -96,8 +117,12 @@ impl Node {
     pub(super) fn raise_limit(&mut self, key: ReadKey) {
         let frame_bytes = self.reads.frame_bytes as u64;
         let Some(read) = self.reads.table.get_mut(&key) else { return };
-        let (Some(limit), Some(download)) = (read.limit(frame_bytes), &mut read.download) else { return };
-        if let Some(asked) = read.asked.as_ref().filter(|asked| asked.is_fetching && limit > download.limit) {
+        let (Some(limit), Some(download)) = (read.limit(frame_bytes), &mut read.download) else {
+            return;
+        };
+        if let Some(asked) =
+            read.asked.as_ref().filter(|asked| asked.is_fetching && limit > download.limit)
+        {
             download.limit = limit;
             let order = Order::Allow { read: asked.id, limit };
             self.order(order);
@@ -105,7 +130,7 @@ impl Node {
     }
 
     /// Makes a sink for an authenticated message, from its checkpoint if it has one.
-    fn open(&mut self, key: ReadKey, message: Claimed) {
+    fn open_download(&mut self, key: ReadKey, message: Claimed) {
         self.drop_download(key);
         if !self.claim_room(key, message) {
             if !self.reads.parked.contains(&key) {
@@ -115,12 +140,21 @@ impl Node {
         }
         let Some(read) = self.reads.table.get_mut(&key) else { return };
         let Some(asked) = &read.asked else { return };
-        let (rift, cipher) = (asked.topic.rift, asked.inbound.as_ref().and_then(|inbound| inbound.cipher.clone()));
-        let proof = asked.accepted.iter().flat_map(|accepted| accepted.0.body.as_chunks().0).copied().collect();
+        let (rift, cipher) =
+            (asked.topic.rift, asked.inbound.as_ref().and_then(|inbound| inbound.cipher.clone()));
+        let proof = asked
+            .accepted
+            .iter()
+            .flat_map(|accepted| accepted.0.body.as_chunks().0)
+            .copied()
+            .collect();
         let destination = read.plan.destination();
-        let checkpoint = destination.and_then(|destination| self.reads.checkpoints.get(&destination.label));
+        let checkpoint =
+            destination.and_then(|destination| self.reads.checkpoints.get(&destination.label));
         let file = destination.map(|destination| (destination.file.clone(), destination.form));
-        let resumable = checkpoint.zip(file.clone()).filter(|(checkpoint, (_, form))| checkpoint.is_of(rift, *form, message));
+        let resumable = checkpoint
+            .zip(file.clone())
+            .filter(|(checkpoint, (_, form))| checkpoint.is_of(rift, *form, message));
         let resumable = resumable.map(|(checkpoint, (file, _))| (checkpoint.place.clone(), file));
         read.download = Some(Box::new(Download {
             message,
@@ -136,13 +170,17 @@ impl Node {
             has_stale_checkpoint: checkpoint.is_some(),
         }));
         match resumable {
-            Some((place, file)) => self.step(key, move || Recheck::start(message, cipher, place, file), Self::recheck),
+            Some((place, file)) => {
+                self.step(key, move || Recheck::start(message, cipher, place, file), Self::recheck)
+            }
             None => self.advance(key),
         }
     }
 
     fn recheck(&mut self, key: ReadKey, rechecked: Rechecked) {
-        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else { return };
+        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else {
+            return;
+        };
         let Some(download) = &mut read.download else { return };
         match rechecked {
             Rechecked::Partly(recheck) => {
@@ -154,7 +192,9 @@ impl Node {
                 (download.written, download.synced, download.recorded) = (offset, offset, offset);
                 (download.sink, download.has_stale_checkpoint) = (Some(sink), false);
             }
-            Rechecked::Changed => tracing::debug!("a partial file is not as it was left; fetching it again"),
+            Rechecked::Changed => {
+                tracing::debug!("a partial file is not as it was left; fetching it again")
+            }
         }
     }
 
@@ -167,7 +207,9 @@ impl Node {
         let (Some(accepted), Some(sink)) = (asked.accepted.take(), &download.sink) else { return };
         let (head, origin) = *accepted;
         if head.is_whole() {
-            download.frames.push_back(Frame { bytes: FrameBytes::Whole(head.body), frontier: Vec::new() });
+            download
+                .frames
+                .push_back(Frame { bytes: FrameBytes::Whole(head.body), frontier: Vec::new() });
             self.withdraw(key, Some(origin));
             return self.write_frames(key);
         }
@@ -182,7 +224,9 @@ impl Node {
         let Some(read) = self.reads.table.get_mut(&key) else { return };
         let label = read.plan.destination().map(|destination| destination.label.clone());
         let Some(download) = &mut read.download else { return };
-        if let Some(label) = label.as_ref().filter(|_| std::mem::take(&mut download.has_stale_checkpoint)) {
+        if let Some(label) =
+            label.as_ref().filter(|_| std::mem::take(&mut download.has_stale_checkpoint))
+        {
             read.is_busy = true;
             self.remove_checkpoint(label);
             return self.when_durable(move |node| node.after_step(key, (), |_, _, ()| {}));
@@ -226,7 +270,10 @@ impl Node {
                 self.raise_limit(key);
             }
             Ok(Step::Finished(fetched)) => {
-                label.into_iter().filter(|_| is_wanted).for_each(|label| self.finish_checkpoint(label));
+                label
+                    .into_iter()
+                    .filter(|_| is_wanted)
+                    .for_each(|label| self.finish_checkpoint(label));
                 self.end_read(key, Ok(fetched), None);
             }
             Err(SinkError::Failed(failure)) => self.end_read(key, Err(failure), None),
@@ -241,11 +288,17 @@ impl Node {
     }
 
     fn record_place(&mut self, key: ReadKey, place: Place) {
-        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.keeps_progress) else { return };
-        let (Some(destination), Some(download)) = (read.plan.destination(), &mut read.download) else { return };
+        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.keeps_progress) else {
+            return;
+        };
+        let (Some(destination), Some(download)) = (read.plan.destination(), &mut read.download)
+        else {
+            return;
+        };
         let (offset, message) = (place.offset(), download.message);
         (download.synced, download.synced_at) = (offset, self.now);
-        let checkpoint = Checkpoint::new(&read.plan.source, download.rift, destination.form, message, place);
+        let checkpoint =
+            Checkpoint::new(&read.plan.source, download.rift, destination.form, message, place);
         let label = destination.label.clone();
         self.put_checkpoint(label, checkpoint);
         self.when_durable(move |node| {
@@ -261,11 +314,16 @@ impl Node {
     fn retire(&mut self, key: ReadKey) {
         let Some(read) = self.reads.table.get_mut(&key) else { return };
         let is_kept = read.keeps_progress && read.plan.destination().is_some();
-        let unsaved = read.download.as_mut().filter(|download| is_kept && download.written > download.synced);
+        let unsaved =
+            read.download.as_mut().filter(|download| is_kept && download.written > download.synced);
         if let Some(sink) = unsaved.and_then(|download| download.sink.take()) {
-            return self.step(key, move || sink.sync(), |node, key, place: Result<_, Failure>| {
-                place.into_iter().flatten().for_each(|place| node.record_place(key, place));
-            });
+            return self.step(
+                key,
+                move || sink.sync(),
+                |node, key, place: Result<_, Failure>| {
+                    place.into_iter().flatten().for_each(|place| node.record_place(key, place));
+                },
+            );
         }
         self.drop_download(key);
         self.reads.table.remove(&key);
@@ -279,8 +337,10 @@ impl Node {
             return *reads.labels.entry(destination.label.clone()).or_insert(key) == key;
         }
         let bytes = message.total_bytes;
-        let budget = if bytes <= SMALL_BYTES { SMALL_MEMORY_BUDGET_BYTES } else { MEMORY_BUDGET_BYTES };
-        let host_has_room = plan.host.as_ref().is_none_or(|(asker, _)| self.hosts.has_room(asker.host));
+        let budget =
+            if bytes <= SMALL_BYTES { SMALL_MEMORY_BUDGET_BYTES } else { MEMORY_BUDGET_BYTES };
+        let host_has_room =
+            plan.host.as_ref().is_none_or(|(asker, _)| self.hosts.has_room(asker.host));
         let is_leaf = bytes <= mesa_wire::lockstep::LEAF_BYTES as u64;
         let has_room = is_leaf || host_has_room && reads.reserved_bytes + bytes <= budget;
         reads.reserved_bytes += if has_room { bytes } else { 0 };
@@ -299,16 +359,24 @@ impl Node {
     }
 
     fn report_progress(&mut self, key: ReadKey) {
-        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else { return };
+        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else {
+            return;
+        };
         read.is_waiting = false;
         let (Some(asker), Some(download)) = (read.plan.watcher(), &read.download) else { return };
         let ready = download.sink.as_ref().map_or(0, |sink| sink.ready_bytes());
-        let progress = Reply::Progress { done: download.written, total: download.message.total_bytes, ready };
+        let progress =
+            Reply::Progress { done: download.written, total: download.message.total_bytes, ready };
         self.reply(&asker, progress);
     }
 
     /// Runs a job for a read, which takes no other step meanwhile.
-    fn step<T: Send + 'static>(&mut self, key: ReadKey, work: impl FnOnce() -> T + Send + 'static, then: fn(&mut Node, ReadKey, T)) {
+    fn step<T: Send + 'static>(
+        &mut self,
+        key: ReadKey,
+        work: impl FnOnce() -> T + Send + 'static,
+        then: fn(&mut Node, ReadKey, T),
+    ) {
         if let Some(read) = self.reads.table.get_mut(&key) {
             read.is_busy = true;
             self.work(work, move |node, result| node.after_step(key, result, then));

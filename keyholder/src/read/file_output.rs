@@ -37,7 +37,12 @@ impl FileOutput {
     }
 
     /// Goes on with a file that should hold what the first `jam_bytes` of the jam do.
-    pub(super) fn resume(file: Arc<dyn DiskFile>, layout: Layout, jam_bytes: u64, last_jam_byte: u8) -> io::Result<Self> {
+    pub(super) fn resume(
+        file: Arc<dyn DiskFile>,
+        layout: Layout,
+        jam_bytes: u64,
+        last_jam_byte: u8,
+    ) -> io::Result<Self> {
         let file_bytes = layout.bytes_within(jam_bytes);
         let mut remainder = vec![0; file_bytes as usize % ALIGNMENT];
         let written_bytes = file_bytes - remainder.len() as u64;
@@ -50,9 +55,21 @@ impl FileOutput {
     }
 
     /// Reads back the jam from `offset`, of which the file holds the first `jam_bytes`.
-    pub(super) fn read_jam(&self, offset: u64, out: &mut [u8], spare: &mut [u8], jam_bytes: u64) -> io::Result<()> {
+    pub(super) fn read_jam(
+        &self,
+        offset: u64,
+        out: &mut [u8],
+        spare: &mut [u8],
+        jam_bytes: u64,
+    ) -> io::Result<()> {
         let layout = self.layout.as_ref().ok_or(io::ErrorKind::InvalidData)?;
-        JamSource::new(layout.opening(), self.file.clone(), layout.bytes_within(jam_bytes), jam_bytes).read(offset, out, spare)?;
+        JamSource::new(
+            layout.opening(),
+            self.file.clone(),
+            layout.bytes_within(jam_bytes),
+            jam_bytes,
+        )
+        .read(offset, out, spare)?;
         let ends = offset + out.len() as u64 == jam_bytes && layout.shift() > 0;
         if let Some(last) = out.last_mut().filter(|_| ends) {
             *last |= self.last_jam_byte & u8::MAX << layout.shift();
@@ -68,14 +85,25 @@ impl FileOutput {
 
     /// Makes all that it has been given durable, and returns what resuming there would need.
     pub(super) fn sync(&self) -> Result<Option<(Layout, u8)>, Failure> {
-        self.file.write_at(self.written_bytes, &self.remainder).and_then(|()| self.file.sync()).map_err(unwritable)?;
+        self.file
+            .write_at(self.written_bytes, &self.remainder)
+            .and_then(|()| self.file.sync())
+            .map_err(unwritable)?;
         Ok(self.layout.clone().map(|layout| (layout, self.last_jam_byte)))
     }
 
     /// Gives the file its full length and syncs it. Returns that length.
     pub(super) fn finish(&mut self, jam_bytes: u64) -> Result<u64, Failure> {
-        let layout = self.layout.as_ref().filter(|layout| layout.bytes_within(jam_bytes) == layout.data_bytes());
-        let cut_short = || Failure::new("not-a-file", "the value's jam ends before its data does; read it with --jam");
+        let layout = self
+            .layout
+            .as_ref()
+            .filter(|layout| layout.bytes_within(jam_bytes) == layout.data_bytes());
+        let cut_short = || {
+            Failure::new(
+                "not-a-file",
+                "the value's jam ends before its data does; read it with --jam",
+            )
+        };
         let file_bytes = layout.ok_or_else(cut_short)?.file_bytes;
         self.file.resize(file_bytes).map_err(unwritable)?;
         self.sync()?;
@@ -96,7 +124,11 @@ impl Staging<'_> {
         while next < end {
             let out = self.room((end - next) as usize)?;
             // A file's byte straddles two of the jam's, so the ends of a piece are done singly.
-            let count = match layout.jam_offset(next).checked_sub(offset).map(|start| &jam[start as usize..]) {
+            let count = match layout
+                .jam_offset(next)
+                .checked_sub(offset)
+                .map(|start| &jam[start as usize..])
+            {
                 Some(input) if layout.shift() == 0 => {
                     out.copy_from_slice(&input[..out.len()]);
                     out.len()
@@ -179,7 +211,9 @@ mod tests {
             data.resize(data.len() + rng.usize(..3), 0);
             let media_type = Noun::list([rng.u64(..) >> rng.u32(..64)]);
             let length = (data.len() as u64).into();
-            let jam = Noun::tuple(["mime".into(), media_type, length, Atom::from_bytes(&data).into()]).jam();
+            let jam =
+                Noun::tuple(["mime".into(), media_type, length, Atom::from_bytes(&data).into()])
+                    .jam();
             let cut = if round % 3 == 0 { jam.len() - 1 } else { rng.usize(66_000..jam.len()) };
 
             let file = Arc::new(MemoryFile::new(vec![0xff; 90_000]));
@@ -188,7 +222,8 @@ mod tests {
             staging.push(0, &jam[..cut]).and_then(|()| staging.flush()).unwrap();
             let (layout, last_byte) = output.sync().unwrap().unwrap();
 
-            let mut output = FileOutput::resume(file.clone(), layout, cut as u64, last_byte).unwrap();
+            let mut output =
+                FileOutput::resume(file.clone(), layout, cut as u64, last_byte).unwrap();
             let mut read_back = vec![0; cut];
             output.read_jam(0, &mut read_back, scratch.take().bytes_mut(), cut as u64).unwrap();
             assert!(read_back == jam[..cut]);

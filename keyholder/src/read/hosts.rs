@@ -26,19 +26,25 @@ impl Reads {
 
     fn list_where(&self, wanted: impl Fn(Ship, &Path) -> bool) -> Vec<Download> {
         let reads = self.by_asker.iter().filter_map(|(_, key)| self.table.get(key));
-        let active = reads.filter(|read| wanted(read.plan.source.ship, &read.plan.source.path)).map(|read| {
-            let Source { ship, ref path, space, .. } = read.plan.source;
-            let label = match read.plan.destination() {
-                Some(Destination { label: Label::Host(label), .. }) => label.clone(),
-                _ => String::new(),
-            };
-            let saved = || self.checkpoints.get(&Label::Host(label.clone())).map(|saved| saved.describe(&label));
-            let (done, total) = match &read.download {
-                Some(download) => (download.written, download.message.total_bytes),
-                None => saved().map_or((0, 0), |saved| (saved.done, saved.total)),
-            };
-            Download { ship, path: path.clone(), space, label, done, total, active: true }
-        });
+        let active = reads
+            .filter(|read| wanted(read.plan.source.ship, &read.plan.source.path))
+            .map(|read| {
+                let Source { ship, ref path, space, .. } = read.plan.source;
+                let label = match read.plan.destination() {
+                    Some(Destination { label: Label::Host(label), .. }) => label.clone(),
+                    _ => String::new(),
+                };
+                let saved = || {
+                    self.checkpoints
+                        .get(&Label::Host(label.clone()))
+                        .map(|saved| saved.describe(&label))
+                };
+                let (done, total) = match &read.download {
+                    Some(download) => (download.written, download.message.total_bytes),
+                    None => saved().map_or((0, 0), |saved| (saved.done, saved.total)),
+                };
+                Download { ship, path: path.clone(), space, label, done, total, active: true }
+            });
         let mut downloads: Vec<Download> = active.take(MAX_LISTED).collect();
         for (label, checkpoint) in &self.checkpoints {
             if let Label::Host(label) = label
@@ -55,12 +61,21 @@ impl Reads {
     fn keys_of(&self, host: u64, id: Option<&RequestId>) -> Vec<ReadKey> {
         let first = Asker { host, id: id.cloned().unwrap_or(0u32.into()) };
         let matches = |asker: &Asker| asker.host == host && id.is_none_or(|id| asker.id == *id);
-        self.by_asker.range((first, 0)..).take_while(|(asker, _)| matches(asker)).map(|&(_, key)| key).collect()
+        self.by_asker
+            .range((first, 0)..)
+            .take_while(|(asker, _)| matches(asker))
+            .map(|&(_, key)| key)
+            .collect()
     }
 }
 
 impl Node {
-    pub(crate) fn read_for_host(&mut self, asker: Asker, source: Source, progress: bool) -> Result<(), Failure> {
+    pub(crate) fn read_for_host(
+        &mut self,
+        asker: Asker,
+        source: Source,
+        progress: bool,
+    ) -> Result<(), Failure> {
         let plan = Plan::to_memory(source, MAX_NOUN_BYTES).for_host(asker.clone(), progress);
         self.start_read(plan, move |node, fetched| match fetched {
             Ok(fetched) => node.decode_value(fetched.jam, move |node, value| {
@@ -72,10 +87,19 @@ impl Node {
     }
 
     /// Gives `then` the `[mark noun]` in a jam.
-    pub(crate) fn decode_value(&mut self, jam: Vec<u8>, then: impl FnOnce(&mut Node, Result<Noun, Failure>) + Send + 'static) {
+    pub(crate) fn decode_value(
+        &mut self,
+        jam: Vec<u8>,
+        then: impl FnOnce(&mut Node, Result<Noun, Failure>) + Send + 'static,
+    ) {
         let bytes = jam.len();
         let decode = move || {
-            let unusable = |cause: &dyn std::fmt::Display| Failure::new("value", format!("the value cannot be decoded: {cause}; save it as a jam"));
+            let unusable = |cause: &dyn std::fmt::Display| {
+                Failure::new(
+                    "value",
+                    format!("the value cannot be decoded: {cause}; save it as a jam"),
+                )
+            };
             let value = Noun::cue(&jam).map_err(|error| unusable(&error))?;
             if value.as_cell().is_some() { Ok(value) } else { Err(unusable(&"it has no mark")) }
         };
@@ -103,27 +127,44 @@ impl Node {
         file: File,
     ) -> Result<(), Failure> {
         if self.reads.saves.contains_key(&label) {
-            return Err(Failure::new("busy", "another download is writing to that file; wait for it, or cancel it"));
+            return Err(Failure::new(
+                "busy",
+                "another download is writing to that file; wait for it, or cancel it",
+            ));
         }
         let is_new = !self.reads.checkpoints.contains_key(&Label::Host(label.clone()));
-        if self.reads.saves.len() >= MAX_SAVES || is_new && self.reads.checkpoints.len() >= MAX_CHECKPOINTS {
-            let text = format!("the limit is {MAX_SAVES} downloads under way and {MAX_CHECKPOINTS} unfinished; finish or cancel some");
+        if self.reads.saves.len() >= MAX_SAVES
+            || is_new && self.reads.checkpoints.len() >= MAX_CHECKPOINTS
+        {
+            let text = format!(
+                "the limit is {MAX_SAVES} downloads under way and {MAX_CHECKPOINTS} unfinished; finish or cancel some"
+            );
             return Err(Failure::new("limit", text));
         }
-        let file = self.disk.adopt(file).map_err(|error| disk_failure("write to the file", &error))?;
+        let file =
+            self.disk.adopt(file).map_err(|error| disk_failure("write to the file", &error))?;
         let max_bytes = mesa_wire::lockstep::MAX_MESSAGE_BYTES;
-        let destination = Destination { file, form, label: Label::Host(label.clone()), pace, max_bytes };
+        let destination =
+            Destination { file, form, label: Label::Host(label.clone()), pace, max_bytes };
         self.warn_of_disk(&asker);
-        let key = self.start_read(Plan::to_file(source, destination).for_host(asker.clone(), true), move |node, fetched| {
-            node.conclude(&asker, fetched.map(|fetched| Reply::Saved { bytes: fetched.file_bytes }));
-        })?;
+        let key = self.start_read(
+            Plan::to_file(source, destination).for_host(asker.clone(), true),
+            move |node, fetched| {
+                node.conclude(
+                    &asker,
+                    fetched.map(|fetched| Reply::Saved { bytes: fetched.file_bytes }),
+                );
+            },
+        )?;
         self.reads.saves.insert(label, key);
         Ok(())
     }
 
     pub(crate) fn pace(&mut self, target: &Asker, bytes: u64) {
         for key in self.reads.keys_of(target.host, Some(&target.id)) {
-            if let Some(Target::File(Destination { pace: Some(pace), .. })) = self.reads.table.get_mut(&key).map(|read| &mut read.plan.target) {
+            if let Some(Target::File(Destination { pace: Some(pace), .. })) =
+                self.reads.table.get_mut(&key).map(|read| &mut read.plan.target)
+            {
                 *pace = bytes.max(*pace);
                 self.raise_limit(key);
             }
@@ -138,11 +179,24 @@ impl Node {
     }
 
     pub(crate) fn discard(&mut self, asker: Asker, ship: Ship, path: &Path) {
-        let downloads = self.reads.list_where(|other, other_path| (other, other_path) == (ship, path));
+        let downloads =
+            self.reads.list_where(|other, other_path| (other, other_path) == (ship, path));
         let keys = self.reads.by_ship.range((ship, 0)..=(ship, u64::MAX)).map(|&(_, key)| key);
-        let is_wanted = |key: &ReadKey| self.reads.table.get(key).is_some_and(|read| read.plan.host.is_some() && read.plan.source.path == *path);
+        let is_wanted = |key: &ReadKey| {
+            self.reads
+                .table
+                .get(key)
+                .is_some_and(|read| read.plan.host.is_some() && read.plan.source.path == *path)
+        };
         for key in keys.filter(is_wanted).collect::<Vec<_>>() {
-            self.end_read(key, Err(Failure::new("cancelled", "the download was cancelled; run it again to start afresh")), None);
+            self.end_read(
+                key,
+                Err(Failure::new(
+                    "cancelled",
+                    "the download was cancelled; run it again to start afresh",
+                )),
+                None,
+            );
         }
         for download in &downloads {
             self.forget_progress(&Label::Host(download.label.clone()));
@@ -153,7 +207,9 @@ impl Node {
     /// Deletes a checkpoint, and stops a read that is winding up from making another.
     pub(crate) fn forget_progress(&mut self, label: &Label) {
         self.remove_checkpoint(label);
-        if let Some(read) = self.reads.labels.get(label).and_then(|key| self.reads.table.get_mut(key)) {
+        if let Some(read) =
+            self.reads.labels.get(label).and_then(|key| self.reads.table.get_mut(key))
+        {
             read.keeps_progress = false;
         }
     }

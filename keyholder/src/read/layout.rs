@@ -20,7 +20,12 @@ pub(super) struct Layout {
 impl Layout {
     /// The layout of a file that is the jam itself.
     pub(super) fn whole(jam_bytes: u64) -> Self {
-        Self { opening: Vec::new(), opening_bits: 0, data_bits: jam_bytes * 8, file_bytes: jam_bytes }
+        Self {
+            opening: Vec::new(),
+            opening_bits: 0,
+            data_bits: jam_bytes * 8,
+            file_bytes: jam_bytes,
+        }
     }
 
     /// Reads the start of a jam. If that holds all of the file's bytes, they come back too, and
@@ -34,7 +39,8 @@ impl Layout {
         // The total is not yet proved, so it must not decide whether the value is well formed.
         let outline = Outline::parse(&start[..start.len().min(MAX_OPENING_BYTES)], u64::MAX / 8)
             .map_err(|error| not_a_file(&format!("the value is not a file ({error})")))?;
-        let declared_bytes = stream::file_length(&outline.shape).map_err(|error| not_a_file(&error))?;
+        let declared_bytes =
+            stream::file_length(&outline.shape).map_err(|error| not_a_file(&error))?;
         let (mut layout, known) = match outline.last {
             Last::Known(atom) => (Self::whole(0), atom.into_bytes()),
             Last::At { bit_offset, bits } => {
@@ -42,7 +48,10 @@ impl Layout {
                 if let Some(last) = opening.last_mut() {
                     *last &= low_bits(bit_offset);
                 }
-                (Self { opening, opening_bits: bit_offset, data_bits: bits, file_bytes: 0 }, Vec::new())
+                (
+                    Self { opening, opening_bits: bit_offset, data_bits: bits, file_bytes: 0 },
+                    Vec::new(),
+                )
             }
         };
         let data_bytes = layout.data_bytes() + known.len() as u64;

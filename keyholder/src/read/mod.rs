@@ -19,11 +19,11 @@ use std::sync::Arc;
 use checkpoint::Checkpoint;
 pub(crate) use checkpoint::Label;
 use download::Download;
+pub(crate) use hosts::MAX_NOUN_BYTES;
 use mesa_arena::{Arena, Pool};
 use mesa_serf_proto::host::{Failure, SaveForm, Source};
 use mesa_serf_proto::pipe::{Head, Origin, ReadId, Topic};
 use mesa_wire::Ship;
-pub(crate) use hosts::MAX_NOUN_BYTES;
 pub(crate) use sink::Fetched;
 
 use crate::disk::DiskFile;
@@ -117,7 +117,13 @@ struct Asked {
 
 impl Plan {
     pub(crate) fn to_memory(source: Source, max_bytes: u64) -> Self {
-        Self { source, target: Target::Memory { max_bytes }, host: None, poke: None, is_attestation: false }
+        Self {
+            source,
+            target: Target::Memory { max_bytes },
+            host: None,
+            poke: None,
+            is_attestation: false,
+        }
     }
 
     pub(crate) fn to_file(source: Source, destination: Destination) -> Self {
@@ -141,7 +147,10 @@ impl Plan {
     }
 
     fn watcher(&self) -> Option<Asker> {
-        self.host.as_ref().filter(|(_, with_progress)| *with_progress).map(|(asker, _)| asker.clone())
+        self.host
+            .as_ref()
+            .filter(|(_, with_progress)| *with_progress)
+            .map(|(asker, _)| asker.clone())
     }
 }
 
@@ -167,7 +176,10 @@ impl Reads {
 
     pub(crate) fn arena_for(&self, bytes: usize) -> io::Result<Option<Arena>> {
         if !(1..=self.frame_bytes).contains(&bytes) {
-            return Err(io::Error::new(io::ErrorKind::InvalidData, "a frame of an impossible size"));
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidData,
+                "a frame of an impossible size",
+            ));
         }
         Ok(self.pool.take([bytes]))
     }
@@ -183,7 +195,11 @@ impl Reads {
     }
 
     pub(crate) fn tables(&self) -> [(&'static str, usize); 3] {
-        [("open_reads", self.table.len()), ("checkpoints", self.checkpoints.len()), ("frame_bytes", self.pool.used_bytes())]
+        [
+            ("open_reads", self.table.len()),
+            ("checkpoints", self.checkpoints.len()),
+            ("frame_bytes", self.pool.used_bytes()),
+        ]
     }
 
     fn next_number(&mut self) -> u64 {
@@ -201,13 +217,24 @@ impl Node {
     ) -> Result<ReadKey, Failure> {
         let reads = &mut self.reads;
         if plan.host.is_some() && reads.by_asker.len() >= MAX_HOST_READS {
-            return Err(Failure::new("limit", format!("{MAX_HOST_READS} reads are already open; cancel some")));
+            return Err(Failure::new(
+                "limit",
+                format!("{MAX_HOST_READS} reads are already open; cancel some"),
+            ));
         }
         let key = reads.next_number();
         reads.by_ship.insert((plan.source.ship, key));
         reads.by_asker.extend(plan.host.as_ref().map(|(asker, _)| (asker.clone(), key)));
         let done: Done = Box::new(done);
-        let read = Read { plan, done: Some(done), asked: None, download: None, is_busy: false, is_waiting: false, keeps_progress: true };
+        let read = Read {
+            plan,
+            done: Some(done),
+            asked: None,
+            download: None,
+            is_busy: false,
+            is_waiting: false,
+            keeps_progress: true,
+        };
         reads.table.insert(key, read);
         self.ask(key).inspect_err(|_| self.cancel_read(key))?;
         Ok(key)
@@ -220,7 +247,9 @@ impl Node {
 
     /// Asks again, under the keys as they are now, for one ship's values or for all.
     pub(crate) fn restart_reads(&mut self, ship: Option<Ship>) {
-        let range = ship.map_or((Ship::new(0), 0)..=(Ship::new(u128::MAX), u64::MAX), |ship| (ship, 0)..=(ship, u64::MAX));
+        let range = ship.map_or((Ship::new(0), 0)..=(Ship::new(u128::MAX), u64::MAX), |ship| {
+            (ship, 0)..=(ship, u64::MAX)
+        });
         for key in self.reads.by_ship.range(range).map(|&(_, key)| key).collect::<Vec<_>>() {
             self.restart_read(key);
         }

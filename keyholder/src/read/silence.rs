@@ -31,7 +31,7 @@ enum Heard {
 
 impl Silences {
     pub(super) fn new() -> Self {
-        Self(LruCache::sparse(REMEMBERED_SHIPS))
+        Self(LruCache::new(REMEMBERED_SHIPS))
     }
 }
 
@@ -58,8 +58,12 @@ impl Node {
         let has_lane = !read.plan.source.via.is_empty() || self.keys.galaxy_lane(ship).is_some();
         let text = match (has_started, has_lane) {
             (true, _) => format!("waiting for {ship}, which has stopped answering"),
-            (false, true) => format!("waiting for {ship} to answer: it may be down or unreachable, or have nothing at that path yet"),
-            (false, false) => format!("waiting for {ship} to answer: no lane to it may be known, so try --via"),
+            (false, true) => format!(
+                "waiting for {ship} to answer: it may be down or unreachable, or have nothing at that path yet"
+            ),
+            (false, false) => {
+                format!("waiting for {ship} to answer: no lane to it may be known, so try --via")
+            }
         };
         self.tell_of_wait(key, Wait::Silence, text);
         self.doubt(ship);
@@ -73,22 +77,35 @@ impl Node {
     }
 
     pub(super) fn tell_of_missing_keys(&mut self, key: ReadKey, ship: Ship) {
-        if self.reads.table.get(&key).is_none_or(|read| read.is_waiting || read.plan.watcher().is_none()) {
+        if self
+            .reads
+            .table
+            .get(&key)
+            .is_none_or(|read| read.is_waiting || read.plan.watcher().is_none())
+        {
             return;
         }
         if ship.rank() != Rank::Comet {
-            let text = format!("waiting for the keys of {ship}, which are unknown; supply them with `mesa peer add`");
+            let text = format!(
+                "waiting for the keys of {ship}, which are unknown; supply them with `mesa peer add`"
+            );
             return self.tell_of_wait(key, Wait::Keys, text);
         }
         self.after(ATTESTATION_GRACE, move |node| {
             if node.keys.peer(ship).is_none() {
-                node.tell_of_wait(key, Wait::Keys, format!("waiting for the comet {ship} to answer with its keys"));
+                node.tell_of_wait(
+                    key,
+                    Wait::Keys,
+                    format!("waiting for the comet {ship} to answer with its keys"),
+                );
             }
         });
     }
 
     fn tell_of_wait(&mut self, key: ReadKey, reason: Wait, text: String) {
-        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else { return };
+        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else {
+            return;
+        };
         read.is_waiting = true;
         if let Some(asker) = read.plan.watcher() {
             self.reply(&asker, Reply::Waiting { reason, text });
@@ -101,7 +118,8 @@ impl Node {
             Some(Heard::At(at)) if self.now - at < QUIET_AFTER => {
                 self.reads.silences.0.put(ship, Heard::Doubted(at));
                 self.after(at + QUIET_AFTER - self.now, move |node| {
-                    let is_awaited = node.reads.by_ship.range((ship, 0)..=(ship, u64::MAX)).next().is_some();
+                    let is_awaited =
+                        node.reads.by_ship.range((ship, 0)..=(ship, u64::MAX)).next().is_some();
                     if node.reads.silences.0.peek(&ship) == Some(&Heard::Doubted(at)) {
                         node.reads.silences.0.put(ship, Heard::At(at));
                         if is_awaited {

@@ -86,6 +86,9 @@ pub(super) enum SinkError {
     Failed(Failure),
 }
 
+/// Takes a piece of a jam, and its offset.
+type TakeJam<'a> = dyn FnMut(u64, &[u8]) -> Result<(), Failure> + 'a;
+
 impl Claimed {
     fn jam_bytes(&self, cipher: Option<&Cipher>) -> u64 {
         self.total_bytes - u64::from(cipher.is_some())
@@ -100,11 +103,17 @@ impl Place {
 
 impl Sink {
     /// A sink at the start of a message. `proof` is the frontier there.
-    pub(super) fn new(message: Claimed, cipher: Option<Cipher>, proof: Vec<Hash>, file: Option<(Arc<dyn DiskFile>, SaveForm)>) -> Self {
+    pub(super) fn new(
+        message: Claimed,
+        cipher: Option<Cipher>,
+        proof: Vec<Hash>,
+        file: Option<(Arc<dyn DiskFile>, SaveForm)>,
+    ) -> Self {
         let output = match file {
             None => Output::Memory(Vec::new()),
             Some((file, form)) => {
-                let layout = (form == SaveForm::Jam).then(|| Layout::whole(message.jam_bytes(cipher.as_ref())));
+                let layout = (form == SaveForm::Jam)
+                    .then(|| Layout::whole(message.jam_bytes(cipher.as_ref())));
                 Output::File(FileOutput::new(file, layout))
             }
         };
@@ -129,15 +138,20 @@ impl Sink {
 
     /// Verifies, decrypts and writes the next frames. After a forgery, the sink stands just before
     /// it.
-    pub(super) fn absorb(&mut self, frames: Vec<Frame>, scratch: &Scratch) -> Result<(), SinkError> {
+    pub(super) fn absorb(
+        &mut self,
+        frames: Vec<Frame>,
+        scratch: &Scratch,
+    ) -> Result<(), SinkError> {
         let Self { message, cipher, prefix, frontier, output } = self;
-        let for_each_jam = |take: &mut dyn FnMut(u64, &[u8]) -> Result<(), Failure>| {
+        let for_each_jam = |take: &mut TakeJam<'_>| {
             frames.into_iter().try_for_each(|mut frame| {
                 let bytes = match &mut frame.bytes {
                     FrameBytes::Fetched(arena) => arena.bytes_mut(),
                     FrameBytes::Whole(bytes) => bytes,
                 };
-                let verified = prefix.verify(&message.root, message.total_bytes, bytes, &frame.frontier);
+                let verified =
+                    prefix.verify(&message.root, message.total_bytes, bytes, &frame.frontier);
                 let verified = verified.ok_or(SinkError::Forged)?;
                 *frontier = frame.frontier;
                 let offset = verified.offset();
@@ -163,23 +177,36 @@ impl Sink {
     pub(super) fn sync(&self) -> Result<Option<Place>, Failure> {
         let Output::File(output) = &self.output else { return Ok(None) };
         let (prefix, frontier) = (self.prefix.clone(), self.frontier.clone());
-        Ok(output.sync()?.map(|(layout, last_jam_byte)| Place { prefix, frontier, layout, last_jam_byte }))
+        Ok(output.sync()?.map(|(layout, last_jam_byte)| Place {
+            prefix,
+            frontier,
+            layout,
+            last_jam_byte,
+        }))
     }
 
     pub(super) fn finish(&mut self) -> Result<Fetched, Failure> {
         Ok(match &mut self.output {
             Output::Memory(jam) => Fetched { jam: std::mem::take(jam), file_bytes: 0 },
-            Output::File(output) => {
-                Fetched { jam: Vec::new(), file_bytes: output.finish(self.message.jam_bytes(self.cipher.as_ref()))? }
-            }
+            Output::File(output) => Fetched {
+                jam: Vec::new(),
+                file_bytes: output.finish(self.message.jam_bytes(self.cipher.as_ref()))?,
+            },
         })
     }
 }
 
 impl Recheck {
-    pub(super) fn start(message: Claimed, cipher: Option<Cipher>, place: Place, file: Arc<dyn DiskFile>) -> Rechecked {
+    pub(super) fn start(
+        message: Claimed,
+        cipher: Option<Cipher>,
+        place: Place,
+        file: Arc<dyn DiskFile>,
+    ) -> Rechecked {
         let Place { prefix, frontier, layout, last_jam_byte } = place;
-        let Ok(output) = FileOutput::resume(file, layout, prefix.bytes(), last_jam_byte) else { return Rechecked::Changed };
+        let Ok(output) = FileOutput::resume(file, layout, prefix.bytes(), last_jam_byte) else {
+            return Rechecked::Changed;
+        };
         let sink = Sink { message, cipher, prefix, frontier, output: Output::File(output) };
         Rechecked::Partly(Box::new(Self { sink, seen: Prefix::default() }))
     }
@@ -192,7 +219,8 @@ impl Recheck {
         let step_end = end.min(self.seen.bytes() + RECHECK_STEP_BYTES);
         while self.seen.bytes() < step_end {
             let offset = self.seen.bytes();
-            let piece = &mut buffer.bytes_mut()[..(step_end - offset).min(BLOCK_BYTES as u64) as usize];
+            let piece =
+                &mut buffer.bytes_mut()[..(step_end - offset).min(BLOCK_BYTES as u64) as usize];
             if output.read_jam(offset, piece, spare.bytes_mut(), end).is_err() {
                 return Rechecked::Changed;
             }
@@ -216,12 +244,21 @@ impl From<Failure> for SinkError {
 }
 
 /// The jam in a frame.
-fn decrypt<'a>(frame: VerifiedFrame<'a>, message: &Claimed, cipher: Option<&Cipher>) -> Result<&'a [u8], Failure> {
+fn decrypt<'a>(
+    frame: VerifiedFrame<'a>,
+    message: &Claimed,
+    cipher: Option<&Cipher>,
+) -> Result<&'a [u8], Failure> {
     let offset = frame.offset();
     let mut bytes = frame.into_bytes();
     let Some(cipher) = cipher else { return Ok(bytes) };
-    if offset + bytes.len() as u64 == message.total_bytes && bytes.split_off_last_mut().is_none_or(|end| *end != CIPHERTEXT_END) {
-        return Err(Failure::new("value", "the publisher's ciphertext does not end as it must; tell the publisher"));
+    if offset + bytes.len() as u64 == message.total_bytes
+        && bytes.split_off_last_mut().is_none_or(|end| *end != CIPHERTEXT_END)
+    {
+        return Err(Failure::new(
+            "value",
+            "the publisher's ciphertext does not end as it must; tell the publisher",
+        ));
     }
     cipher.apply(offset, bytes);
     Ok(bytes)

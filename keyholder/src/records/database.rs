@@ -41,7 +41,11 @@ impl Database {
     pub(crate) fn get<R: Record>(&self, key: &R::Key) -> io::Result<Option<R>> {
         let key = encode_key::<R>(key);
         self.with(|redb| {
-            let value = redb.begin_read()?.open_table(TABLE)?.get(&key[..])?.map(|value| decode_value(&key, value.value()));
+            let value = redb
+                .begin_read()?
+                .open_table(TABLE)?
+                .get(&key[..])?
+                .map(|value| decode_value(&key, value.value()));
             Ok(value)
         })?
         .transpose()
@@ -52,7 +56,11 @@ impl Database {
     }
 
     /// Up to `count` records of one kind, after a key. The order is fixed but has no meaning.
-    pub(crate) fn page<R: Record>(&self, after: Option<&R::Key>, count: usize) -> io::Result<Vec<(R::Key, R)>> {
+    pub(crate) fn page<R: Record>(
+        &self,
+        after: Option<&R::Key>,
+        count: usize,
+    ) -> io::Result<Vec<(R::Key, R)>> {
         let (first, end) = ([R::KIND as u8], [R::KIND as u8 + 1]);
         let after = after.map(encode_key::<R>);
         let start = after.as_deref().map_or(Bound::Included(&first[..]), Bound::Excluded);
@@ -80,9 +88,13 @@ impl Database {
         committed
     }
 
-    fn with<T>(&self, use_it: impl FnOnce(&redb::Database) -> Result<T, redb::Error>) -> io::Result<T> {
+    fn with<T>(
+        &self,
+        use_it: impl FnOnce(&redb::Database) -> Result<T, redb::Error>,
+    ) -> io::Result<T> {
         let redb = self.redb.read().unwrap_or_else(PoisonError::into_inner);
-        use_it(redb.as_ref().ok_or_else(|| io::Error::other("an earlier write failed"))?).map_err(to_io)
+        use_it(redb.as_ref().ok_or_else(|| io::Error::other("an earlier write failed"))?)
+            .map_err(to_io)
     }
 }
 
@@ -97,7 +109,8 @@ fn create(disk: &dyn Disk) -> io::Result<Arc<dyn DiskFile>> {
 }
 
 fn attach(file: Arc<dyn DiskFile>) -> io::Result<redb::Database> {
-    let opened = redb::Builder::new().set_cache_size(CACHE_BYTES).create_with_backend(Backend(file));
+    let opened =
+        redb::Builder::new().set_cache_size(CACHE_BYTES).create_with_backend(Backend(file));
     opened.map_err(|error| to_io(error.into()))
 }
 

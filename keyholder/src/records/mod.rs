@@ -130,7 +130,8 @@ impl Node {
         }
         (records.is_committing, records.due_at) = (true, None);
         let bytes = std::mem::take(&mut records.batch_bytes);
-        let (batch, waiters) = (std::mem::take(&mut records.batch), std::mem::take(&mut records.waiters));
+        let (batch, waiters) =
+            (std::mem::take(&mut records.batch), std::mem::take(&mut records.waiters));
         let database = records.database.clone();
         let commit = move || database.commit(&batch).map_err(|error| (error, batch));
         self.act(Action::Commit(Job::new(commit, move |node, result| match result {
@@ -149,14 +150,22 @@ impl Node {
     }
 
     /// Nothing is dropped and nothing goes ahead: the same changes are tried until they hold.
-    fn commit_failed(&mut self, error: &io::Error, mut batch: Batch, bytes: usize, mut waiters: Vec<Continuation>) {
+    fn commit_failed(
+        &mut self,
+        error: &io::Error,
+        mut batch: Batch,
+        bytes: usize,
+        mut waiters: Vec<Continuation>,
+    ) {
         let records = &mut self.records;
         batch.append(&mut records.batch);
         waiters.append(&mut records.waiters);
         (records.batch, records.waiters) = (batch, waiters);
         records.batch_bytes += bytes;
         (records.is_committing, records.due_at) = (false, Some(self.now + RETRY_DELAY));
-        let text = format!("the pier cannot be written to ({error}); free some space, and the node goes on by itself");
+        let text = format!(
+            "the pier cannot be written to ({error}); free some space, and the node goes on by itself"
+        );
         if records.failure.replace(text.clone()).is_none() {
             tracing::error!("{text}");
             self.tell_reads_of_disk(&text);
@@ -179,6 +188,10 @@ fn decode_value<R: Record>(key: &[u8], value: &[u8]) -> io::Result<R> {
 /// The database checks its pages only after a crash, and we sign what these records say.
 fn checksum(key: &[u8], body: &[u8]) -> [u8; CHECKSUM_BYTES] {
     let mut checksum = [0; CHECKSUM_BYTES];
-    Zeroizing::new(blake3::Hasher::new()).update(key).update(body).finalize_xof().fill(&mut checksum);
+    Zeroizing::new(blake3::Hasher::new())
+        .update(key)
+        .update(body)
+        .finalize_xof()
+        .fill(&mut checksum);
     checksum
 }

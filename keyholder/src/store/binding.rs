@@ -56,13 +56,18 @@ impl BindingKey {
         let scope = match audience {
             Audience::Public => Scope::Public,
             Audience::Ship(ship) => Scope::Ship(ship),
-            Audience::Group(group) => Scope::Group(keys.group(keys.identity.ship, group)?.fingerprint()),
+            Audience::Group(group) => {
+                Scope::Group(keys.group(keys.identity.ship, group)?.fingerprint())
+            }
         };
         Ok(Self { scope, path })
     }
 
     pub(super) fn rifts(&self, keys: &Keys) -> [u32; 2] {
-        [keys.identity.rift, if let Scope::Ship(reader) = self.scope { keys.rift(reader) } else { 0 }]
+        [
+            keys.identity.rift,
+            if let Scope::Ship(reader) = self.scope { keys.rift(reader) } else { 0 },
+        ]
     }
 }
 
@@ -71,13 +76,27 @@ pub(super) fn is_reserved(path: &Path) -> bool {
 }
 
 pub(super) fn taken(path: &Path) -> Failure {
-    Failure::new("taken", format!("{path} is already bound to another value, and a path never changes; pick a new path"))
+    Failure::new(
+        "taken",
+        format!(
+            "{path} is already bound to another value, and a path never changes; pick a new path"
+        ),
+    )
 }
 
 impl Node {
-    pub(crate) fn publish(&mut self, asker: Asker, audience: Audience, path: Path, value: Content) -> Result<(), Failure> {
+    pub(crate) fn publish(
+        &mut self,
+        asker: Asker,
+        audience: Audience,
+        path: Path,
+        value: Content,
+    ) -> Result<(), Failure> {
         if is_reserved(&path) {
-            return Err(Failure::new("path", "the node itself publishes under that prefix; pick another path"));
+            return Err(Failure::new(
+                "path",
+                "the node itself publishes under that prefix; pick another path",
+            ));
         }
         let cipher = self.keys.outbound(audience, &path)?.cipher;
         let key = BindingKey::new(&self.keys, audience, path)?;
@@ -91,7 +110,8 @@ impl Node {
                 Err(failure) => node.conclude(&asker, Err(failure)),
                 Ok(stored) => node.with_binding(key.clone(), move |node, old| {
                     let group = if let Audience::Group(group) = audience { group } else { 0 };
-                    let binding = Binding { digest: stored.digest(), value: Some(stored), rifts, group };
+                    let binding =
+                        Binding { digest: stored.digest(), value: Some(stored), rifts, group };
                     node.bind_value(asker, audience, key, old, binding);
                 }),
             }
@@ -99,7 +119,12 @@ impl Node {
         Ok(())
     }
 
-    pub(crate) fn unpublish(&mut self, asker: Asker, audience: Audience, path: Path) -> Result<(), Failure> {
+    pub(crate) fn unpublish(
+        &mut self,
+        asker: Asker,
+        audience: Audience,
+        path: Path,
+    ) -> Result<(), Failure> {
         let key = BindingKey::new(&self.keys, audience, path)?;
         self.with_binding(key.clone(), move |node, binding| match binding {
             Ok(Some(mut binding)) => {
@@ -115,7 +140,15 @@ impl Node {
                 });
             }
             missing => {
-                let absent = || Failure::new("absent", format!("nothing is published at {} for those readers; see `mesa list`", key.path));
+                let absent = || {
+                    Failure::new(
+                        "absent",
+                        format!(
+                            "nothing is published at {} for those readers; see `mesa list`",
+                            key.path
+                        ),
+                    )
+                };
                 node.conclude(&asker, Err(missing.err().unwrap_or_else(absent)));
                 node.end_turn(&Turn::Binding(key));
             }
@@ -124,8 +157,11 @@ impl Node {
     }
 
     pub(crate) fn list_values(&mut self, asker: Asker, after: Option<Atom>) -> Result<(), Failure> {
-        let after = after.map(|cursor| postcard::from_bytes::<BindingKey>(cursor.bytes())).transpose();
-        let after = after.map_err(|_| Failure::new("cursor", "that cursor did not come from this node; start again"))?;
+        let after =
+            after.map(|cursor| postcard::from_bytes::<BindingKey>(cursor.bytes())).transpose();
+        let after = after.map_err(|_| {
+            Failure::new("cursor", "that cursor did not come from this node; start again")
+        })?;
         let database = self.records.database.clone();
         self.work(
             move || database.page::<Binding>(after.as_ref(), VALUES_A_PAGE),
@@ -133,8 +169,10 @@ impl Node {
                 let reply = page.map_err(|error| unreadable(&error)).map(|page| {
                     // A key ends in its path's text, so as an atom it loses no trailing zeros.
                     let last = page.last().filter(|_| page.len() == VALUES_A_PAGE);
-                    let next = last.and_then(|(key, _)| postcard::to_stdvec(key).ok()).map(Atom::from);
-                    let values = page.into_iter().filter_map(|(key, binding)| node.describe(key, binding));
+                    let next =
+                        last.and_then(|(key, _)| postcard::to_stdvec(key).ok()).map(Atom::from);
+                    let values =
+                        page.into_iter().filter_map(|(key, binding)| node.describe(key, binding));
                     Reply::Values { values: values.collect(), next }
                 });
                 node.conclude(&asker, reply);
@@ -144,7 +182,12 @@ impl Node {
     }
 
     /// Writes a value again under the keys that its reader has now, then serves it.
-    pub(super) fn reseal_binding(&mut self, audience: Audience, key: BindingKey, cipher: Option<Cipher>) {
+    pub(super) fn reseal_binding(
+        &mut self,
+        audience: Audience,
+        key: BindingKey,
+        cipher: Option<Cipher>,
+    ) {
         let turn = Turn::Binding(key.clone());
         if self.is_taken(&turn) {
             return;
@@ -155,7 +198,12 @@ impl Node {
                 return node.end_turn(&turn);
             };
             node.reseal(old.clone(), cipher, move |node, new| match new {
-                Ok(new) => node.replace_binding(audience, key, Some(old), Binding { value: Some(new), ..binding }),
+                Ok(new) => node.replace_binding(
+                    audience,
+                    key,
+                    Some(old),
+                    Binding { value: Some(new), ..binding },
+                ),
                 Err(failure) => {
                     node.report_damage(&key.path, &failure);
                     node.end_turn(&turn);
@@ -175,16 +223,31 @@ impl Node {
     }
 
     /// Gives `then` what is on record for `key`, and the turn to change it.
-    fn with_binding(&mut self, key: BindingKey, then: impl FnOnce(&mut Node, Result<Option<Binding>, Failure>) + Send + 'static) {
+    fn with_binding(
+        &mut self,
+        key: BindingKey,
+        then: impl FnOnce(&mut Node, Result<Option<Binding>, Failure>) + Send + 'static,
+    ) {
         self.in_turn(Turn::Binding(key.clone()), move |node| {
             let database = node.records.database.clone();
-            node.work(move || database.get::<Binding>(&key).map_err(|error| unreadable(&error)), then);
+            node.work(
+                move || database.get::<Binding>(&key).map_err(|error| unreadable(&error)),
+                then,
+            );
         });
     }
 
-    fn bind_value(&mut self, asker: Asker, audience: Audience, key: BindingKey, old: Result<Option<Binding>, Failure>, new: Binding) {
+    fn bind_value(
+        &mut self,
+        asker: Asker,
+        audience: Audience,
+        key: BindingKey,
+        old: Result<Option<Binding>, Failure>,
+        new: Binding,
+    ) {
         let old = old.and_then(|old| {
-            let mut digests = old.iter().map(|old| old.digest).chain(self.store.scries.given_digest(&key));
+            let mut digests =
+                old.iter().map(|old| old.digest).chain(self.store.scries.given_digest(&key));
             if digests.all(|digest| digest == new.digest) { Ok(old) } else { Err(taken(&key.path)) }
         });
         match old {
@@ -202,7 +265,13 @@ impl Node {
         }
     }
 
-    fn replace_binding(&mut self, audience: Audience, key: BindingKey, old: Option<Stored>, new: Binding) {
+    fn replace_binding(
+        &mut self,
+        audience: Audience,
+        key: BindingKey,
+        old: Option<Stored>,
+        new: Binding,
+    ) {
         new.value.iter().for_each(|value| self.keep(value));
         self.records.put(&key, &new);
         let replaces = old.is_some();
@@ -218,7 +287,11 @@ impl Node {
         old.into_iter().for_each(|old| self.discard_stored(old));
     }
 
-    fn end_binding_when_durable(&mut self, key: BindingKey, then: impl FnOnce(&mut Node, &Path) + Send + 'static) {
+    fn end_binding_when_durable(
+        &mut self,
+        key: BindingKey,
+        then: impl FnOnce(&mut Node, &Path) + Send + 'static,
+    ) {
         self.when_durable(move |node| {
             node.store.damaged.remove(&key.path);
             then(node, &key.path);

@@ -42,19 +42,34 @@ pub(crate) enum Jam {
 
 impl Jam {
     pub(crate) fn of_bytes(jam: Vec<u8>) -> Self {
-        if jam.len() <= INLINE_BYTES { Self::Inline(jam) } else { Self::Large(JamSource::of_bytes(jam)) }
+        if jam.len() <= INLINE_BYTES {
+            Self::Inline(jam)
+        } else {
+            Self::Large(JamSource::of_bytes(jam))
+        }
     }
 
     /// The jam of a host's file as the last item of a tuple that starts with `items`.
-    pub(crate) fn of_file(disk: &dyn Disk, scratch: &Scratch, items: &[Noun], content: Content) -> Result<Self, Failure> {
+    pub(crate) fn of_file(
+        disk: &dyn Disk,
+        scratch: &Scratch,
+        items: &[Noun],
+        content: Content,
+    ) -> Result<Self, Failure> {
         let unreadable = |error: io::Error| disk_failure("read the file", &error);
         let (media_type, file) = match content {
             Content::Mime { media_type, file } => (Some(media_type), file),
             Content::Jam(file) => (None, file),
-            _ => return Err(Failure::new("unknown", "this node does not know that form of value; upgrade it")),
+            _ => {
+                return Err(Failure::new(
+                    "unknown",
+                    "this node does not know that form of value; upgrade it",
+                ));
+            }
         };
         let file = disk.adopt(file).map_err(unreadable)?;
-        let (generation, length) = (file.generation().map_err(unreadable)?, file.size().map_err(unreadable)?);
+        let (generation, length) =
+            (file.generation().map_err(unreadable)?, file.size().map_err(unreadable)?);
         let (data_bytes, data_bits) = measure(&*file, length, scratch).map_err(unreadable)?;
         let start = |limit: u64| {
             let mut bytes = vec![0; data_bytes.min(limit) as usize];
@@ -64,21 +79,33 @@ impl Jam {
             None => {
                 let start = start(OUTLINE_BYTES)?;
                 if data_bytes <= OUTLINE_BYTES {
-                    Noun::cue(&start).map_err(|error| Failure::new("value", format!("the file is not a jam: {error}")))?;
+                    Noun::cue(&start).map_err(|error| {
+                        Failure::new("value", format!("the file is not a jam: {error}"))
+                    })?;
                     return Ok(Self::of_bytes(start));
                 }
                 Opening { bytes: Vec::new(), bits: 0 }
             }
             Some(media_type) => {
-                let value = |data: Noun| wrap(items, Noun::tuple(["mime".into(), media_type.to_noun(), length.into(), data]));
+                let value = |data: Noun| {
+                    wrap(
+                        items,
+                        Noun::tuple(["mime".into(), media_type.to_noun(), length.into(), data]),
+                    )
+                };
                 if data_bytes <= MAX_SHORT_BYTES {
-                    return Ok(Self::of_bytes(value(Atom::from(start(MAX_SHORT_BYTES)?).into()).jam()));
+                    return Ok(Self::of_bytes(
+                        value(Atom::from(start(MAX_SHORT_BYTES)?).into()).jam(),
+                    ));
                 }
                 Opening::new(&value(Noun::NULL), data_bits)
             }
         };
         let jam_bytes = (opening.bits + data_bits).div_ceil(8);
-        let source = JamSource { generation: Some(generation), ..JamSource::new(opening, file, data_bytes, jam_bytes) };
+        let source = JamSource {
+            generation: Some(generation),
+            ..JamSource::new(opening, file, data_bytes, jam_bytes)
+        };
         if jam_bytes > INLINE_BYTES as u64 {
             return Ok(Self::Large(source));
         }
@@ -95,7 +122,12 @@ pub(crate) fn wrap(items: &[Noun], last: Noun) -> Noun {
 }
 
 impl JamSource {
-    pub(crate) fn new(opening: Opening, file: Arc<dyn DiskFile>, file_bytes: u64, jam_bytes: u64) -> Self {
+    pub(crate) fn new(
+        opening: Opening,
+        file: Arc<dyn DiskFile>,
+        file_bytes: u64,
+        jam_bytes: u64,
+    ) -> Self {
         Self { opening, file, file_bytes, cipher: None, jam_bytes, generation: None }
     }
 
@@ -105,9 +137,16 @@ impl JamSource {
     }
 
     /// The jam inside a message of `total_bytes` at the start of `file`.
-    pub(crate) fn of_message(file: Arc<dyn DiskFile>, total_bytes: u64, cipher: Option<Cipher>) -> Self {
+    pub(crate) fn of_message(
+        file: Arc<dyn DiskFile>,
+        total_bytes: u64,
+        cipher: Option<Cipher>,
+    ) -> Self {
         let jam_bytes = total_bytes - u64::from(cipher.is_some());
-        Self { cipher, ..Self::new(Opening { bytes: Vec::new(), bits: 0 }, file, jam_bytes, jam_bytes) }
+        Self {
+            cipher,
+            ..Self::new(Opening { bytes: Vec::new(), bits: 0 }, file, jam_bytes, jam_bytes)
+        }
     }
 
     pub(crate) fn jam_bytes(&self) -> u64 {
@@ -153,7 +192,9 @@ impl JamSource {
         let (data, zeros) = out.split_at_mut(present as usize);
         zeros.fill(0);
         if !data.is_empty() {
-            self.file.read_at(offset, data).or_else(|error| self.check_unchanged().and(Err(error)))?;
+            self.file
+                .read_at(offset, data)
+                .or_else(|error| self.check_unchanged().and(Err(error)))?;
         }
         if let Some(cipher) = &self.cipher {
             cipher.apply(offset, data);

@@ -76,12 +76,18 @@ impl Message {
 
     /// The first page without its body, which is all that goes with a block.
     pub(super) fn bare_head(&self, outbound: &Outbound) -> Head {
-        Head { total_bytes: self.total_bytes, authenticator: outbound.vouch(&self.root), body: Vec::new() }
+        Head {
+            total_bytes: self.total_bytes,
+            authenticator: outbound.vouch(&self.root),
+            body: Vec::new(),
+        }
     }
 
     /// Reads a block and its pairs into `arena`. Returns its length, or `None` past the end.
     pub(super) fn read_block(&self, block: u64, arena: &mut Arena) -> io::Result<Option<u32>> {
-        let Some(start) = block.checked_mul(BLOCK_BYTES as u64).filter(|&start| start < self.total_bytes) else {
+        let Some(start) =
+            block.checked_mul(BLOCK_BYTES as u64).filter(|&start| start < self.total_bytes)
+        else {
             return Ok(None);
         };
         let [data, pairs] = arena.regions_mut();
@@ -104,12 +110,17 @@ impl Message {
 
     /// The nodes that tile the message up to a block's `first_leaf`: one for each bit of it.
     fn before(&self, first_leaf: u64) -> io::Result<Vec<Node>> {
-        let widths = (0..u64::BITS).rev().map(|bit| first_leaf & 1 << bit).filter(|&width| width > 0);
-        widths.map(|width| (first_leaf & !(2 * width - 1), width)).map(|(start, width)| self.node(start..start + width)).collect()
+        let widths =
+            (0..u64::BITS).rev().map(|bit| first_leaf & 1 << bit).filter(|&width| width > 0);
+        widths
+            .map(|width| (first_leaf & !(2 * width - 1), width))
+            .map(|(start, width)| self.node(start..start + width))
+            .collect()
     }
 
     fn frontier(&self, first_leaf: u64) -> io::Result<Vec<Node>> {
-        let spans = lockstep::frontier_spans(first_leaf, lockstep::fragment_count(self.total_bytes, 0));
+        let spans =
+            lockstep::frontier_spans(first_leaf, lockstep::fragment_count(self.total_bytes, 0));
         spans.into_iter().map(|span| self.node(span)).collect()
     }
 
@@ -129,7 +140,10 @@ impl Message {
         let mut hashes = vec![Hash::default(); (end - first) as usize];
         let offset = edge_offset(self.total_bytes, block) + u64::from(first) * HASH_BYTES;
         self.file.read_at(offset, hashes.as_flattened_mut())?;
-        let edge: Vec<Node> = (first..).zip(hashes).map(|(index, hash)| Node { start: (1 << index) / 2, hash }).collect();
+        let edge: Vec<Node> = (first..)
+            .zip(hashes)
+            .map(|(index, hash)| Node { start: (1 << index) / 2, hash })
+            .collect();
         Ok(Node { start: leaves.start, hash: lockstep::merge(&edge) })
     }
 }

@@ -36,7 +36,11 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    pub(crate) fn load(disk: &dyn Disk, database: &Database, entropy: &mut Entropy) -> io::Result<Self> {
+    pub(crate) fn load(
+        disk: &dyn Disk,
+        database: &Database,
+        entropy: &mut Entropy,
+    ) -> io::Result<Self> {
         // A ticket from before a restart must not answer for another path after it.
         let mut first_ticket = [0; 8];
         entropy.fill(&mut first_ticket[..6]);

@@ -59,7 +59,7 @@ impl Scries {
             is_expiry_set: false,
             given: LruCache::unbounded(),
             given_bytes: 0,
-            digests: LruCache::sparse(REMEMBERED_ANSWERS),
+            digests: LruCache::new(REMEMBERED_ANSWERS),
         }
     }
 
@@ -115,9 +115,15 @@ impl Node {
         Ok(())
     }
 
-    pub(crate) fn give(&mut self, asker: Asker, ticket: u64, value: Option<Noun>) -> Result<(), Failure> {
+    pub(crate) fn give(
+        &mut self,
+        asker: Asker,
+        ticket: u64,
+        value: Option<Noun>,
+    ) -> Result<(), Failure> {
         let scries = &mut self.store.scries;
-        let lapsed = || Failure::new("ticket", "that ticket is not open; it was answered, or it lapsed");
+        let lapsed =
+            || Failure::new("ticket", "that ticket is not open; it was answered, or it lapsed");
         let Scry { audience, key, .. } = scries.tickets.remove(&ticket).ok_or_else(lapsed)?;
         scries.by_key.remove(&key);
         let Some(value) = value else {
@@ -145,7 +151,9 @@ impl Node {
         let is_being_bound = self.is_taken(&Turn::Binding(key.clone()));
         let scries = &mut self.store.scries;
         let binds = scries.binds.iter().filter(|(_, prefix)| key.path.starts_with(prefix));
-        let Some((bind, _)) = binds.max_by_key(|(_, prefix)| prefix.as_str().len()).cloned() else { return };
+        let Some((bind, _)) = binds.max_by_key(|(_, prefix)| prefix.as_str().len()).cloned() else {
+            return;
+        };
         let has_room = scries.tickets.len() < MAX_OPEN_SCRIES && self.hosts.has_room(bind.host);
         if is_being_bound || !has_room || scries.by_key.contains_key(&key) {
             return;
@@ -153,14 +161,19 @@ impl Node {
         let (ticket, path) = (scries.next_ticket, key.path.clone());
         scries.next_ticket += 1;
         scries.by_key.insert(key.clone(), ticket);
-        scries.tickets.insert(ticket, Scry { bind: bind.clone(), audience, key, asked_at: self.now });
+        scries
+            .tickets
+            .insert(ticket, Scry { bind: bind.clone(), audience, key, asked_at: self.now });
         self.reply(&bind, Reply::Scry { ticket, path, reader });
         self.expire_tickets_later();
     }
 
     fn expire_tickets_later(&mut self) {
         let scries = &mut self.store.scries;
-        let Some((_, oldest)) = scries.tickets.first_key_value().filter(|_| !scries.is_expiry_set) else { return };
+        let Some((_, oldest)) = scries.tickets.first_key_value().filter(|_| !scries.is_expiry_set)
+        else {
+            return;
+        };
         let delay = (oldest.asked_at + TICKET_LIFETIME).saturating_duration_since(self.now);
         scries.is_expiry_set = true;
         self.after(delay, |node| {
@@ -186,7 +199,8 @@ impl Node {
             return finish(self, Ok(Message::of_jam(jam, cipher.as_ref())));
         }
         let (scratch, held_bytes) = (self.scratch.clone(), jam.len());
-        let mut writer = Writer::new(JamSource::of_bytes(jam), cipher, Arc::new(MemoryFile::default()));
+        let mut writer =
+            Writer::new(JamSource::of_bytes(jam), cipher, Arc::new(MemoryFile::default()));
         let write = move || loop {
             if let Some(written) = writer.step(&scratch)? {
                 return Ok(written.message);

@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 
 use mesa_arena::{Arena, Pool};
 use mesa_serf_proto::host::{Audience, Notice};
-use mesa_serf_proto::pipe::{BLOCK_BYTES, BLOCK_SCALE, MAX_OPEN_WANTS, Order, Parcel, Piece, Topic};
+use mesa_serf_proto::pipe::{
+    BLOCK_BYTES, BLOCK_SCALE, MAX_OPEN_WANTS, Order, Parcel, Piece, Topic,
+};
 use mesa_wire::lockstep::Pair;
 use mesa_wire::{Path, Rank};
 
@@ -55,6 +57,7 @@ enum Place {
 }
 
 /// What a load found.
+#[allow(clippy::large_enum_variant, reason = "the large variants are the common ones")]
 enum Loaded {
     Answer(Parcel<Order>),
     /// The path has never been bound.
@@ -101,35 +104,51 @@ impl Node {
             && let Some(topic) = self.store.wants.heads.pop_front()
         {
             self.store.wants.head_loads += 1;
-            self.load(topic, None, Box::new(|node, answer| {
-                node.store.wants.head_loads -= 1;
-                node.order(answer);
-            }));
+            self.load(
+                topic,
+                None,
+                Box::new(|node, answer| {
+                    node.store.wants.head_loads -= 1;
+                    node.order(answer);
+                }),
+            );
         }
         loop {
             let wants = &mut self.store.wants;
-            if wants.blocks.is_empty() || wants.blocks_started - wants.blocks_sent >= MAX_BLOCK_LOADS {
+            if wants.blocks.is_empty()
+                || wants.blocks_started - wants.blocks_sent >= MAX_BLOCK_LOADS
+            {
                 return None;
             }
-            let Some(arena) = wants.pool.take(BLOCK_REGIONS) else { return Some(self.now + MEMORY_RETRY) };
+            let Some(arena) = wants.pool.take(BLOCK_REGIONS) else {
+                return Some(self.now + MEMORY_RETRY);
+            };
             let (topic, block) = wants.blocks.pop_front()?;
             let place_in_line = wants.blocks_started;
             wants.blocks_started += 1;
-            self.load(topic, Some((block, arena)), Box::new(move |node, answer| node.send_in_order(place_in_line, answer)));
+            self.load(
+                topic,
+                Some((block, arena)),
+                Box::new(move |node, answer| node.send_in_order(place_in_line, answer)),
+            );
         }
     }
 
     pub(super) fn report_damage(&mut self, path: &Path, cause: &dyn Display) {
         let damaged = &mut self.store.damaged;
         if damaged.len() < MAX_LISTED_DAMAGE && damaged.insert(path.clone()) {
-            tracing::error!("a published value is not being served ({cause}); `mesa status` names it, and publishing it again mends it");
+            tracing::error!(
+                "a published value is not being served ({cause}); `mesa status` names it, and publishing it again mends it"
+            );
             self.notify(&Notice::Damaged { path: path.clone() });
         }
     }
 
     fn send_in_order(&mut self, place_in_line: u64, answer: Parcel<Order>) {
         self.store.wants.blocks_loaded.insert(place_in_line, answer);
-        while let Some(answer) = self.store.wants.blocks_loaded.remove(&self.store.wants.blocks_sent) {
+        while let Some(answer) =
+            self.store.wants.blocks_loaded.remove(&self.store.wants.blocks_sent)
+        {
             self.store.wants.blocks_sent += 1;
             self.order(answer);
         }
@@ -157,7 +176,8 @@ impl Node {
                     Ok(Loaded::Outdated(key)) => node.reseal_binding(audience, key, cipher),
                     Ok(Loaded::Nothing) => {}
                     // A flow deletes its payload the moment that it is acked.
-                    Err(error) if is_reserved(&path) && error.kind() == io::ErrorKind::NotFound => {}
+                    Err(error) if is_reserved(&path) && error.kind() == io::ErrorKind::NotFound => {
+                    }
                     Err(error) => node.report_damage(&path, &error),
                 }
                 then(node, Order::Absent { topic, piece }.into());
@@ -186,7 +206,10 @@ impl Node {
         };
         let outbound = self.keys.outbound(audience, &path).ok()?;
         let place = if is_reserved(&path) {
-            Place::Stored(self.own_value(audience, &path).filter(|value| value.suits(outbound.cipher.as_ref()))?)
+            Place::Stored(
+                self.own_value(audience, &path)
+                    .filter(|value| value.suits(outbound.cipher.as_ref()))?,
+            )
         } else if let Some(message) = self.store.scries.given(topic) {
             Place::Ready(message)
         } else {
@@ -204,20 +227,30 @@ impl Node {
             Audience::Ship(reader) => self.flow_value(reader, path),
             Audience::Public if identity.ship.rank() == Rank::Comet => {
                 let (reader, reader_life) = attestation::parse_path(path)?;
-                Some(Stored::Inline(attestation::make(&identity.ring, identity.ship, reader, reader_life).jam()))
+                Some(Stored::Inline(
+                    attestation::make(&identity.ring, identity.ship, reader, reader_life).jam(),
+                ))
             }
             _ => None,
         }
     }
 }
 
-fn load(disk: &dyn Disk, database: &Database, outbound: &Outbound, place: Place, block: Option<(u64, Arena)>) -> io::Result<Loaded> {
+fn load(
+    disk: &dyn Disk,
+    database: &Database,
+    outbound: &Outbound,
+    place: Place,
+    block: Option<(u64, Arena)>,
+) -> io::Result<Loaded> {
     let cipher = outbound.cipher.as_ref();
     let message = match place {
         Place::Ready(message) => message,
         Place::Stored(stored) => stored.open(disk, cipher)?,
         Place::Binding(key, rifts) => {
-            let Some(binding) = database.get::<Binding>(&key)? else { return Ok(Loaded::Unbound(key)) };
+            let Some(binding) = database.get::<Binding>(&key)? else {
+                return Ok(Loaded::Unbound(key));
+            };
             match binding.value.filter(|_| binding.rifts == rifts) {
                 Some(stored) if stored.suits(cipher) => stored.open(disk, cipher)?,
                 Some(_) => return Ok(Loaded::Outdated(key)),

@@ -63,8 +63,10 @@ struct Copying {
     asker: Option<Asker>,
     number: u64,
     cipher: Option<Cipher>,
-    then: Box<dyn FnOnce(&mut Node, Result<Stored, Failure>) + Send>,
+    then: Copied,
 }
+
+type Copied = Box<dyn FnOnce(&mut Node, Result<Stored, Failure>) + Send>;
 
 impl Intake {
     /// The tuple of `items` and then `content`.
@@ -114,7 +116,8 @@ impl Stored {
 
 /// Deletes the files that a crash left behind, and returns a number that no file has.
 pub(super) fn sweep(disk: &dyn Disk, database: &Database) -> io::Result<u64> {
-    let in_use: BTreeSet<u64> = database.all::<InUse>()?.into_iter().map(|(number, _)| number).collect();
+    let in_use: BTreeSet<u64> =
+        database.all::<InUse>()?.into_iter().map(|(number, _)| number).collect();
     for number in disk.list(FOLDER)?.iter().filter_map(|name| name.parse().ok()) {
         if !in_use.contains(&number) {
             disk.remove(&file_name(number))?;
@@ -136,7 +139,8 @@ impl Node {
         match intake.value {
             Value::Jam(jam) => self.store_jam(None, jam, cipher, then),
             Value::File { items, content } => {
-                let (disk, scratch, asker) = (self.disk.clone(), self.scratch.clone(), asker.clone());
+                let (disk, scratch, asker) =
+                    (self.disk.clone(), self.scratch.clone(), asker.clone());
                 self.work(
                     move || Jam::of_file(&*disk, &scratch, &items, content),
                     move |node, jam| match jam {
@@ -157,17 +161,22 @@ impl Node {
     ) {
         let Stored::File(old) = stored else { return then(self, Ok(stored)) };
         let (disk, digest) = (self.disk.clone(), old.digest);
-        let open = move || disk.open(&file_name(old.number)).map(|file| JamSource::of_message(file, old.total_bytes, old.cipher));
+        let open = move || {
+            disk.open(&file_name(old.number))
+                .map(|file| JamSource::of_message(file, old.total_bytes, old.cipher))
+        };
         let unreadable = |error: &io::Error| Err(disk_failure("read a stored value", error));
         self.work(open, move |node, source| match source {
             Err(error) => then(node, unreadable(&error)),
-            Ok(source) => node.store_jam(None, Jam::Large(source), cipher, move |node, copy| match copy {
-                Ok(copy) if copy.digest() != digest => {
-                    node.discard_stored(copy);
-                    then(node, unreadable(&damaged("it")));
-                }
-                copy => then(node, copy),
-            }),
+            Ok(source) => {
+                node.store_jam(None, Jam::Large(source), cipher, move |node, copy| match copy {
+                    Ok(copy) if copy.digest() != digest => {
+                        node.discard_stored(copy);
+                        then(node, unreadable(&damaged("it")));
+                    }
+                    copy => then(node, copy),
+                })
+            }
         });
     }
 
@@ -220,7 +229,10 @@ impl Node {
             if !self.hosts.is_connected(asker.host) {
                 return self.end_copy(copying, Err(io::ErrorKind::ConnectionAborted.into()));
             }
-            self.reply(asker, Reply::Progress { done: writer.written_bytes, total: writer.total_bytes, ready: 0 });
+            self.reply(
+                asker,
+                Reply::Progress { done: writer.written_bytes, total: writer.total_bytes, ready: 0 },
+            );
         }
         let (disk, scratch): (Arc<dyn Disk>, _) = (self.disk.clone(), self.scratch.clone());
         let step = move || {
@@ -239,9 +251,10 @@ impl Node {
 
     fn end_copy(&mut self, copying: Copying, written: io::Result<Written>) {
         let Copying { number, cipher, then, .. } = copying;
-        let stored = written.map(|Written { message: Message { total_bytes, root, .. }, digest }| {
-            Stored::File(Box::new(MessageFile { number, total_bytes, root, digest, cipher }))
-        });
+        let stored =
+            written.map(|Written { message: Message { total_bytes, root, .. }, digest }| {
+                Stored::File(Box::new(MessageFile { number, total_bytes, root, digest, cipher }))
+            });
         if stored.is_err() {
             self.delete_file(file_name(number));
         }

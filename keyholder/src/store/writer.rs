@@ -67,7 +67,10 @@ impl Writer {
         self.source.check_unchanged()?;
         self.file.sync()?;
         let digest = self.plain_hash.as_ref().map_or(root, |hasher| hasher.finalize().into());
-        Ok(Some(Written { message: Message { file: self.file.clone(), total_bytes: self.total_bytes, root }, digest }))
+        Ok(Some(Written {
+            message: Message { file: self.file.clone(), total_bytes: self.total_bytes, root },
+            digest,
+        }))
     }
 
     fn fill(&mut self, offset: u64, data: &mut [u8], spare: &mut [u8]) -> io::Result<()> {
@@ -116,7 +119,11 @@ mod tests {
     fn write(jam: &[u8]) -> Message {
         let source = JamSource::of_bytes(jam.to_vec());
         let mut writer = Writer::new(source, None, Arc::new(MemoryFile::default()));
-        std::iter::repeat_with(|| writer.step(&Scratch::new()).unwrap()).flatten().next().unwrap().message
+        std::iter::repeat_with(|| writer.step(&Scratch::new()).unwrap())
+            .flatten()
+            .next()
+            .unwrap()
+            .message
     }
 
     #[test]
@@ -136,7 +143,10 @@ mod tests {
             for block in 0..blocks {
                 let bytes = message.read_block(block, &mut arena).unwrap().unwrap() as usize;
                 let [data, pairs] = arena.regions();
-                assert_eq!(verifier.verify(&data[..bytes], pairs.as_chunks().0), bytes.div_ceil(LEAF_BYTES));
+                assert_eq!(
+                    verifier.verify(&data[..bytes], pairs.as_chunks().0),
+                    bytes.div_ceil(LEAF_BYTES)
+                );
             }
             assert_eq!(message.read_block(blocks, &mut arena).unwrap(), None);
 

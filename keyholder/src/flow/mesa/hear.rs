@@ -21,7 +21,13 @@ use crate::store::CIPHERTEXT_END;
 const DISK_RETRY: Duration = Duration::from_secs(2);
 
 impl Node {
-    pub(crate) fn handle_poke(&mut self, ack: &Topic, payload: &Topic, head: Head, origin: &Origin) -> Result<(), Dropped> {
+    pub(crate) fn handle_poke(
+        &mut self,
+        ack: &Topic,
+        payload: &Topic,
+        head: Head,
+        origin: &Origin,
+    ) -> Result<(), Dropped> {
         let (id, number, inbound) = self.check_names(ack, payload, origin)?;
         let beginning = authenticate(&inbound, head, origin).ok_or(Dropped::PokeForged)?;
         let standing = self.standing(id, number)?;
@@ -42,8 +48,12 @@ impl Node {
 
     /// Reads the message that a flow's last poke announced, if there is one.
     pub(in crate::flow) fn pull(&mut self, id: FlowId, via: Vec<SocketAddr>) {
-        let Some(flow) = self.flows.table.get(&id).filter(|flow| flow.pulling.is_none()) else { return };
-        let Some((&number, &Arrived::Pulling { max_bytes })) = flow.arrived.last_key_value() else { return };
+        let Some(flow) = self.flows.table.get(&id).filter(|flow| flow.pulling.is_none()) else {
+            return;
+        };
+        let Some((&number, &Arrived::Pulling { max_bytes })) = flow.arrived.last_key_value() else {
+            return;
+        };
         let flow = FlowRef { id, epoch: flow.epoch };
         let source = Source { via, ..self.peers_part(id, Part::Message(number)) };
         if inbox::fits_in_memory(max_bytes) {
@@ -57,15 +67,23 @@ impl Node {
         };
         self.work(open, move |node, file| match file {
             Ok(file) => {
-                let destination = Destination { file, form: SaveForm::Jam, label, pace: None, max_bytes };
+                let destination =
+                    Destination { file, form: SaveForm::Jam, label, pace: None, max_bytes };
                 node.start_pull(flow, number, Plan::to_file(source, destination));
             }
-            Err(error) => node.end_pull(flow, number, Err(disk_failure("make a file in the inbox", &error))),
+            Err(error) => {
+                node.end_pull(flow, number, Err(disk_failure("make a file in the inbox", &error)))
+            }
         });
     }
 
     /// The flow and number of a poke whose two names agree on everything.
-    fn check_names(&mut self, ack: &Topic, payload: &Topic, origin: &Origin) -> Result<(FlowId, u64, Inbound), Dropped> {
+    fn check_names(
+        &mut self,
+        ack: &Topic,
+        payload: &Topic,
+        origin: &Origin,
+    ) -> Result<(FlowId, u64, Inbound), Dropped> {
         if self.keys.is_snubbed(payload.ship) {
             return Err(Dropped::PokeSnubbed);
         }
@@ -77,7 +95,9 @@ impl Node {
             }
             _ => return Err(Dropped::PokeMisnamed),
         };
-        let Some((id, Part::Ack(number))) = FlowId::parse_own(sender, &path) else { return Err(Dropped::PokeMisnamed) };
+        let Some((id, Part::Ack(number))) = FlowId::parse_own(sender, &path) else {
+            return Err(Dropped::PokeMisnamed);
+        };
         // The ack's name fixes what the message's must be, down to the last byte.
         let source = self.peers_part(id, Part::Message(number));
         match self.keys.inbound(sender, source.space, &source.path) {
@@ -87,9 +107,13 @@ impl Node {
     }
 
     fn start_pull(&mut self, flow: FlowRef, number: u64, plan: Plan) {
-        let is_due = |found: &&mut Flow| found.pulling.is_none() && matches!(found.arrived.get(&number), Some(Arrived::Pulling { .. }));
+        let is_due = |found: &&mut Flow| {
+            found.pulling.is_none()
+                && matches!(found.arrived.get(&number), Some(Arrived::Pulling { .. }))
+        };
         if self.flows.find(flow).filter(is_due).is_some() {
-            let read = self.start_read(plan, move |node, fetched| node.end_pull(flow, number, fetched));
+            let read =
+                self.start_read(plan, move |node, fetched| node.end_pull(flow, number, fetched));
             self.flows.table.entry(flow.id).and_modify(|found| found.pulling = read.ok());
         }
     }
@@ -100,14 +124,18 @@ impl Node {
         let Some(&Arrived::Pulling { max_bytes }) = found.arrived.get(&number) else { return };
         found.pulling = None;
         match fetched {
-            Ok(fetched) if inbox::fits_in_memory(max_bytes) => self.complete(id, number, Arrived::Inline(fetched.jam)),
+            Ok(fetched) if inbox::fits_in_memory(max_bytes) => {
+                self.complete(id, number, Arrived::Inline(fetched.jam))
+            }
             Ok(fetched) => self.complete(id, number, Arrived::File { bytes: fetched.file_bytes }),
             Err(failure) if failure.tag == "disk" => {
                 tracing::debug!("cannot take a message from {}: {failure}", id.ship);
                 self.after(DISK_RETRY, move |node| node.pull(id, Vec::new()));
             }
             // The poke's total was false, so let the next repeat of it announce the true one.
-            Err(failure) if failure.tag == "too-large" || id.opener == Opener::Us => self.drop_arrived(id, number..),
+            Err(failure) if failure.tag == "too-large" || id.opener == Opener::Us => {
+                self.drop_arrived(id, number..)
+            }
             Err(failure) => self.refuse(id, &failure.tag, &failure.text),
         }
     }

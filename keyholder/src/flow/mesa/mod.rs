@@ -36,7 +36,13 @@ impl Node {
                 let nacks = &flow.filter(|flow| number <= flow.ackable)?.record.nacks;
                 nacks.iter().find(|(nacked, _)| *nacked == number)?.1.clone()
             }
-            Part::Gone if id.opener == Opener::Us && self.is_closed(id) && !self.flows.closing.contains(&id) => message::gone(),
+            Part::Gone
+                if id.opener == Opener::Us
+                    && self.is_closed(id)
+                    && !self.flows.closing.contains(&id) =>
+            {
+                message::gone()
+            }
             Part::Gone => return None,
         };
         Some(Stored::Inline(jam))
@@ -57,7 +63,9 @@ impl Node {
     }
 
     fn announce(&mut self, id: FlowId, part: Part) {
-        let Some(Stored::Inline(jam)) = self.flow_value(id.ship, &id.path(part, By::Us)) else { return };
+        let Some(Stored::Inline(jam)) = self.flow_value(id.ship, &id.path(part, By::Us)) else {
+            return;
+        };
         let Ok(outbound) = self.own_part(id, part) else { return };
         if let Ok(head) = Message::of_jam(jam, outbound.cipher.as_ref()).head(&outbound) {
             self.order(Order::Head { topic: outbound.topic, head });
@@ -69,6 +77,11 @@ impl Node {
     }
 
     fn peers_part(&self, id: FlowId, part: Part) -> Source {
-        Source { ship: id.ship, path: id.path(part, By::Them(self.ship())), space: Space::Private, via: Vec::new() }
+        Source {
+            ship: id.ship,
+            path: id.path(part, By::Them(self.ship())),
+            space: Space::Private,
+            via: Vec::new(),
+        }
     }
 }

@@ -38,8 +38,12 @@ impl FlowId {
             Part::Explanation(number) => ("naxp", Some(number)),
             Part::Gone => ("cork", None),
         };
-        let number = number.map_or(String::new(), |number| format!("/{}", aura::decimal(number.into())));
-        let path = format!("{PREFIX}{}/{kind}/{direction}/{reader}{number}", aura::decimal(self.bone.into()));
+        let number =
+            number.map_or(String::new(), |number| format!("/{}", aura::decimal(number.into())));
+        let path = format!(
+            "{PREFIX}{}/{kind}/{direction}/{reader}{number}",
+            aura::decimal(self.bone.into())
+        );
         path.try_into().expect("it is a well-formed path")
     }
 
@@ -56,7 +60,11 @@ impl FlowId {
             "naxp" => Part::Explanation(number?),
             _ => Part::Gone,
         };
-        let id = Self { ship: reader, opener: if direction == "for" { Opener::Us } else { Opener::Them }, bone };
+        let id = Self {
+            ship: reader,
+            opener: if direction == "for" { Opener::Us } else { Opener::Them },
+            bone,
+        };
         // Writing it back checks every segment at once.
         (id.path(part, By::Us) == *path).then_some((id, part))
     }

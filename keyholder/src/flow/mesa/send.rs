@@ -30,16 +30,26 @@ impl Node {
 
     /// Starts on a flow's next message, if it is idle and has one. Real ships take one at a time.
     pub(in crate::flow) fn send_next(&mut self, id: FlowId) {
-        let Some(flow) = self.flows.table.get(&id).filter(|flow| flow.sending == Sending::Idle) else { return };
+        let Some(flow) = self.flows.table.get(&id).filter(|flow| flow.sending == Sending::Idle)
+        else {
+            return;
+        };
         let (reference, number) = (FlowRef { id, epoch: flow.epoch }, flow.record.acked + 1);
-        if id.opener == Opener::Them && flow.record.is_closing && flow.ackable == flow.record.heard {
+        if id.opener == Opener::Them && flow.record.is_closing && flow.ackable == flow.record.heard
+        {
             return self.await_gone(reference);
         }
-        let Some(Queued { message, .. }) = flow.queue.front().filter(|_| number <= flow.sendable).cloned() else { return };
+        let Some(Queued { message, .. }) =
+            flow.queue.front().filter(|_| number <= flow.sendable).cloned()
+        else {
+            return;
+        };
         let outbound = match self.own_part(id, Part::Message(number)) {
             Ok(outbound) => outbound,
             Err(Unready::Stranger(ship)) => return self.seek_keys(ship, &[]),
-            Err(Unready::Refused(failure)) => return self.settle(id, Some(message::error(&failure.tag, &failure.text))),
+            Err(Unready::Refused(failure)) => {
+                return self.settle(id, Some(message::error(&failure.tag, &failure.text)));
+            }
         };
         match message {
             Stored::Inline(jam) => {
@@ -48,7 +58,9 @@ impl Node {
                     self.poke(reference, number, outbound.topic, head, message.root());
                 }
             }
-            stored if stored.suits(outbound.cipher.as_ref()) => self.load_and_poke(reference, number, stored, outbound),
+            stored if stored.suits(outbound.cipher.as_ref()) => {
+                self.load_and_poke(reference, number, stored, outbound)
+            }
             stored => self.reseal_queued(reference, number, stored, outbound.cipher),
         }
     }
@@ -64,7 +76,9 @@ impl Node {
             Err(error) => node.retry_later(flow, &error),
             Ok(_) if !node.set_sending(flow, Sending::Idle) => {}
             Ok((head, root, topic)) => match node.own_part(flow.id, Part::Message(number)) {
-                Ok(current) if current.topic == topic => node.poke(flow, number, topic, head, &root),
+                Ok(current) if current.topic == topic => {
+                    node.poke(flow, number, topic, head, &root)
+                }
                 _ => node.send_next(flow.id),
             },
         });
@@ -78,7 +92,8 @@ impl Node {
                 Ok(new) => new,
                 Err(failure) => return node.retry_later(flow, &failure),
             };
-            let Some(queued) = node.flows.find(flow).and_then(|found| found.queue.front_mut()) else {
+            let Some(queued) = node.flows.find(flow).and_then(|found| found.queue.front_mut())
+            else {
                 return node.discard_stored(new);
             };
             let old = std::mem::replace(&mut queued.message, new.clone());
@@ -104,25 +119,39 @@ impl Node {
     fn poke(&mut self, flow: FlowRef, number: u64, payload: Topic, mut head: Head, root: &Hash) {
         let source = self.peers_part(flow.id, Part::Ack(number));
         let Ok(ack) = self.keys.inbound(source.ship, source.space, &source.path) else { return };
-        let (ack_name, payload_name) = (ack.topic.name(packet::Part::First), payload.name(packet::Part::First));
-        let poke = Packet::new(Body::Poke { ack: ack_name, payload: payload_name, data: head.data() });
+        let (ack_name, payload_name) =
+            (ack.topic.name(packet::Part::First), payload.name(packet::Part::First));
+        let poke =
+            Packet::new(Body::Poke { ack: ack_name, payload: payload_name, data: head.data() });
         if head.is_whole() && poke.encoded_len() > MAX_PACKET_BYTES {
             head.body = root.to_vec();
         }
         let plan = Plan::to_memory(source, LEAF_BYTES as u64).with_poke(payload, head);
-        self.read_part(flow, plan, move |node, ack| match ack.ok().and_then(|ack| message::parse_ack(&ack.jam)) {
-            _ if flow.id.opener == Opener::Them => node.settle(flow.id, None),
-            Some(false) => node.settle(flow.id, None),
-            Some(true) => node.read_explanation(flow, number),
-            None => node.settle(flow.id, Some(message::error("malformed", "the peer's answer is not an ack"))),
+        self.read_part(flow, plan, move |node, ack| {
+            match ack.ok().and_then(|ack| message::parse_ack(&ack.jam)) {
+                _ if flow.id.opener == Opener::Them => node.settle(flow.id, None),
+                Some(false) => node.settle(flow.id, None),
+                Some(true) => node.read_explanation(flow, number),
+                None => node.settle(
+                    flow.id,
+                    Some(message::error("malformed", "the peer's answer is not an ack")),
+                ),
+            }
         });
     }
 
     fn read_explanation(&mut self, flow: FlowRef, number: u64) {
-        let plan = Plan::to_memory(self.peers_part(flow.id, Part::Explanation(number)), MAX_EXPLANATION_BYTES as u64);
+        let plan = Plan::to_memory(
+            self.peers_part(flow.id, Part::Explanation(number)),
+            MAX_EXPLANATION_BYTES as u64,
+        );
         self.read_part(flow, plan, move |node, explanation| {
-            let error = explanation.ok().and_then(|explanation| message::parse_explanation(&explanation.jam));
-            let unreadable = || message::error("nack", "the peer's explanation is too long or cannot be decoded");
+            let error = explanation
+                .ok()
+                .and_then(|explanation| message::parse_explanation(&explanation.jam));
+            let unreadable = || {
+                message::error("nack", "the peer's explanation is too long or cannot be decoded")
+            };
             node.settle(flow.id, Some(error.unwrap_or_else(unreadable)));
         });
     }
@@ -135,7 +164,12 @@ impl Node {
         });
     }
 
-    fn read_part(&mut self, flow: FlowRef, plan: Plan, then: impl FnOnce(&mut Node, Result<Fetched, Failure>) + Send + 'static) {
+    fn read_part(
+        &mut self,
+        flow: FlowRef,
+        plan: Plan,
+        then: impl FnOnce(&mut Node, Result<Fetched, Failure>) + Send + 'static,
+    ) {
         let read = self.start_read(plan, move |node, fetched| {
             if node.set_sending(flow, Sending::Idle) {
                 then(node, fetched);
