@@ -27,6 +27,8 @@ pub(crate) struct Link {
     delivered_asked_at: Instant,
     /// Until `delivered` passes this, rates say more about the downloads than about the path.
     underused_until: u64,
+    /// When a download left room unused, unless another then took it.
+    spare_at: Option<Instant>,
     round_ends_at: u64,
     reordering_quarters: u32,
     used_at: Instant,
@@ -59,6 +61,7 @@ impl Link {
             delivered_at: now,
             delivered_asked_at: now,
             underused_until: 0,
+            spare_at: None,
             round_ends_at: 0,
             reordering_quarters: 1,
             used_at: now,
@@ -67,11 +70,18 @@ impl Link {
 
     /// How many fragments may be asked for now. If only pacing holds them, says until when.
     pub(crate) fn admit(&mut self, now: Instant) -> Result<u32, Instant> {
+        if self.spare_at.take_if(|spare_at| *spare_at < now).is_some() {
+            self.underused_until = self.delivered + u64::from(self.in_flight) + 1;
+        }
         let room = self.window().saturating_sub(self.in_flight);
-        match self.controller.pacing_rate(&self.round_trip) {
+        let admitted = match self.controller.pacing_rate(&self.round_trip) {
             Some(rate) if room > 0 => self.pacer.admit(now, rate, room),
             _ => Ok(room),
+        };
+        if !matches!(admitted, Ok(1..)) {
+            self.spare_at = None;
         }
+        admitted
     }
 
     /// The stamp for fragments that are about to be asked for.
@@ -94,9 +104,9 @@ impl Link {
         self.used_at = now;
     }
 
-    /// The link had room that no download could use.
+    /// A download has just asked for less than it was allowed.
     pub(crate) fn on_underused(&mut self) {
-        self.underused_until = self.delivered + u64::from(self.in_flight) + 1;
+        self.spare_at = Some(self.used_at);
     }
 
     /// `count` fragments came, and the one asked for last has `stamp`. If it was asked for twice,
@@ -139,9 +149,10 @@ impl Link {
         self.in_flight -= count;
     }
 
-    /// A download has heard nothing since `since`. That is the path's doing only if none has.
+    /// A download has heard nothing since `since`. That is the path's doing only if none has, and
+    /// only if something came before: the first block may be slow to leave the publisher's disk.
     pub(crate) fn on_silence(&mut self, now: Instant, since: Instant) {
-        if self.delivered_at <= since {
+        if self.delivered > 0 && self.delivered_at <= since {
             self.controller.on_silence(now);
         }
     }

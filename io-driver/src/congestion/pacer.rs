@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 const BURST_SECONDS: f64 = 0.000_5;
 
 /// Credit builds up for this long, so that a late wake-up does not lower the rate.
-const MAX_CREDIT_SECONDS: f64 = 0.002;
+const MAX_CREDIT_SECONDS: f64 = 0.004;
 
 const MAX_BURST: f64 = 64.0;
 
