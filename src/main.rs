@@ -10,6 +10,7 @@ mod partial;
 mod payload;
 mod progress;
 mod sandbox;
+mod settings;
 mod supervisor;
 mod tang;
 mod verbs;
@@ -20,8 +21,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::Parser;
 use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser};
 use tracing::level_filters::LevelFilter;
 
 const USAGE_EXIT_CODE: u8 = 2;
@@ -43,13 +44,33 @@ struct Command {
 #[error("exit code {0}")]
 struct Exit(u8);
 
+impl Command {
+    /// Adds, to `mesa run`, the flags that its pier's settings give.
+    fn with_settings(self) -> Result<Self> {
+        let command = Self::command();
+        let given = command.clone().try_get_matches()?;
+        let Some((run, given)) =
+            command.find_subcommand("run").zip(given.subcommand_matches("run"))
+        else {
+            return Ok(self);
+        };
+        let flags = settings::flags(&self.pier.map_or_else(default_pier, Ok)?, run, given)?;
+        Self::try_parse_from(env::args_os().chain(flags))
+            .map_err(|error| anyhow::anyhow!(one_line(&error)))
+    }
+
+    fn run(self) -> Result<()> {
+        self.verb.run(self.pier.map_or_else(default_pier, Ok))
+    }
+}
+
 fn main() -> ExitCode {
     let command = match Command::try_parse() {
         Ok(command) => command,
         Err(error) => return usage_error(&error),
     };
     start_logging();
-    let Err(error) = command.verb.run(command.pier.map_or_else(default_pier, Ok)) else {
+    let Err(error) = command.with_settings().and_then(Command::run) else {
         return ExitCode::SUCCESS;
     };
     if let Some(Exit(code)) = error.downcast_ref() {
@@ -70,13 +91,17 @@ fn usage_error(error: &clap::Error) -> ExitCode {
     if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
         error.exit();
     }
+    note(format_args!("{} (see --help)", one_line(error)));
+    ExitCode::from(USAGE_EXIT_CODE)
+}
+
+fn one_line(error: &clap::Error) -> String {
     let text = error.to_string();
     let lines: Vec<_> = (text.trim_start_matches("error: ").lines().map(str::trim))
         .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"))
         .filter(|line| !line.is_empty())
         .collect();
-    note(format_args!("{} (see --help)", lines.join(" ").replace(" tip: ", "; ")));
-    ExitCode::from(USAGE_EXIT_CODE)
+    lines.join(" ").replace(" tip: ", "; ")
 }
 
 fn start_logging() {

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
-use mesa_serf_proto::host::{Client, Error, Reply, Request, RequestId};
+use mesa_serf_proto::host::{Client, Error, Reply, Request, RequestId, VERSION};
 
 use crate::interrupt;
 use crate::progress::Progress;
@@ -67,9 +67,12 @@ impl Node {
     pub(crate) fn receive(&mut self) -> Result<(RequestId, Reply)> {
         loop {
             self.check()?;
-            if let Some((id, reply)) = self.client.receive_timeout(TICK).map_err(explain)? {
-                self.progress.show(&reply);
-                return Ok((id, reply));
+            match self.client.receive_timeout(TICK).map_err(explain)? {
+                None | Some((_, Reply::Hello { .. })) => {}
+                Some((id, reply)) => {
+                    self.progress.show(&reply);
+                    return Ok((id, reply));
+                }
             }
         }
     }
@@ -134,7 +137,12 @@ fn connect_within(
     let start = Instant::now();
     while start.elapsed() < patience {
         match Client::connect(pier) {
-            Ok(client) => return Ok(Some(client)),
+            // The greeting asks to be told whenever a request is held up. If it cannot be sent,
+            // the next request fails the same way.
+            Ok(mut client) => {
+                let _ = client.send(Request::Hello { version: VERSION });
+                return Ok(Some(client));
+            }
             Err(Error::Io(error))
                 if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {}
             Err(error) => {

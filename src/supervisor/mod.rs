@@ -4,6 +4,7 @@ mod backoff;
 pub(crate) mod child;
 mod pier;
 pub(crate) mod process;
+mod readiness;
 mod socket;
 mod tuning;
 
@@ -140,6 +141,7 @@ impl Supervisor {
                     if control.send(&started, Some(pipe.as_fd())).is_err() {
                         return Ok(false);
                     }
+                    readiness::announce();
                     driver = Driver::Running(process);
                 }
                 (Driver::Running(process), _) => {

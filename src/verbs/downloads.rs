@@ -22,9 +22,13 @@ pub(super) fn run(args: &Args, pier: &Path) -> Result<()> {
     if args.json {
         output::json(&downloads.iter().map(object).collect())
     } else {
-        let heading = ["SHIP", "PATH", "SPACE", "DONE", "TOTAL", "STATE", "PARTIAL FILE"];
-        output::table(heading, downloads.iter().map(row).collect())
+        print(&downloads)
     }
+}
+
+pub(super) fn print(downloads: &[Download]) -> Result<()> {
+    let heading = ["SHIP", "PATH", "SPACE", "DONE", "TOTAL", "STATE", "PARTIAL FILE"];
+    output::table(heading, downloads.iter().map(row).collect())
 }
 
 pub(super) fn fetch(node: &mut Node) -> Result<Vec<Download>> {

@@ -1,12 +1,14 @@
 //! One file a verb.
 
 mod cancel;
+mod completions;
 mod demo;
 mod downloads;
 mod get;
 mod group;
 mod list;
 mod listen;
+mod man;
 mod peer;
 mod poke;
 mod publish;
@@ -53,6 +55,10 @@ pub(crate) enum Verb {
     Peer(peer::Args),
     /// Move this ship to the newest keys in a key file
     Rekey(rekey::Args),
+    /// Write a shell's completions to standard output
+    Completions(completions::Args),
+    /// Write the man pages to a directory
+    Man(man::Args),
     #[command(hide = true)]
     Keyholder(child::KeyholderArgs),
     #[command(hide = true)]
@@ -77,6 +83,8 @@ impl Verb {
             Self::Group(args) => group::run(args, &pier?),
             Self::Peer(args) => peer::run(args, &pier?),
             Self::Rekey(args) => rekey::run(&args, &pier?),
+            Self::Completions(args) => completions::run(&args),
+            Self::Man(args) => man::run(&args),
             Self::Keyholder(args) => child::keyholder(&args, pier?),
             Self::IoDriver(args) => child::driver(&args),
         }

@@ -1,35 +1,72 @@
 //! `mesa status`
 
+mod peers;
+mod prometheus;
+
+use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use indicatif::HumanBytes;
-use mesa_serf_proto::host::{Failure, Reply, Request};
+use mesa_serf_proto::host::{Download, Failure, Reply, Request};
 use serde_json::Value;
 
+use super::downloads;
 use crate::node::{Node, RETRY_PAUSE, unexpected};
 use crate::output;
 
 /// How long a node may take to start serving, or to answer at all.
 const PATIENCE: Duration = Duration::from_secs(5);
 
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// Write everything, as a JSON object
     #[arg(long)]
     json: bool,
+    /// Write metrics in Prometheus's text format
+    #[arg(long, conflicts_with_all = ["json", "watch"])]
+    prometheus: bool,
+    /// Show it again every second, until Ctrl-C
+    #[arg(long)]
+    watch: bool,
 }
 
 pub(super) fn run(args: &Args, pier: &Path) -> Result<()> {
-    let status = fetch(&mut Node::connect(pier)?)?;
-    if args.json {
-        return output::json(&status);
+    let mut node = Node::connect(pier)?;
+    loop {
+        let status = fetch(&mut node)?;
+        if args.json {
+            output::json(&status)?;
+        } else if args.prometheus {
+            output::line(prometheus::render(&status).trim_end())?;
+        } else {
+            let downloads = node.across_restarts(downloads::fetch)?;
+            if args.watch {
+                output::line(if io::stdout().is_terminal() { CLEAR_SCREEN } else { "" })?;
+            }
+            print(&status, &downloads)?;
+        }
+        if !args.watch {
+            return Ok(());
+        }
+        thread::sleep(WATCH_INTERVAL);
     }
-    describe(&status).iter().try_for_each(|(name, text)| {
-        output::line(format_args!("{name:<11}{}", output::printable(text)))
-    })
+}
+
+fn print(status: &Value, downloads: &[Download]) -> Result<()> {
+    for (name, text) in describe(status) {
+        output::line(format_args!("{name:<11}{}", output::printable(&text)))?;
+    }
+    peers::print(status)?;
+    if !downloads.is_empty() {
+        output::line("")?;
+    }
+    downloads::print(downloads)
 }
 
 /// Waits for the node to be serving.
@@ -85,10 +122,11 @@ fn describe(status: &Value) -> Vec<(&'static str, String)> {
         let advice = format!("raise net.core.rmem_max and net.core.wmem_max to {wanted}");
         lines.push(("buffers", format!("clamped to {given} of {shown}; for full speed, {advice}")));
     }
-    lines.push((
-        "peers",
-        status["peers"].as_array().map_or(field("peers"), |all| all.len().to_string()),
-    ));
+    lines.extend(status["disk_error"].as_str().map(|error| ("DISK", error.to_owned())));
+    let mend = |path| format!("{} is not being served; publish it again", text(path));
+    lines.extend(prometheus::items(&status["damaged"]).map(|path| ("DAMAGED", mend(path))));
+    lines.push(("congestion", field("congestion")));
+    lines.push(("totals", counts(&status["counters"])));
     lines.push(("drops", counts(&status["drops"])));
     lines
 }

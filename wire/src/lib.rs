@@ -12,5 +12,5 @@ mod ship;
 
 pub use noun::{Atom, CueError, Noun, ParseNounError, stream};
 pub use path::{Path, PathError};
-pub use saved_text::{NotText, saved_text};
+pub use saved_text::{NotText, saved_lines, saved_text};
 pub use ship::{Rank, Ship, ShipError};

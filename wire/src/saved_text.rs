@@ -12,10 +12,26 @@ pub struct NotText;
 /// whitespace is removed, as are the invisible characters that come with pasting, and quotes
 /// around the whole. The result is the only copy made, so a caller can wipe it.
 pub fn saved_text(bytes: &[u8]) -> Result<String, NotText> {
+    let mut text =
+        decode(bytes, |character| !character.is_whitespace() && !is_invisible(character))?;
+    text.truncate(text.trim_end_matches(QUOTES).len());
+    text.drain(..text.len() - text.trim_start_matches(QUOTES).len());
+    Ok(text)
+}
+
+/// Recovers the lines of a file in any of the same encodings.
+#[doc(hidden)]
+pub fn saved_lines(bytes: &[u8]) -> Result<String, NotText> {
+    Ok(decode(bytes, |character| !is_invisible(character))?
+        .replace("\r\n", "\n")
+        .replace('\r', "\n"))
+}
+
+fn decode(bytes: &[u8], is_kept: fn(char) -> bool) -> Result<String, NotText> {
     // A unit of UTF-16 takes at most three bytes in UTF-8, so this never has to grow.
     let mut text = String::with_capacity(bytes.len() * 3 / 2);
     let mut keep = |character: char| {
-        if !character.is_whitespace() && !is_invisible(character) {
+        if is_kept(character) {
             text.push(character);
         }
     };
@@ -31,8 +47,6 @@ pub fn saved_text(bytes: &[u8]) -> Result<String, NotText> {
             characters.flatten().for_each(&mut keep);
         }
     }
-    text.truncate(text.trim_end_matches(QUOTES).len());
-    text.drain(..text.len() - text.trim_start_matches(QUOTES).len());
     Ok(text)
 }
 

@@ -81,10 +81,10 @@ impl Node {
 
     /// Says why a request that needs a commit will have to wait, if it will.
     pub(crate) fn warn_of_disk(&mut self, asker: &Asker) {
-        if let Some(text) =
-            self.records.failure.clone().filter(|_| self.hosts.has_greeted(asker.host))
-        {
-            self.reply(asker, Reply::Waiting { reason: Wait::Disk, text });
+        match self.records.failure.clone() {
+            _ if !self.hosts.has_greeted(asker.host) => {}
+            Some(text) => self.reply(asker, Reply::Waiting { reason: Wait::Disk, text }),
+            None => self.records.askers.push(asker.clone()),
         }
     }
 

@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
 use crate::error::damaged;
-use crate::node::{Action, Continuation, Job, Node};
+use crate::node::{Action, Asker, Continuation, Job, Node};
 
 /// How long a change that no one waits for may stay uncommitted.
 const LAZY_DELAY: Duration = Duration::from_millis(100);
@@ -54,6 +54,8 @@ pub(crate) struct Records {
     batch: Batch,
     batch_bytes: usize,
     waiters: Vec<Continuation>,
+    /// The requests among those, which are told if the commit fails.
+    pub(crate) askers: Vec<Asker>,
     is_committing: bool,
     /// When to commit though no one waits, or to try again after a failure.
     due_at: Option<Instant>,
@@ -68,6 +70,7 @@ impl Records {
             batch: Batch::new(),
             batch_bytes: 0,
             waiters: Vec::new(),
+            askers: Vec::new(),
             is_committing: false,
             due_at: None,
             failure: None,
@@ -120,6 +123,7 @@ impl Node {
             return None;
         }
         if records.batch.is_empty() {
+            records.askers.clear();
             let waiters = std::mem::take(&mut records.waiters);
             waiters.into_iter().for_each(|then| self.defer(then));
             return None;
@@ -132,11 +136,16 @@ impl Node {
         let bytes = std::mem::take(&mut records.batch_bytes);
         let (batch, waiters) =
             (std::mem::take(&mut records.batch), std::mem::take(&mut records.waiters));
+        let askers = std::mem::take(&mut records.askers);
         let database = records.database.clone();
         let commit = move || database.commit(&batch).map_err(|error| (error, batch));
         self.act(Action::Commit(Job::new(commit, move |node, result| match result {
             Ok(()) => node.commit_succeeded(waiters),
-            Err((error, batch)) => node.commit_failed(&error, batch, bytes, waiters),
+            Err((error, batch)) => {
+                node.commit_failed(&error, batch, bytes, waiters);
+                let later = std::mem::take(&mut node.records.askers);
+                askers.iter().chain(&later).for_each(|asker| node.warn_of_disk(asker));
+            }
         })));
         None
     }
