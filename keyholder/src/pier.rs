@@ -31,7 +31,8 @@ pub fn check_pier(directory: &Path) -> Result<(), Error> {
 /// Checks the pier's format, or writes it if the pier is new.
 pub(crate) fn prepare(disk: &dyn Disk) -> Result<(), Error> {
     if exists(disk)? {
-        return Ok(());
+        // An earlier run may have stopped between giving a file its name and syncing that.
+        return Ok(disk.sync_names("")?);
     }
     let file = disk.create(NEW_FORMAT_FILE)?;
     file.write_at(0, format!("{FORMAT_PREFIX}{FORMAT_VERSION}\n").as_bytes())?;
