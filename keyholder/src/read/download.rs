@@ -1,4 +1,4 @@
-//! Taking frames from the driver, one job at a time, and telling it how far it may run ahead.
+//! Taking frames from the driver, and telling it how far it may run ahead.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -8,10 +8,9 @@ use mesa_serf_proto::host::{Failure, Reply};
 use mesa_serf_proto::pipe::{Order, ReadId};
 use mesa_wire::lockstep::Hash;
 
+use super::checker::{Checked, Checker, Frame, FrameBytes};
 use super::checkpoint::Checkpoint;
-use super::sink::{
-    Claimed, Fetched, Frame, FrameBytes, Place, Recheck, Rechecked, Sink, SinkError,
-};
+use super::sink::{Claimed, Fetched, Place, Recheck, Rechecked, Sink};
 use super::{Read, ReadKey};
 use crate::node::{Node, Scratch};
 
@@ -37,7 +36,11 @@ pub(super) struct Download {
     rift: u32,
     /// Away while a job has it, and gone after a failure.
     sink: Option<Box<Sink>>,
-    frames: VecDeque<Frame>,
+    /// Away while a job has it, and gone after a forgery.
+    pub(super) checker: Option<Checker>,
+    pub(super) is_checking: bool,
+    pub(super) unchecked: VecDeque<Frame>,
+    pub(super) checked: VecDeque<Checked>,
     /// Offsets in the message, each no less than the next.
     limit: u64,
     received: u64,
@@ -79,7 +82,7 @@ impl Node {
             return Err("a frame that was not due");
         }
         download.received = end;
-        download.frames.push_back(Frame { bytes: FrameBytes::Fetched(arena), frontier });
+        download.unchecked.push_back(Frame { bytes: FrameBytes::Fetched(arena), frontier });
         self.advance(key);
         Ok(())
     }
@@ -92,6 +95,7 @@ impl Node {
 
     /// Takes a read's next step, unless one is under way.
     pub(super) fn advance(&mut self, key: ReadKey) {
+        self.check_frames(key);
         let Some(read) = self.reads.table.get_mut(&key).filter(|read| !read.is_busy) else {
             return;
         };
@@ -101,7 +105,8 @@ impl Node {
         });
         let rift = read.asked.as_ref().map(|asked| asked.topic.rift);
         match (read.download.as_deref(), accepted) {
-            (Some(download), _) if !download.frames.is_empty() => self.write_frames(key),
+            (Some(download), _) if !download.checked.is_empty() => self.write_frames(key),
+            (Some(download), _) if download.is_checking => {}
             _ if read.done.is_none() => self.retire(key),
             (Some(download), Some(message))
                 if (download.message, Some(download.rift)) == (message, rift) =>
@@ -160,7 +165,10 @@ impl Node {
             message,
             rift,
             sink: Some(Box::new(Sink::new(message, cipher.clone(), proof, file))),
-            frames: VecDeque::new(),
+            checker: None,
+            is_checking: false,
+            unchecked: VecDeque::new(),
+            checked: VecDeque::new(),
             limit: 0,
             received: 0,
             written: 0,
@@ -207,13 +215,13 @@ impl Node {
         let (Some(accepted), Some(sink)) = (asked.accepted.take(), &download.sink) else { return };
         let (head, origin) = *accepted;
         if head.is_whole() {
-            download
-                .frames
-                .push_back(Frame { bytes: FrameBytes::Whole(head.body), frontier: Vec::new() });
+            let frame = Frame { bytes: FrameBytes::Whole(head.body), frontier: Vec::new() };
+            let checked = sink.checker().check(frame);
             self.withdraw(key, Some(origin));
-            return self.write_frames(key);
+            return self.take_checked(key, checked.map(|checked| vec![checked]));
         }
         (asked.is_fetching, download.received, download.limit) = (true, sink.offset(), limit);
+        download.checker = Some(sink.checker());
         let (offset, frontier) = (sink.offset(), sink.frontier().to_vec());
         let order = Order::Fetch { read: asked.id, origin, head, offset, frontier, limit };
         self.order(order);
@@ -232,11 +240,11 @@ impl Node {
             return self.when_durable(move |node| node.after_step(key, (), |_, _, ()| {}));
         }
         let Some(mut sink) = download.sink.take() else {
-            download.frames.clear();
+            download.checked.clear();
             return self.advance(key);
         };
-        let count = (Scratch::BYTES / self.reads.frame_bytes).clamp(1, download.frames.len());
-        let frames: Vec<Frame> = download.frames.drain(..count).collect();
+        let count = (Scratch::BYTES / self.reads.frame_bytes).clamp(1, download.checked.len());
+        let frames: Vec<Checked> = download.checked.drain(..count).collect();
         let (total_bytes, scratch) = (download.message.total_bytes, self.scratch.clone());
         let is_overdue = self.now - download.synced_at >= CHECKPOINT_INTERVAL;
         let sync_from = if is_overdue { 0 } else { download.synced + CHECKPOINT_BYTES };
@@ -256,7 +264,7 @@ impl Node {
         }
     }
 
-    fn take_step(&mut self, key: ReadKey, (sink, step): (Box<Sink>, Result<Step, SinkError>)) {
+    fn take_step(&mut self, key: ReadKey, (sink, step): (Box<Sink>, Result<Step, Failure>)) {
         let Some(read) = self.reads.table.get_mut(&key) else { return };
         let label = read.plan.destination().map(|destination| destination.label.clone());
         let is_wanted = read.done.is_some();
@@ -276,14 +284,7 @@ impl Node {
                     .for_each(|label| self.finish_checkpoint(label));
                 self.end_read(key, Ok(fetched), None);
             }
-            Err(SinkError::Failed(failure)) => self.end_read(key, Err(failure), None),
-            Err(SinkError::Forged) => {
-                download.sink = Some(sink);
-                download.frames.clear();
-                self.condemn_driver("a forged frame");
-                // If that driver is gone already, this one must still hear of the frames dropped.
-                self.restart_read(key);
-            }
+            Err(failure) => self.end_read(key, Err(failure), None),
         }
     }
 

@@ -1,9 +1,10 @@
 //! Reading other ships' values.
 //!
 //! A read is first `asking`: the driver seeks a first page, and we authenticate it. It then becomes
-//! a `download`, whose frames go through a `sink` into memory or into a file with a `checkpoint`.
+//! a `download`, whose frames go through a `checker` and a `sink` into memory or into a file with a `checkpoint`.
 
 mod asking;
+mod checker;
 mod checkpoint;
 mod download;
 mod file_output;
@@ -97,7 +98,7 @@ struct Read {
     /// Its number with the driver and its name there, unless it waits for keys.
     asked: Option<Asked>,
     download: Option<Box<Download>>,
-    /// Whether a job or a commit of its own is out. It has one at a time.
+    /// Whether its sink is in a job or waits for a commit.
     is_busy: bool,
     /// Whether its host has been told that it is held up.
     is_waiting: bool,

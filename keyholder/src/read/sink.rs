@@ -1,19 +1,18 @@
-//! The second verification of a download, and where its bytes go. All of this runs in jobs.
+//! Where a download's verified bytes go, and finding them there again. All of this runs in jobs.
 
 use std::sync::Arc;
 
-use mesa_arena::Arena;
 use mesa_serf_proto::host::{Failure, SaveForm};
 use mesa_serf_proto::pipe::BLOCK_BYTES;
-use mesa_wire::lockstep::{Hash, Prefix, VerifiedFrame};
+use mesa_wire::lockstep::{Hash, Prefix};
 use serde::{Deserialize, Serialize};
 
+use super::checker::{Checked, Checker};
 use super::file_output::FileOutput;
 use super::layout::Layout;
 use crate::crypto::Cipher;
 use crate::disk::DiskFile;
 use crate::node::Scratch;
-use crate::store::CIPHERTEXT_END;
 
 /// How much of a partial file one job hashes again.
 const RECHECK_STEP_BYTES: u64 = 32 << 20;
@@ -23,18 +22,6 @@ const RECHECK_STEP_BYTES: u64 = 32 << 20;
 pub(super) struct Claimed {
     pub(super) root: Hash,
     pub(super) total_bytes: u64,
-}
-
-/// Bytes that the driver says are the next of a message.
-pub(super) struct Frame {
-    pub(super) bytes: FrameBytes,
-    pub(super) frontier: Vec<Hash>,
-}
-
-pub(super) enum FrameBytes {
-    Fetched(Arena),
-    /// A message of one leaf, which came in its first page.
-    Whole(Vec<u8>),
 }
 
 pub(super) struct Sink {
@@ -79,15 +66,6 @@ pub(crate) struct Fetched {
     /// The length of the file, if it was read into one.
     pub(crate) file_bytes: u64,
 }
-
-pub(super) enum SinkError {
-    /// The driver passed on bytes that are not the message's.
-    Forged,
-    Failed(Failure),
-}
-
-/// Takes a piece of a jam, and its offset.
-type TakeJam<'a> = dyn FnMut(u64, &[u8]) -> Result<(), Failure> + 'a;
 
 impl Claimed {
     fn jam_bytes(&self, cipher: Option<&Cipher>) -> u64 {
@@ -136,41 +114,33 @@ impl Sink {
         }
     }
 
-    /// Verifies, decrypts and writes the next frames. After a forgery, the sink stands just before
-    /// it.
+    /// A checker for the frames that follow those that it has taken.
+    pub(super) fn checker(&self) -> Checker {
+        Checker { message: self.message, cipher: self.cipher.clone(), prefix: self.prefix.clone() }
+    }
+
+    /// Writes the next frames.
     pub(super) fn absorb(
         &mut self,
-        frames: Vec<Frame>,
+        mut frames: Vec<Checked>,
         scratch: &Scratch,
-    ) -> Result<(), SinkError> {
-        let Self { message, cipher, prefix, frontier, output } = self;
-        let for_each_jam = |take: &mut TakeJam<'_>| {
-            frames.into_iter().try_for_each(|mut frame| {
-                let bytes = match &mut frame.bytes {
-                    FrameBytes::Fetched(arena) => arena.bytes_mut(),
-                    FrameBytes::Whole(bytes) => bytes,
-                };
-                let verified =
-                    prefix.verify(&message.root, message.total_bytes, bytes, &frame.frontier);
-                let verified = verified.ok_or(SinkError::Forged)?;
-                *frontier = frame.frontier;
-                let offset = verified.offset();
-                Ok(take(offset, decrypt(verified, message, cipher.as_ref())?)?)
-            })
-        };
-        match output {
-            Output::Memory(jam) => for_each_jam(&mut |_, bytes| {
-                jam.reserve_exact(message.total_bytes as usize - jam.len());
-                jam.extend_from_slice(bytes);
-                Ok(())
-            }),
+    ) -> Result<(), Failure> {
+        let mut pieces = frames.iter().map(Checked::jam);
+        match &mut self.output {
+            Output::Memory(jam) => {
+                jam.reserve_exact(self.message.total_bytes as usize - jam.len());
+                pieces.for_each(|(_, bytes)| jam.extend_from_slice(bytes));
+            }
             Output::File(output) => {
                 let mut staging = output.stage(scratch.take());
-                let absorbed = for_each_jam(&mut |offset, bytes| staging.push(offset, bytes));
+                pieces.try_for_each(|(offset, bytes)| staging.push(offset, bytes))?;
                 staging.flush()?;
-                absorbed
             }
         }
+        if let Some(last) = frames.pop() {
+            (self.prefix, self.frontier) = last.into_hashes();
+        }
+        Ok(())
     }
 
     /// Syncs the file, and only then gives the place that a record may claim.
@@ -235,31 +205,4 @@ impl Recheck {
             true => Rechecked::Changed,
         }
     }
-}
-
-impl From<Failure> for SinkError {
-    fn from(failure: Failure) -> Self {
-        Self::Failed(failure)
-    }
-}
-
-/// The jam in a frame.
-fn decrypt<'a>(
-    frame: VerifiedFrame<'a>,
-    message: &Claimed,
-    cipher: Option<&Cipher>,
-) -> Result<&'a [u8], Failure> {
-    let offset = frame.offset();
-    let mut bytes = frame.into_bytes();
-    let Some(cipher) = cipher else { return Ok(bytes) };
-    if offset + bytes.len() as u64 == message.total_bytes
-        && bytes.split_off_last_mut().is_none_or(|end| *end != CIPHERTEXT_END)
-    {
-        return Err(Failure::new(
-            "value",
-            "the publisher's ciphertext does not end as it must; tell the publisher",
-        ));
-    }
-    cipher.apply(offset, bytes);
-    Ok(bytes)
 }
