@@ -1,0 +1,176 @@
+//! The event loop, and the handles by which a scenario steers it.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::time::Duration;
+
+use fastrand::Rng;
+use mesa_serf_proto::pipe::DriverStatus;
+
+use super::agenda::Ticket;
+use super::hosts::Host;
+use super::network::Network;
+use super::ship::Ship;
+use super::{Agenda, Check, Crash, Spec, Task, Time, Violation, earliest, millis};
+
+/// How often a wait looks at its condition.
+const GLANCE: Duration = millis(1);
+
+/// An index into [`World::ships`].
+pub(crate) type ShipId = usize;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct TaskId {
+    pub(crate) ship: ShipId,
+    pub(crate) host: usize,
+}
+
+pub(crate) struct World {
+    pub(crate) ships: Vec<Ship>,
+    pub(crate) network: Network,
+    /// For the scenario's own choices.
+    pub(crate) rng: Rng,
+    now: Time,
+    /// When each ship next has something to do.
+    alarms: Agenda<ShipId>,
+    tickets: Vec<Option<Ticket>>,
+    history: DefaultHasher,
+}
+
+impl World {
+    pub(crate) fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        Self {
+            ships: Vec::new(),
+            network: Network::new(rng.fork()),
+            rng,
+            now: Time::ZERO,
+            alarms: Agenda::default(),
+            tickets: Vec::new(),
+            history: DefaultHasher::new(),
+        }
+    }
+
+    pub(crate) fn now(&self) -> Time {
+        self.now
+    }
+
+    /// Adds a ship with an empty disk and a perfect line. It boots when the world next runs.
+    pub(crate) fn add_ship(&mut self, spec: Spec) -> ShipId {
+        self.network.attach(spec.address);
+        self.ships.push(Ship::new(self.now, spec, self.rng.fork()));
+        self.tickets.push(None);
+        self.ships.len() - 1
+    }
+
+    /// Gives `ship` a new host, with this task.
+    pub(crate) fn start(&mut self, ship: ShipId, task: impl Task + 'static) -> TaskId {
+        TaskId { ship, host: self.ships[ship].hosts.add(self.now, Box::new(task)) }
+    }
+
+    /// Whatever crashes is started again after `downtime`.
+    pub(crate) fn crash(&mut self, ship: ShipId, crash: Crash, downtime: Duration) {
+        self.ships[ship].crash(self.now, crash, downtime);
+    }
+
+    pub(crate) fn run_for(&mut self, duration: Duration) -> Result<(), Violation> {
+        let end = self.now + duration;
+        (0..self.ships.len()).for_each(|ship| self.set_alarm(ship));
+        while let Some(at) = self.next_at().filter(|&at| at <= end) {
+            self.now = at;
+            self.step()?;
+        }
+        self.now = end;
+        Ok(())
+    }
+
+    /// Runs until `condition` holds, which it must within `limit`.
+    pub(crate) fn run_until(
+        &mut self,
+        limit: Duration,
+        condition: impl Fn(&Self) -> bool,
+    ) -> Result<(), Violation> {
+        let end = self.now + limit;
+        while !condition(self) {
+            Check::Finishes.require(self.now < end, || self.describe_unfinished())?;
+            self.run_for(GLANCE)?;
+        }
+        Ok(())
+    }
+
+    /// Runs until one task is done, and returns how long that took.
+    pub(crate) fn finish(&mut self, task: TaskId, limit: Duration) -> Result<Duration, Violation> {
+        let start = self.now;
+        self.run_until(limit, |world| world.host(task).done_at.is_some())?;
+        Ok(self.host(task).done_at.unwrap_or(start).saturating_sub(start))
+    }
+
+    pub(crate) fn finish_all(&mut self, limit: Duration) -> Result<(), Violation> {
+        self.run_until(limit, Self::is_done)
+    }
+
+    pub(crate) fn is_done(&self) -> bool {
+        self.ships.iter().flat_map(|ship| &ship.hosts.hosts).all(|host| host.done_at.is_some())
+    }
+
+    pub(crate) fn host(&self, task: TaskId) -> &Host {
+        &self.ships[task.ship].hosts.hosts[task.host]
+    }
+
+    pub(crate) fn driver_status(&self, ship: ShipId) -> DriverStatus {
+        self.ships[ship].driver_status(self.now).unwrap_or_default()
+    }
+
+    /// One of the counters of the ship's present driver.
+    pub(crate) fn counter(&self, ship: ShipId, name: &str) -> u64 {
+        self.driver_status(ship).counters.get(name).copied().unwrap_or(0)
+    }
+
+    /// A hash of every datagram that has been delivered, and of when it was.
+    pub(crate) fn fingerprint(&self) -> u64 {
+        self.history.finish()
+    }
+
+    fn next_at(&self) -> Option<Time> {
+        earliest([self.alarms.next_at(), self.network.next_at()])
+    }
+
+    fn step(&mut self) -> Result<(), Violation> {
+        let now = self.now;
+        while let Some((ship, datagram)) = self.network.receive(now) {
+            (now, &datagram).hash(&mut self.history);
+            self.ships[ship].deliver(now, datagram);
+            self.set_alarm(ship);
+        }
+        while let Some(ship) = self.alarms.pop_due(now) {
+            self.tickets[ship] = None;
+            let outcome = self.ships[ship].step(now, |sent| self.network.send(now, ship, sent));
+            outcome.or_else(|Violation { check, text }| {
+                check.fail(format!("{} at {now:?}: {text}", self.ships[ship].spec.ship))
+            })?;
+            self.set_alarm(ship);
+        }
+        Ok(())
+    }
+
+    fn set_alarm(&mut self, ship: ShipId) {
+        let at = self.ships[ship].next_at().map(|at| at.max(self.now));
+        if at != self.tickets[ship].map(|(at, _)| at) {
+            self.tickets[ship].inspect(|&ticket| self.alarms.cancel(ticket));
+            self.tickets[ship] = at.map(|at| self.alarms.push(at, ship));
+        }
+    }
+
+    fn describe_unfinished(&self) -> String {
+        let mut lines = vec![format!("unfinished at {:?}", self.now)];
+        for ship in &self.ships {
+            let name = ship.spec.ship;
+            lines.extend(ship.open_error.iter().map(|error| format!("{name} is down: {error}")));
+            for Host { task, last_failure, .. } in &ship.hosts.hosts {
+                if !task.is_done() {
+                    lines.push(format!("{name}: {task:?}, last failure {last_failure:?}"));
+                }
+            }
+        }
+        lines.join("; ")
+    }
+}

@@ -1,0 +1,35 @@
+//! The tests.
+
+mod chaos;
+mod congestion;
+mod disk_faults;
+mod lying_driver;
+mod paths;
+mod planted;
+mod plot;
+
+use fastrand::Rng;
+
+use crate::model::{Image, ShipId, Spec, World, seconds};
+use crate::tasks::{Publish, Value};
+
+fn random_image(bytes: usize, rng: &mut Rng) -> Image {
+    let mut content = vec![0; bytes];
+    rng.fill(&mut content);
+    Image::of(&content)
+}
+
+/// A fake ship that hands over frames of `frame_bytes`.
+fn with_frames(number: u32, frame_bytes: usize) -> Spec {
+    let mut spec = Spec::fake(number);
+    spec.config.frame_bytes = frame_bytes;
+    spec
+}
+
+/// Publishes a public value, and waits until that is done.
+fn publish(world: &mut World, ship: ShipId, path: &str, bytes: Image) -> Value {
+    let value = Value::public(&world.ships[ship].spec, path, bytes);
+    let task = world.start(ship, Publish::new(&value));
+    world.finish(task, seconds(60)).unwrap();
+    value
+}

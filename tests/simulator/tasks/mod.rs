@@ -1,0 +1,13 @@
+//! What the hosts do, and what they check.
+
+mod flows;
+mod values;
+
+pub(crate) use flows::{Flow, Pleader, Sink};
+pub(crate) use values::{Publish, Read, Save, Value};
+
+use crate::model::{Check, Violation};
+
+fn unexpected(reply: &mesa_serf_proto::host::Reply) -> Result<(), Violation> {
+    Check::Protocol.fail(format!("an unexpected reply: {:.200}", format!("{reply:?}")))
+}
