@@ -9,6 +9,7 @@ mod output;
 mod partial;
 mod payload;
 mod progress;
+mod roller;
 mod sandbox;
 mod settings;
 mod supervisor;

@@ -77,6 +77,17 @@ impl Node {
         }
     }
 
+    /// The next reply, if one comes before `deadline`.
+    pub(crate) fn receive_until(
+        &mut self,
+        deadline: Instant,
+    ) -> Result<Option<(RequestId, Reply)>> {
+        match deadline.checked_duration_since(Instant::now()).filter(|left| !left.is_zero()) {
+            Some(left) => self.client.receive_timeout(left).map_err(explain),
+            None => Ok(None),
+        }
+    }
+
     /// Sends a request and waits for its outcome, dropping any replies to earlier ones.
     pub(crate) fn call(&mut self, request: Request) -> Result<Reply> {
         let sent = self.send(request)?;

@@ -1,5 +1,7 @@
 //! The driver's settings.
 
+use crate::LargeLink;
+
 /// How a driver is set up.
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -15,6 +17,8 @@ pub struct Config {
     pub socket_buffer_bytes: usize,
     /// Whether to let the kernel segment and join datagrams.
     pub offload: bool,
+    /// Where to ask for fragments larger than 1 KiB.
+    pub large_links: Vec<LargeLink>,
 }
 
 /// A way to reach the socket.
@@ -48,6 +52,7 @@ impl Default for Config {
             frame_bytes: 1 << 20,
             socket_buffer_bytes: 4 << 20,
             offload: true,
+            large_links: Vec::new(),
         }
     }
 }

@@ -1,20 +1,26 @@
 //! The packet-handling process of a Mesa node, which holds no keys.
 //!
 //! The engine does no I/O: it takes datagrams, the keyholder's orders and the time, and fills
-//! an outbox. It has two halves. `serve` answers peeks from a cache, and `fetch` runs our own
-//! reads under `congestion` control. A `backend` joins the engine to a real socket.
+//! an outbox. It has two halves. `serve` answers peeks from a cache, for our ship and for those
+//! that it sponsors, and `fetch` runs our own reads under `congestion` control. The `gate` limits
+//! what each source may cost. A `backend` joins the engine to a real socket.
 //!
 //! This crate serves the `mesa` binary. Its items are hidden, and may change in any release.
 
+mod assembly;
 mod backend;
 mod config;
 mod congestion;
 mod driver;
 mod engine;
 mod fetch;
+mod gate;
+mod keepalive;
 mod outbox;
 mod output;
 mod serve;
+mod sizes;
+mod sponsees;
 mod tally;
 
 #[doc(hidden)]
@@ -23,4 +29,5 @@ pub use {
     driver::Driver,
     engine::{Datagrams, Engine},
     outbox::{Outbox, Transmit},
+    sizes::{LargeLink, ParseLargeLinkError},
 };

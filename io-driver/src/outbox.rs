@@ -3,12 +3,16 @@
 use mesa_arena::{Arena, Pool};
 use mesa_serf_proto::pipe::Lane;
 use mesa_wire::packet::{self, Packet};
+use mesa_wire::stun::Stun;
 
 const CAPACITY_BYTES: usize = 1 << 20;
-const MAX_BATCHES: usize = 1024;
+
+/// Enough for a first page to each of the most askers that may wait for one, and as many again.
+const MAX_BATCHES: usize = 4096;
 
 /// Above this, it is time to send: what is written stays in the processor's cache.
 const FLUSH_BYTES: usize = 192 << 10;
+const FLUSH_BATCHES: usize = 512;
 
 /// The most segments that every kernel takes in one send.
 const MAX_SEGMENTS: usize = 64;
@@ -40,23 +44,24 @@ struct Batch {
     segment_bytes: usize,
     /// How much more may join. A short packet ends a batch, or the kernel would cut it wrongly.
     room_bytes: usize,
+    is_mesa: bool,
 }
 
 impl Outbox {
     pub(crate) fn new() -> Self {
         let lengths = [CAPACITY_BYTES];
         let arena = Pool::new(Pool::cost(lengths)).take(lengths).expect("the pool is that size");
-        Self { arena, used_bytes: 0, batches: Vec::with_capacity(MAX_BATCHES) }
+        Self { arena, used_bytes: 0, batches: Vec::with_capacity(FLUSH_BATCHES) }
     }
 
     /// Whether to send before making more work for it.
     pub fn should_flush(&self) -> bool {
-        self.used_bytes >= FLUSH_BYTES || self.batches.len() >= MAX_BATCHES / 2
+        self.used_bytes >= FLUSH_BYTES || self.batches.len() >= FLUSH_BATCHES
     }
 
     /// Finishes the packets and empties the outbox, which lends them until it is next written to.
     pub fn drain(&mut self) -> impl Iterator<Item = Transmit<'_>> {
-        for batch in &self.batches {
+        for batch in self.batches.iter().filter(|batch| batch.is_mesa) {
             let packets = &mut self.arena.bytes_mut()[batch.bytes.clone()];
             packet::set_checksums(packets, batch.segment_bytes);
         }
@@ -72,20 +77,36 @@ impl Outbox {
     /// Returns whether there was room.
     #[inline]
     pub(crate) fn push(&mut self, lane: &Lane, packet: &Packet<'_>) -> bool {
-        let Some(out) = self.reserve(lane, packet.encoded_len()) else { return false };
+        let Some(out) = self.reserve(lane, packet.encoded_len(), true) else { return false };
         packet.write(out);
         true
     }
 
+    /// Sends a STUN datagram, if there is room.
+    pub(crate) fn push_stun(&mut self, lane: &Lane, stun: &Stun) {
+        let datagram = stun.encode();
+        if let Some(out) = self.reserve(lane, datagram.len(), false) {
+            out.copy_from_slice(&datagram);
+        }
+    }
+
+    /// Whether pages that can wait should leave the rest of the room to packets that cannot.
     #[inline]
-    fn reserve(&mut self, lane: &Lane, length: usize) -> Option<&mut [u8]> {
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.used_bytes >= CAPACITY_BYTES / 2 || self.batches.len() >= MAX_BATCHES / 2
+    }
+
+    #[inline]
+    fn reserve(&mut self, lane: &Lane, length: usize, is_mesa: bool) -> Option<&mut [u8]> {
         let (start, end) = (self.used_bytes, self.used_bytes + length);
         if end > CAPACITY_BYTES || self.batches.len() == MAX_BATCHES {
             return None;
         }
         match self.batches.last_mut() {
             Some(last)
-                if length <= last.segment_bytes.min(last.room_bytes) && last.lane == *lane =>
+                if length <= last.segment_bytes.min(last.room_bytes)
+                    && last.lane == *lane
+                    && last.is_mesa == is_mesa =>
             {
                 last.bytes.end = end;
                 last.room_bytes =
@@ -96,6 +117,7 @@ impl Outbox {
                 bytes: start..end,
                 segment_bytes: length,
                 room_bytes: (length * MAX_SEGMENTS).min(MAX_BATCH_BYTES).saturating_sub(length),
+                is_mesa,
             }),
         }
         self.used_bytes = end;

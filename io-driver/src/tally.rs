@@ -21,6 +21,12 @@ pub(crate) enum Dropped {
     Forged,
     /// A bounded table or queue had no room for it.
     Overload,
+    /// Its source has used up its allowance of work.
+    RateLimited,
+    /// It would exceed what we send to an address that has not answered a challenge.
+    Unproven,
+    /// Passing it on would send it back where it came from.
+    Loop,
     /// The kernel would not send it.
     SendFailed,
 }
@@ -35,6 +41,8 @@ pub(crate) enum Counted {
     CacheEvictions,
     FragmentsFetched,
     FragmentsAskedAgain,
+    PeeksForwarded,
+    PokesForwarded,
 }
 
 #[derive(Default)]
@@ -62,6 +70,9 @@ impl Tally {
             Dropped::Duplicate => "duplicate",
             Dropped::Forged => "forged",
             Dropped::Overload => "overload",
+            Dropped::RateLimited => "rate_limited",
+            Dropped::Unproven => "unproven",
+            Dropped::Loop => "loop",
             Dropped::SendFailed => "send_failed",
         };
         self.drops.iter().map(|(&reason, &count)| (name(reason).to_owned(), count)).collect()
@@ -76,6 +87,8 @@ impl Tally {
             Counted::CacheEvictions => "cache_evictions",
             Counted::FragmentsFetched => "fragments_fetched",
             Counted::FragmentsAskedAgain => "fragments_asked_again",
+            Counted::PeeksForwarded => "peeks_forwarded",
+            Counted::PokesForwarded => "pokes_forwarded",
         };
         self.counts.iter().map(|(&what, &count)| (name(what).to_owned(), count)).collect()
     }

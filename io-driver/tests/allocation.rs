@@ -4,6 +4,7 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -62,12 +63,17 @@ fn allocations_after_warm_up(value: &Value, congestion: Congestion) -> usize {
     let ask = Ask { read: 1, topic, via: vec![far], relay: None, poke: None };
     reader.handle_order(start, Order::Ask(ask).into());
 
-    let (mut frames, mut at_warm_up) = (0, 0);
+    let (mut frames, mut at_warm_up, mut wants) = (0, 0, VecDeque::new());
     for now in (0..1_000_000).map(|step| start + ONE_WAY_DELAY * step) {
         carry(now, &mut reader, near, &mut publisher);
         while let Some(Parcel { message: Report::Want { piece, .. }, .. }) = publisher.next_report()
         {
-            let order = value.supply(piece, &mut publisher);
+            wants.push_back(piece);
+        }
+        // As in the pipe, a block waits while the cache is full of those that are being sent.
+        while let Some(order) = wants.front().and_then(|&piece| value.supply(piece, &mut publisher))
+        {
+            wants.pop_front();
             publisher.handle_order(now, order);
         }
         carry(now, &mut publisher, far, &mut reader);
@@ -129,11 +135,11 @@ impl Value {
         &self.message[number * BLOCK_BYTES..][..BLOCK_BYTES]
     }
 
-    fn supply(&self, piece: Piece, engine: &mut Engine) -> Parcel<Order> {
+    fn supply(&self, piece: Piece, engine: &mut Engine) -> Option<Parcel<Order>> {
         let (topic, head) = (self.topic.clone(), self.head.clone());
-        let Piece::Block(block) = piece else { return Order::Head { topic, head }.into() };
+        let Piece::Block(block) = piece else { return Some(Order::Head { topic, head }.into()) };
         let message = Order::Block { topic, head, block, bytes: BLOCK_BYTES as u32 };
-        let mut arena = engine.arena_for(message.bulk_lengths().unwrap()).unwrap();
+        let mut arena = engine.arena_for(message.bulk_lengths().unwrap())?;
         let [data, pairs] = arena.regions_mut();
         data[..BLOCK_BYTES].copy_from_slice(self.block(block as usize));
         let leaves = (self.message.len() / LEAF_BYTES) as u64;
@@ -141,6 +147,6 @@ impl Value {
         for (leaf, pair) in (first_leaf..).zip(pairs.as_chunks_mut().0) {
             *pair = self.tree.pair(leaf, &[], leaves).unwrap_or([0; 64]);
         }
-        Parcel { message, bulk: Some(arena) }
+        Some(Parcel { message, bulk: Some(arena) })
     }
 }

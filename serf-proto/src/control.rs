@@ -1,6 +1,7 @@
 //! The channel between the supervisor and the keyholder. Closing it asks the keyholder to stop.
 
 use std::io::{self, IoSlice};
+use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use mesa_wire::Ship;
@@ -25,6 +26,10 @@ pub enum Message {
     Driver { pid: u32 },
     /// From the keyholder: the driver broke the protocol, and must be replaced after a back-off.
     KillDriver,
+    /// From the keyholder, once for each galaxy: its address is needed.
+    Seek { galaxy: Ship },
+    /// From the supervisor: where a galaxy is.
+    Galaxy { galaxy: Ship, address: SocketAddr },
 }
 
 /// One layer of a process's sandbox.

@@ -2,6 +2,8 @@
 
 mod backoff;
 pub(crate) mod child;
+mod dns;
+mod galaxies;
 mod pier;
 pub(crate) mod process;
 mod readiness;
@@ -13,6 +15,7 @@ use std::os::fd::AsFd;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::ExitStatus;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
@@ -25,6 +28,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use tracing::{info, warn};
 
 use self::backoff::Backoff;
+pub(crate) use self::galaxies::Discovery;
 use self::pier::Pier;
 use self::process::Process;
 pub(crate) use self::tuning::Tuning;
@@ -38,8 +42,10 @@ pub(crate) fn run(
     pier: &Path,
     identity: Identity,
     listen: Option<SocketAddr>,
+    mut discovery: Discovery,
     tuning: Tuning,
 ) -> Result<()> {
+    discovery.prepare()?;
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGCHLD]);
     signals.thread_block()?;
     process::keep_exit_statuses()?;
@@ -52,11 +58,12 @@ pub(crate) fn run(
         _ => listen,
     };
     let socket = address.map(socket::bind).transpose()?;
-    Supervisor { pier, tuning, signals, socket, has_started: false }.run(identity)
+    Supervisor { pier, discovery, tuning, signals, socket, has_started: false }.run(identity)
 }
 
 struct Supervisor {
     pier: Pier,
+    discovery: Discovery,
     tuning: Tuning,
     signals: SignalFd,
     /// Kept here so that the port, and the packets queued on it, outlast a driver.
@@ -85,8 +92,7 @@ impl Supervisor {
         loop {
             let (keyholder, control) = child::start_keyholder(&self.pier, &identity, &self.tuning)?;
             identity = Identity::Stored;
-            let was_told_to_stop = self.serve(&control);
-            drop(control);
+            let was_told_to_stop = self.serve(&Arc::new(control));
             let uptime = keyholder.uptime();
             let status = keyholder.wait_or_kill(STOP_PATIENCE)?;
             if was_told_to_stop? {
@@ -108,9 +114,9 @@ impl Supervisor {
 
     /// Keeps one keyholder supplied with drivers. Returns true on a signal to stop, and false once
     /// the keyholder is gone.
-    fn serve(&mut self, control: &Control) -> Result<bool> {
+    fn serve(&mut self, control: &Arc<Control>) -> Result<bool> {
         let mut backoff = Backoff::default();
-        let mut driver = Driver::Unwanted;
+        let (mut driver, mut galaxies) = (Driver::Unwanted, None);
         loop {
             let due = if let Driver::Due(due) = driver { Some(due) } else { None };
             let mut is_rogue = false;
@@ -126,10 +132,16 @@ impl Supervisor {
                         let (address, pier) = (socket.local_addr()?, self.pier.path().display());
                         info!("{ship} is listening on {address}, with its pier at {pier}");
                         self.socket = Some(socket);
+                        galaxies = Some(self.discovery.start(control, address, fake));
                         driver = Driver::Due(Instant::now());
                     }
                     Ok((Message::KillDriver, _)) => is_rogue = true,
-                    Ok((Message::Driver { .. }, _)) | Err(_) => return Ok(false),
+                    Ok((Message::Seek { galaxy }, _)) => {
+                        galaxies.as_mut().map(|galaxies| galaxies.seek(galaxy)).transpose()?;
+                    }
+                    Ok((Message::Driver { .. } | Message::Galaxy { .. }, _)) | Err(_) => {
+                        return Ok(false);
+                    }
                 },
                 Wake::Other => {}
             }

@@ -1,6 +1,6 @@
 //! The flags of `mesa run` that it passes on to its children.
 
-use mesa_io_driver::{Backend, Congestion};
+use mesa_io_driver::{Backend, Congestion, LargeLink};
 use serde::{Deserialize, Serialize};
 
 use crate::args;
@@ -29,6 +29,9 @@ pub(crate) struct Tuning {
     /// The size to ask for, for each of the UDP socket's buffers
     #[arg(long = "socket-buffer", value_name = "SIZE", default_value = "4MiB", value_parser = buffer_size)]
     socket_buffer_bytes: usize,
+    /// Ask these addresses for larger fragments, as in 10.0.0.0/8=8K; may be given for several
+    #[arg(long = "fragment-size", value_name = "NETWORK=SIZE")]
+    large_links: Vec<LargeLink>,
     /// Do not use UDP segmentation offload
     #[arg(long)]
     no_offload: bool,
@@ -74,6 +77,7 @@ impl Tuning {
             frame_bytes: self.frame_bytes,
             socket_buffer_bytes: self.socket_buffer_bytes,
             offload: !self.no_offload,
+            large_links: self.large_links.clone(),
         }
     }
 }

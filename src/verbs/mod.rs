@@ -15,6 +15,7 @@ mod publish;
 mod rekey;
 mod run;
 mod status;
+mod sync;
 mod unpublish;
 
 use std::path::PathBuf;

@@ -51,6 +51,8 @@ pub(crate) enum Args {
         #[arg(value_name = "ADDR:PORT", value_parser = args::lane)]
         lane: SocketAddr,
     },
+    /// Supply keys from Azimuth as the node needs them, and follow their changes
+    Sync(super::sync::Args),
 }
 
 pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
@@ -60,6 +62,7 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
             Request::Meet(Peer { ship, life, rift, pass, sponsor })
         }
         Args::List { json } => return list(&mut node, json),
+        Args::Sync(args) => return super::sync::run(args, node),
         Args::Remove { ship } => Request::PeerRemove { ship },
         Args::Lane { ship, lane } => Request::Dear { ship, lane },
     };

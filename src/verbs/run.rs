@@ -7,7 +7,7 @@ use anyhow::Result;
 use mesa_keyholder::Identity;
 use mesa_wire::Ship;
 
-use crate::supervisor::{self, Tuning};
+use crate::supervisor::{self, Discovery, Tuning};
 use crate::{args, input};
 
 #[derive(clap::Args)]
@@ -21,6 +21,8 @@ pub(crate) struct Args {
     /// The UDP address to listen on [default: loopback for a fake ship, else every address]
     #[arg(long, value_name = "ADDR:PORT", value_parser = args::address)]
     listen: Option<SocketAddr>,
+    #[command(flatten, next_help_heading = "Finding galaxies")]
+    discovery: Discovery,
     #[command(flatten, next_help_heading = "Tuning")]
     tuning: Tuning,
 }
@@ -31,5 +33,5 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
         (None, Some(key_file)) => Identity::KeyFile(input::open(key_file)?),
         (None, None) => Identity::Stored,
     };
-    supervisor::run(pier, identity, args.listen, args.tuning)
+    supervisor::run(pier, identity, args.listen, args.discovery, args.tuning)
 }

@@ -9,6 +9,7 @@ pub mod packet;
 mod path;
 mod saved_text;
 mod ship;
+pub mod stun;
 
 pub use noun::{Atom, CueError, Noun, ParseNounError, stream};
 pub use path::{Path, PathError};

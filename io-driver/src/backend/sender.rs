@@ -2,6 +2,8 @@
 
 use std::io;
 
+use mesa_wire::packet::MAX_PACKET_BYTES;
+
 use super::{Network, SendHeader};
 use crate::tally::{Counted, Dropped};
 use crate::{Engine, Transmit};
@@ -56,10 +58,11 @@ impl Sender {
                 }
             }
             // A bad address gives the same errors, so segmentation is at fault only if the same
-            // packets do go out singly.
+            // packets do go out singly, and were not merely too large for one link.
             let sent_before = outcome.sent;
             self.send_singly(network, &refused, &mut outcome)?;
-            if outcome.sent > sent_before {
+            let were_small = refused.iter().all(|batch| batch.segment_bytes <= MAX_PACKET_BYTES);
+            if outcome.sent > sent_before && were_small {
                 tracing::warn!("the kernel refused a segmented send; sending packets singly");
                 offload = false;
             }

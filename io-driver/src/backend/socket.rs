@@ -48,7 +48,8 @@ impl Socket {
         platform.send_offload = config.offload && getsockopt(&udp, sockopt::UdpGsoSegment).is_ok();
         platform.receive_offload =
             config.offload && setsockopt(&udp, sockopt::UdpGroSegment, &true).is_ok();
-        let receive_bytes = if platform.receive_offload {
+        let takes_large = !config.large_links.is_empty();
+        let receive_bytes = if platform.receive_offload || takes_large {
             JOINED_BYTES
         } else {
             mesa_wire::packet::MAX_PACKET_BYTES + 1

@@ -8,11 +8,12 @@ use mesa_arena::Pool;
 use mesa_serf_proto::pipe::{Ask, Head, Lane, Origin, Parcel, Report};
 use mesa_wire::packet::{Body, Data, Part};
 
-use super::assembly::{Assembly, Finding, Slot};
 use super::flight::{Flight, Verdict};
 use super::peer::Links;
+use crate::assembly::{Assembly, Finding, Pace, Slot};
 use crate::congestion::Stamp;
 use crate::output::Output;
+use crate::sizes::LARGE_SILENCE;
 use crate::tally::{Counted, Dropped};
 
 const MAX_SOURCES: usize = 12;
@@ -46,6 +47,9 @@ struct Source {
     health: Health,
     flight: Flight,
     forgeries: u32,
+    /// It is asked for fragments of this scale. Windows and flights still count leaves.
+    scale: u32,
+    heard_at: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -119,7 +123,15 @@ impl Download {
         }
         let Origin { lane, relayed, .. } = *origin;
         let flight = Flight::new(now);
-        let source = Source { lane, relayed, health: Health::Live, flight, forgeries: 0 };
+        let source = Source {
+            lane,
+            relayed,
+            health: Health::Live,
+            flight,
+            forgeries: 0,
+            scale: 0,
+            heard_at: now,
+        };
         let same = self.sources.iter().position(|source| source.lane.remote == lane.remote);
         let spare = || self.sources.iter().position(|source| source.health != Health::Live);
         match same.or_else(|| spare().filter(|_| self.sources.len() == MAX_SOURCES)) {
@@ -134,7 +146,7 @@ impl Download {
         &mut self,
         now: Instant,
         lane: &Lane,
-        pages: impl Iterator<Item = (u64, &'a Data<'a>)>,
+        pages: impl Iterator<Item = (u64, Data<'a>)>,
         ask: &Ask,
         links: &mut Links,
         out: &mut Output,
@@ -142,12 +154,13 @@ impl Download {
         let is_sender =
             |source: &Source| source.health == Health::Live && source.lane.remote == lane.remote;
         let Some(sender) = self.sources.iter().position(is_sender) else { return false };
+        self.sources[sender].heard_at = now;
         let (mut stored, mut misshapen) = (0, 0);
         for (leaf, data) in pages {
             match self.assembly.slot(leaf) {
                 _ if leaf >= self.next_leaf => out.tally.dropped(Dropped::Unasked, 1),
                 None | Some(Slot::Here { .. }) => out.tally.dropped(Dropped::Duplicate, 1),
-                Some(_) if !self.assembly.store(leaf, data, sender as u8) => misshapen += 1,
+                Some(_) if !self.assembly.store(leaf, &data, sender as u8) => misshapen += 1,
                 Some(slot) => {
                     stored += 1;
                     match slot {
@@ -166,18 +179,34 @@ impl Download {
         for _ in 0..misshapen {
             self.blame(now, sender, links, out);
         }
-        while let Some(finding) = self.assembly.verify() {
+        while let Some(finding) = self.assembly.verify(Pace::Batched) {
             match finding {
                 Finding::Frame { arena, bytes, frontier } => {
                     let message = Report::Frame { read: ask.read, bytes, frontier };
                     out.report(Parcel { message, bulk: Some(arena) });
                 }
-                Finding::Forgery { leaf, source } => {
-                    self.again.push_front(leaf);
+                Finding::Forgery { leaves, source } => {
+                    leaves.rev().for_each(|leaf| self.again.push_front(leaf));
                     self.blame(now, source.into(), links, out);
                 }
             }
         }
+        true
+    }
+
+    /// Asks the source at `address`, if there is one, for 1 KiB fragments from now on.
+    pub(super) fn fall_back(
+        &mut self,
+        now: Instant,
+        address: SocketAddr,
+        links: &mut Links,
+        out: &mut Output,
+    ) -> bool {
+        let is_large = |source: &Source| source.scale > 0 && source.lane.remote == address;
+        let Some(index) = self.sources.iter().position(is_large) else { return false };
+        out.sizes.fall_back(now, address);
+        self.sources[index].scale = 0;
+        self.abandon_flight(now, index, links);
         true
     }
 
@@ -232,7 +261,13 @@ impl Download {
             if source.flight.is_empty() {
                 return None;
             }
-            let link = means.links.get(now, source.lane.remote);
+            let address = source.lane.remote;
+            let is_blocked = source.scale > 0 && now - source.heard_at >= LARGE_SILENCE;
+            if is_blocked && source.flight.is_faltering() {
+                self.fall_back(now, address, means.links, out);
+                return None;
+            }
+            let link = means.links.get(now, address);
             let verdict = source.flight.check(now, link, |leaf| {
                 assembly.set_slot(leaf, Slot::Missing);
                 again.push_back(leaf);
@@ -243,6 +278,7 @@ impl Download {
                     self.peek(index, leaf, link.stamp(now), true, means.ask, out);
                     link.on_asked(now, 1);
                 }
+                Verdict::Dead if self.fall_back(now, address, means.links, out) => {}
                 Verdict::Dead => self.drop_source(now, index, Health::Dead, means.links),
             }
             outlook.needs_sources = true;
@@ -258,7 +294,8 @@ impl Download {
         outlook: &mut Outlook,
         out: &mut Output,
     ) -> Option<Instant> {
-        let source = &self.sources[index];
+        let source = &mut self.sources[index];
+        source.scale = out.sizes.scale(now, source.lane.remote).min(self.assembly.scale());
         let link = means.links.get(now, source.lane.remote);
         let allowed = match link.admit(now) {
             Ok(allowed) => allowed.min(source.flight.room()).min(MAX_PEEKS_AT_ONCE),
@@ -274,7 +311,7 @@ impl Download {
                 break;
             };
             self.peek(index, leaf, stamp, repeated, means.ask, out);
-            asked += 1;
+            asked += 1 + self.join_peek(index, leaf, stamp, repeated);
         }
         link.on_asked(now, asked);
         outlook.has_asked |= asked > 0;
@@ -313,14 +350,37 @@ impl Download {
         let source = &mut self.sources[index];
         let ticket = source.flight.push(leaf, stamp, repeated);
         self.assembly.set_slot(leaf, Slot::Asked { source: index as u8, ticket });
-        out.send(&source.lane, Body::Peek(ask.topic.name(Part::Fragment(leaf))));
+        let name = ask.topic.name(Part::Fragment(leaf >> source.scale)).scaled(source.scale);
+        out.send(&source.lane, Body::Peek(name));
         if repeated {
             out.tally.count(Counted::FragmentsAskedAgain, 1);
         }
     }
 
+    /// Records the other leaves that a peek for `leaf` will bring, and counts them.
+    #[inline]
+    fn join_peek(&mut self, index: usize, leaf: u64, stamp: Stamp, repeated: bool) -> u32 {
+        let source = &mut self.sources[index];
+        if source.scale == 0 {
+            return 0;
+        }
+        let first = leaf >> source.scale << source.scale;
+        let end = self.assembly.end().min(first + (1 << source.scale));
+        self.next_leaf = self.next_leaf.max(end);
+        let mut joined = 0;
+        for leaf in first..end {
+            if self.assembly.slot(leaf) == Some(Slot::Missing) {
+                let ticket = source.flight.push(leaf, stamp, repeated);
+                self.assembly.set_slot(leaf, Slot::Asked { source: index as u8, ticket });
+                joined += 1;
+            }
+        }
+        joined
+    }
+
     fn blame(&mut self, now: Instant, index: usize, links: &mut Links, out: &mut Output) {
         out.tally.dropped(Dropped::Forged, 1);
+        self.fall_back(now, self.sources[index].lane.remote, links, out);
         let verified = self.assembly.verified_leaves();
         if std::mem::replace(&mut self.verified_at_last_forgery, verified) != verified {
             self.forgeries_in_a_row = 0;
@@ -342,14 +402,17 @@ impl Download {
         }
     }
 
+    fn abandon_flight(&mut self, now: Instant, index: usize, links: &mut Links) {
+        let source = &mut self.sources[index];
+        source.flight.abandon(links.get(now, source.lane.remote), |leaf| {
+            self.assembly.set_slot(leaf, Slot::Missing);
+            self.again.push_back(leaf);
+        });
+    }
+
     fn drop_source(&mut self, now: Instant, index: usize, health: Health, links: &mut Links) {
-        let Self { sources, assembly, again, .. } = self;
-        let source = &mut sources[index];
-        if std::mem::replace(&mut source.health, health) == Health::Live {
-            source.flight.abandon(links.get(now, source.lane.remote), |leaf| {
-                assembly.set_slot(leaf, Slot::Missing);
-                again.push_back(leaf);
-            });
+        if std::mem::replace(&mut self.sources[index].health, health) == Health::Live {
+            self.abandon_flight(now, index, links);
         }
         // A stalled download must not sit on memory that others could use.
         if !self.has_source() {

@@ -1,7 +1,6 @@
 //! Our own reads. Each probes for a first page, which the keyholder authenticates; only then does
 //! it take memory and become a download.
 
-mod assembly;
 mod download;
 mod flight;
 mod peer;
@@ -14,7 +13,6 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use assembly::Assembly;
 use download::{Download, Means};
 use mesa_arena::Pool;
 use mesa_serf_proto::pipe::{Ask, Head, Lane, Origin, PeerStatus, ReadId, Report, Topic};
@@ -25,7 +23,10 @@ use peers::Peers;
 use probes::Probes;
 use read::Read;
 
+use crate::assembly::Assembly;
+use crate::gate::Work;
 use crate::output::Output;
+use crate::sizes::{self, Sizes, is_full_length};
 use crate::tally::Dropped;
 use crate::{Config, Congestion};
 
@@ -90,13 +91,16 @@ impl Fetcher {
         id: ReadId,
         origin: &Origin,
         head: Head,
-        offset: u64,
-        frontier: &[Hash],
+        (offset, frontier): (u64, &[Hash]),
+        sizes: &Sizes,
     ) {
         let Some(read) = self.reads.get_mut(&id).filter(|read| read.download.is_none()) else {
             return;
         };
-        let Some(assembly) = Assembly::new(head.total_bytes, offset, frontier, self.frame_bytes)
+        let lanes = read.ask.via.iter().chain([&origin.lane.remote]).chain(&origin.next_hop);
+        let scale = lanes.map(|&lane| sizes.scale(now, lane)).max().unwrap_or(0);
+        let Some(assembly) =
+            Assembly::new(head.total_bytes, offset, frontier, self.frame_bytes, scale)
         else {
             return;
         };
@@ -151,9 +155,30 @@ impl Fetcher {
 
     pub(crate) fn hint(&mut self, now: Instant, ship: Ship, address: SocketAddr) {
         let peer = self.peers.get(now, ship);
-        peer.route.hint = Some(address);
+        peer.route.suggest(address);
         peer.used_at = now;
         self.prod(now, Some(ship));
+    }
+
+    /// Sends the reads of the ships under a galaxy, which `is_under` picks, through `address`.
+    pub(crate) fn redirect(
+        &mut self,
+        now: Instant,
+        address: SocketAddr,
+        is_under: impl Fn(Ship) -> bool,
+    ) {
+        for read in self.reads.values_mut().filter(|read| is_under(read.ask.topic.ship)) {
+            if read.ask.relay.replace(address) != Some(address) {
+                let peer = self.peers.get(now, read.ask.topic.ship);
+                peer.refill_probes();
+                self.probes.restart(now, read, peer);
+            }
+        }
+    }
+
+    /// The likeliest lane of the ship itself.
+    pub(crate) fn lane(&mut self, ship: Ship) -> Option<Lane> {
+        self.peers.find(ship)?.route.likeliest()
     }
 
     pub(crate) fn tame(&mut self, ship: Ship) {
@@ -207,6 +232,9 @@ impl Fetcher {
                 }
                 // A stalled download listens to other first pages, since its total may be false.
                 None if !has_source && may_check => {
+                    if !expected && !out.admit(now, &origin.lane, Work::Name) {
+                        return Err(Dropped::RateLimited);
+                    }
                     let report = Report::First { read: *id, head: head.clone(), origin };
                     read.checks += u32::from(out.offer(report));
                 }
@@ -222,6 +250,7 @@ impl Fetcher {
         now: Instant,
         lane: &Lane,
         name: &Name<'_>,
+        scale: u32,
         pages: impl Iterator<Item = (u64, &'a Data<'a>)> + Clone,
         out: &mut Output,
     ) -> Result<(), Dropped> {
@@ -233,7 +262,22 @@ impl Fetcher {
             let Some(read) = self.reads.get_mut(id) else { continue };
             let Some(download) = &mut read.download else { continue };
             let verified = download.assembly().verified_leaves();
-            if !download.receive(now, lane, pages.clone(), &read.ask, &mut peer.links, out) {
+            let (pages, links) = (pages.clone(), &mut peer.links);
+            let is_source = if scale == 0 {
+                download.receive(
+                    now,
+                    lane,
+                    pages.map(|(leaf, data)| (leaf, *data)),
+                    &read.ask,
+                    links,
+                    out,
+                )
+            } else if pages.clone().all(|(leaf, data)| is_full_length(leaf, scale, data)) {
+                download.receive(now, lane, pages.flat_map(sizes::leaves_of), &read.ask, links, out)
+            } else {
+                download.fall_back(now, lane.remote, links, out)
+            };
+            if !is_source {
                 continue;
             }
             outcome = Ok(());

@@ -13,7 +13,9 @@ pub(super) struct Route {
     /// The lane that authentic traffic last came on with no relay between, and when.
     direct: Option<(Lane, Instant)>,
     /// A lane that a host supplied.
-    pub(super) hint: Option<SocketAddr>,
+    hint: Option<SocketAddr>,
+    /// Whether that came after the direct lane was learnt.
+    is_hint_newest: bool,
     /// Where a relay last heard the ship.
     next_hop: Option<SocketAddr>,
 }
@@ -25,7 +27,17 @@ impl Route {
             self.next_hop = origin.next_hop.or(self.next_hop);
         } else {
             self.direct = Some((origin.lane, now));
+            self.is_hint_newest = false;
         }
+    }
+
+    pub(super) fn suggest(&mut self, address: SocketAddr) {
+        self.hint = Some(address);
+        self.is_hint_newest = true;
+    }
+
+    pub(super) fn likeliest(&self) -> Option<Lane> {
+        self.hint.filter(|_| self.is_hint_newest).map(Lane::from).or_else(|| self.guesses().next())
     }
 
     /// Keeps the direct lane live, if `address` is it.

@@ -4,11 +4,12 @@ use std::num::NonZeroUsize;
 
 use lru::LruCache;
 use mesa_arena::{Arena, Pool};
-use mesa_serf_proto::pipe::{Authenticator, BLOCK_SCALE, Head, Topic};
-use mesa_wire::lockstep::{self, LEAF_BYTES};
-use mesa_wire::packet::{Auth, Data};
+use mesa_serf_proto::pipe::{Authenticator, BLOCK_SCALE, Head, Piece, Topic};
+use mesa_wire::lockstep::Hash;
 
 use super::Key;
+use super::leaves::BLOCK_LEAVES;
+use super::pages::Span;
 use crate::tally::{Counted, Tally};
 
 /// First pages are at most 1.4 KiB each, with their names.
@@ -27,6 +28,8 @@ pub(super) struct Block {
     authenticator: Authenticator,
     first_leaf: u64,
     arena: Arena,
+    /// If it was relayed, the trusted hashes after it.
+    frontier: Vec<Hash>,
 }
 
 impl Cache {
@@ -39,8 +42,20 @@ impl Cache {
         self.heads.get(topic)
     }
 
-    pub(super) fn block(&mut self, key: &Key) -> Option<&Block> {
-        self.blocks.get(key)
+    pub(super) fn span(&mut self, key: &Key) -> Option<Span<'_>> {
+        let Block { total_bytes, ref authenticator, first_leaf, ref arena, .. } =
+            *self.blocks.get(key)?;
+        Some(Span { total_bytes, authenticator, first_leaf, ready_leaves: BLOCK_LEAVES, arena })
+    }
+
+    /// A relayed message's first page, and the trusted hashes at the start of one of its blocks.
+    pub(super) fn start_of(&self, topic: &Topic, block: u64) -> Option<(&Head, &[Hash])> {
+        let head = self.heads.peek(topic).filter(|head| !head.is_whole())?;
+        let frontier = match block.checked_sub(1) {
+            None => head.body.as_chunks().0,
+            Some(before) => &self.blocks.peek(&(topic.clone(), Piece::Block(before)))?.frontier,
+        };
+        Some((head, frontier))
     }
 
     pub(super) fn has_block(&self, key: &Key) -> bool {
@@ -55,14 +70,17 @@ impl Cache {
         self.blocks.put(key, block);
     }
 
-    pub(super) fn make_room(&mut self, lengths: [usize; 2], tally: &mut Tally) -> Option<Arena> {
-        loop {
-            if let Some(arena) = self.pool.take(lengths) {
-                return Some(arena);
-            }
-            self.blocks.pop_lru()?;
-            tally.count(Counted::CacheEvictions, 1);
-        }
+    pub(super) fn pool(&self) -> &Pool {
+        &self.pool
+    }
+
+    pub(super) fn stalest(&self) -> Option<&Key> {
+        self.blocks.peek_lru().map(|(key, _)| key)
+    }
+
+    /// Gives the stalest block, if there is one, back to the pool.
+    pub(super) fn evict(&mut self, tally: &mut Tally) -> Option<()> {
+        self.blocks.pop_lru().map(|_| tally.count(Counted::CacheEvictions, 1))
     }
 
     pub(super) fn forget(&mut self, topic: Option<&Topic>) {
@@ -70,45 +88,37 @@ impl Cache {
             self.heads.clear();
             return self.blocks.clear();
         };
-        self.heads.pop(topic);
-        let keys = self.blocks.iter().map(|(key, _)| key).filter(|key| key.0 == *topic);
-        for key in keys.cloned().collect::<Vec<_>>() {
-            self.blocks.pop(&key);
-        }
+        self.forget_head(topic);
+        self.forget_blocks(topic, |_| true);
     }
 
-    pub(super) fn used_bytes(&self) -> usize {
-        self.pool.used_bytes()
+    pub(super) fn forget_head(&mut self, topic: &Topic) {
+        self.heads.pop(topic);
+    }
+
+    /// Drops what was kept of a message under some first page other than `head`.
+    pub(super) fn forget_unlike(&mut self, topic: &Topic, head: &Head) {
+        self.forget_head(topic);
+        self.forget_blocks(topic, |block| {
+            (block.total_bytes, block.authenticator) != (head.total_bytes, head.authenticator)
+        });
     }
 
     pub(super) fn head_count(&self) -> usize {
         self.heads.len()
     }
+
+    fn forget_blocks(&mut self, topic: &Topic, is_doomed: impl Fn(&Block) -> bool) {
+        let doomed = self.blocks.iter().filter(|(key, block)| key.0 == *topic && is_doomed(block));
+        for key in doomed.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
+            self.blocks.pop(&key);
+        }
+    }
 }
 
 impl Block {
-    pub(super) fn new(head: &Head, number: u64, arena: Arena) -> Self {
+    pub(super) fn new(head: &Head, number: u64, arena: Arena, frontier: Vec<Hash>) -> Self {
         let Head { total_bytes, authenticator, .. } = *head;
-        Self { total_bytes, authenticator, first_leaf: number << BLOCK_SCALE, arena }
-    }
-
-    pub(super) fn total_bytes(&self) -> u64 {
-        self.total_bytes
-    }
-
-    /// The page of a leaf in this block, unless the message ends before it.
-    #[inline]
-    pub(super) fn fragment(&self, leaf: u64) -> Option<Data<'_>> {
-        let [bytes, pairs] = self.arena.regions();
-        let index = (leaf - self.first_leaf) as usize;
-        let body = bytes.chunks(LEAF_BYTES).nth(index)?;
-        let auth = if leaf == 0 {
-            self.authenticator.auth()
-        } else if lockstep::carries_pair(leaf, lockstep::fragment_count(self.total_bytes, 0)) {
-            Auth::Pair(pairs.as_chunks().0.get(index)?)
-        } else {
-            Auth::None
-        };
-        Some(Data { total_bytes: self.total_bytes, auth, body })
+        Self { total_bytes, authenticator, first_leaf: number << BLOCK_SCALE, arena, frontier }
     }
 }

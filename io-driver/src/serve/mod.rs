@@ -1,20 +1,33 @@
-//! Answering peeks: from the cache at once, or from the keyholder by way of the PIT.
+//! Answering peeks: from the cache at once, or else by way of the PIT, from the keyholder or from
+//! a ship that we sponsor.
 
 mod cache;
+mod forward;
+mod leaves;
+mod pages;
 mod pit;
+mod relay;
+mod split;
+mod stream;
+mod vetting;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Instant;
 
 use cache::{Block, Cache};
+use leaves::Leaves;
 use mesa_arena::Arena;
-use mesa_serf_proto::pipe::{
-    BLOCK_BYTES, BLOCK_SCALE, Head, Lane, MAX_OPEN_WANTS, Piece, Report, Topic,
-};
-use mesa_wire::packet::{Body, Name, Part};
-use pit::{Asker, Pit};
+use mesa_serf_proto::pipe::{BLOCK_BYTES, BLOCK_SCALE, Head, MAX_OPEN_WANTS, Piece, Report, Topic};
+use mesa_wire::packet::Name;
+use pages::Envelope;
+pub(crate) use pit::Asker;
+use pit::{Pit, Turn};
+use stream::Streams;
+use vetting::Vetting;
 
+use crate::gate::Work;
 use crate::output::Output;
+use crate::sponsees::Upstream;
 use crate::tally::{Counted, Dropped};
 
 /// How many blocks to load ahead of a reader, if the cache is large enough.
@@ -29,14 +42,25 @@ type Key = (Topic, Piece);
 pub(crate) struct Server {
     cache: Cache,
     pit: Pit,
+    streams: Streams,
+    vetting: Vetting,
     /// What the keyholder has been asked for and has yet to answer.
     wants: BTreeSet<Key>,
     open_blocks: usize,
     blocks_ahead: u64,
-    /// Askers whose block has come, waiting for room in the outbox.
-    due: VecDeque<(Key, Vec<Asker>)>,
-    /// Reused for every look-up, so that none allocates.
+    /// Blocks with something new for their askers, waiting for room in the outbox.
+    due: VecDeque<Key>,
+    /// The piece in hand. Reused for every look-up, so that none allocates.
     key: Key,
+}
+
+/// What a run of peeks has in common.
+#[derive(Clone, Copy)]
+pub(crate) struct Request {
+    pub(crate) asker: Asker,
+    pub(crate) hops: u8,
+    /// Where the message comes from, if it is not ours.
+    pub(crate) upstream: Option<Upstream>,
 }
 
 impl Server {
@@ -44,6 +68,8 @@ impl Server {
         Self {
             cache: Cache::new(cache_bytes),
             pit: Pit::new(),
+            streams: Streams::new(cache_bytes),
+            vetting: Vetting::new(),
             wants: BTreeSet::new(),
             open_blocks: 0,
             blocks_ahead: (cache_bytes / BLOCK_BYTES / 4).clamp(1, MAX_BLOCKS_AHEAD) as u64,
@@ -52,60 +78,93 @@ impl Server {
         }
     }
 
-    /// Answers peeks for `parts` of the message that `name` names.
-    pub(crate) fn handle_peeks(
+    pub(crate) fn handle_first_peek(
         &mut self,
         now: Instant,
-        lane: &Lane,
+        request: &Request,
         name: &Name<'_>,
-        parts: impl Iterator<Item = Part>,
         out: &mut Output,
     ) {
         self.key.0.assign(name);
-        let mut fragments = parts
-            .map(|part| match part {
-                Part::Fragment(number) => (Piece::Block(number >> BLOCK_SCALE), number),
-                Part::First | Part::Proof => (Piece::Head, 0),
-            })
-            .peekable();
-        while let Some(&(piece, _)) = fragments.peek() {
-            self.key.1 = piece;
-            let same_piece = std::iter::from_fn(|| fragments.next_if(|next| next.0 == piece));
-            self.answer_or_wait(now, lane, same_piece.map(|(_, number)| number), out);
+        self.key.1 = Piece::Head;
+        match self.cache.head(&self.key.0) {
+            Some(head) if request.envelope(&self.key.0).send_head(now, head, out) => {
+                out.tally.count(Counted::CacheHits, 1);
+            }
+            Some(_) => self.answer_whole(now, request, out),
+            None => self.wait(now, request, Leaves::below(1), out),
         }
     }
 
-    /// Notes who waits for a poke's ack. The poke itself is what asks the keyholder for it.
+    /// Answers peeks for the fragments that start at `leaves` in the message that `name` names.
+    pub(crate) fn handle_fragment_peeks(
+        &mut self,
+        now: Instant,
+        request: &Request,
+        name: &Name<'_>,
+        leaves: impl Iterator<Item = u64>,
+        out: &mut Output,
+    ) {
+        self.key.0.assign(name);
+        let mut leaves = leaves.peekable();
+        while let Some(block) = leaves.peek().map(|leaf| leaf >> BLOCK_SCALE) {
+            let mut wanted = Leaves::default();
+            while let Some(leaf) = leaves.next_if(|leaf| leaf >> BLOCK_SCALE == block) {
+                wanted.insert(leaf, request.asker.scale);
+            }
+            self.key.1 = Piece::Block(block);
+            self.answer_or_wait(now, request, wanted, out);
+        }
+    }
+
+    /// Notes who waits for a poke's ack. The poke itself is what asks for it.
     pub(crate) fn await_ack(
         &mut self,
         now: Instant,
-        lane: &Lane,
+        asker: &Asker,
         ack: &Name<'_>,
         out: &mut Output,
-    ) {
+    ) -> Result<(), Dropped> {
         self.key.0.assign(ack);
         self.key.1 = Piece::Head;
-        self.pit.note(now, &self.key, lane, std::iter::once(0), &mut out.tally);
+        self.pit.note(now, &self.key, asker, Leaves::below(1), out).map(drop)
     }
 
     pub(crate) fn arena_for(&mut self, lengths: [usize; 2], out: &mut Output) -> Option<Arena> {
-        // Evicting a block before its askers are answered would only fetch it again.
-        if self.due.is_empty() { self.cache.make_room(lengths, &mut out.tally) } else { None }
+        loop {
+            if let Some(arena) = self.cache.pool().take(lengths) {
+                return Some(arena);
+            }
+            // Evicting a block before its askers are answered would only fetch it again.
+            self.cache.stalest().filter(|key| !self.due.contains(key))?;
+            self.cache.evict(&mut out.tally);
+        }
     }
 
-    pub(crate) fn supply_head(&mut self, topic: Topic, head: Head, out: &mut Output) {
+    pub(crate) fn supply_head(&mut self, now: Instant, topic: Topic, head: Head, out: &mut Output) {
         let key = (topic, Piece::Head);
         self.close_want(&key);
-        self.cache.insert_head(key.0.clone(), head);
-        self.schedule(key);
-        self.answer_due(out);
+        for asker in self.pit.take(&key) {
+            self.answer_first(now, &key.0, &head, &Request { asker, hops: 0, upstream: None }, out);
+        }
+        self.cache.insert_head(key.0, head);
     }
 
-    pub(crate) fn supply_block(&mut self, topic: Topic, head: Head, number: u64, arena: Arena) {
-        let key = (topic, Piece::Block(number));
+    pub(crate) fn supply_block(
+        &mut self,
+        now: Instant,
+        key: Key,
+        head: &Head,
+        arena: Arena,
+        out: &mut Output,
+    ) {
+        let Piece::Block(number) = key.1 else { return };
         if self.close_want(&key) {
-            self.cache.insert_block(key.clone(), Block::new(&head, number, arena));
-            self.schedule(key);
+            self.cache.insert_block(key.clone(), Block::new(head, number, arena, Vec::new()));
+            self.key = key;
+            if self.release(now, out) {
+                self.load_ahead(head.total_bytes, out);
+            }
         }
     }
 
@@ -116,45 +175,114 @@ impl Server {
 
     pub(crate) fn forget(&mut self, topic: Option<&Topic>) {
         self.cache.forget(topic);
+        self.streams.forget(topic);
+        self.vetting.forget(topic);
         // A block that is still in the pipe must not come back into the cache.
         self.wants.retain(|key| topic.is_some_and(|topic| key.0 != *topic));
         self.open_blocks = self.wants.iter().filter(|key| key.1 != Piece::Head).count();
     }
 
     pub(crate) fn poll(&mut self, now: Instant, out: &mut Output) -> Option<Instant> {
-        self.answer_due(out);
-        let next_expiry = self.pit.expire(now);
-        if self.due.is_empty() { next_expiry } else { Some(now) }
+        while let Some(key) = self.due.pop_front() {
+            self.key = key;
+            if !self.offer(now, out) {
+                self.due.push_back(self.key.clone());
+                return Some(now);
+            }
+        }
+        self.pit.expire(now)
     }
 
-    pub(crate) fn tables(&self) -> [(&'static str, usize); 4] {
+    pub(crate) fn tables(&self) -> [(&'static str, usize); 5] {
         [
-            ("cache_bytes", self.cache.used_bytes()),
+            ("cache_bytes", self.cache.pool().used_bytes()),
             ("cached_first_pages", self.cache.head_count()),
             ("pending_askers", self.pit.asker_count()),
             ("open_wants", self.wants.len()),
+            ("relayed_streams", self.streams.len()),
         ]
     }
 
-    /// Serves `fragments` of the piece in `self.key`.
+    fn answer_first(
+        &mut self,
+        now: Instant,
+        topic: &Topic,
+        head: &Head,
+        request: &Request,
+        out: &mut Output,
+    ) {
+        if !request.envelope(topic).send_head(now, head, out) {
+            self.key.0.clone_from(topic);
+            self.answer_whole(now, request, out);
+        }
+    }
+
+    /// Serves the first page of a message that is one fragment of the asker's size.
+    fn answer_whole(&mut self, now: Instant, request: &Request, out: &mut Output) {
+        self.key.1 = Piece::Block(0);
+        self.answer_or_wait(now, request, Leaves::below(1 << request.asker.scale), out);
+    }
+
+    /// Serves the `wanted` leaves of the block in hand.
     fn answer_or_wait(
         &mut self,
         now: Instant,
-        lane: &Lane,
-        mut fragments: impl Iterator<Item = u64>,
+        request: &Request,
+        mut wanted: Leaves,
         out: &mut Output,
     ) {
-        if let Some(total_bytes) = answer(&mut self.cache, &self.key, lane, &mut fragments, out) {
-            out.tally.count(Counted::CacheHits, 1);
-            self.load_ahead(total_bytes, out);
-        } else {
-            out.tally.count(Counted::CacheMisses, 1);
-            if self.want(out) {
-                self.pit.note(now, &self.key, lane, fragments, &mut out.tally);
-            } else {
-                out.tally.dropped(Dropped::Overload, fragments.count());
+        let Some(span) = self.cache.span(&self.key).or_else(|| self.streams.span(&self.key)) else {
+            return self.wait(now, request, wanted, out);
+        };
+        let total_bytes = span.total_bytes;
+        if request.envelope(&self.key.0).send_span(now, &span, &mut wanted, out) == Turn::Unfinished
+        {
+            // The rest is here, but must wait for the outbox.
+            if let Ok(entry) = self.pit.note(now, &self.key, &request.asker, wanted, out) {
+                entry.upstream = request.upstream;
+                self.release(now, out);
             }
+        } else if !wanted.is_empty() {
+            return self.wait(now, request, wanted, out);
         }
+        out.tally.count(Counted::CacheHits, 1);
+        if request.upstream.is_none() {
+            self.load_ahead(total_bytes, out);
+        }
+    }
+
+    fn wait(&mut self, now: Instant, request: &Request, wanted: Leaves, out: &mut Output) {
+        out.tally.count(Counted::CacheMisses, 1);
+        if let Err(reason) = self.seek(now, request, wanted, out) {
+            out.tally.dropped(reason, wanted.len().div_ceil(1 << request.asker.scale) as usize);
+        }
+    }
+
+    /// Notes an asker of the piece in hand, and asks for that where it can be had.
+    fn seek(
+        &mut self,
+        now: Instant,
+        request: &Request,
+        wanted: Leaves,
+        out: &mut Output,
+    ) -> Result<(), Dropped> {
+        let asker = &request.asker;
+        let is_sought = match &request.upstream {
+            None => self.wants.contains(&self.key),
+            Some(upstream) if upstream.lane.remote == asker.lane.remote => {
+                return Err(Dropped::Loop);
+            }
+            Some(_) => self.pit.get(&self.key).is_some(),
+        };
+        if !is_sought && !out.admit(now, &asker.lane, Work::Name) {
+            return Err(Dropped::RateLimited);
+        }
+        if request.upstream.is_none() && !self.want(out) {
+            return Err(Dropped::Overload);
+        }
+        self.pit.note(now, &self.key, asker, wanted, out)?.upstream = request.upstream;
+        let Some(upstream) = &request.upstream else { return Ok(()) };
+        self.forward(now, request, upstream, wanted, out)
     }
 
     fn load_ahead(&mut self, total_bytes: u64, out: &mut Output) {
@@ -168,7 +296,7 @@ impl Server {
         }
     }
 
-    /// Returns whether the keyholder has now been asked for the piece in `self.key`.
+    /// Returns whether the keyholder has now been asked for the piece in hand.
     fn want(&mut self, out: &mut Output) -> bool {
         if self.wants.contains(&self.key) {
             return true;
@@ -189,61 +317,36 @@ impl Server {
         was_open
     }
 
-    fn schedule(&mut self, key: Key) {
-        if let Some(askers) = self.pit.take(&key) {
-            self.due.push_back((key, askers));
+    /// Serves the askers of the block in hand, now or as the outbox allows. Returns whether it has
+    /// any.
+    fn release(&mut self, now: Instant, out: &mut Output) -> bool {
+        let Some(entry) = self.pit.get(&self.key) else { return false };
+        let was_due = entry.unoffered > 0;
+        entry.offer_again();
+        if !was_due && !self.offer(now, out) {
+            self.due.push_back(self.key.clone());
         }
+        true
     }
 
-    fn answer_due(&mut self, out: &mut Output) {
-        while let Some((key, mut askers)) = self.due.pop_front() {
-            let first = match key.1 {
-                Piece::Head => 0,
-                Piece::Block(block) => block << BLOCK_SCALE,
-            };
-            let mut total_bytes = None;
-            while let Some(asker) = askers.last_mut() {
-                if out.outbox.should_flush() {
-                    self.due.push_front((key, askers));
-                    return;
-                }
-                let lane = asker.lane;
-                let mut fragments = asker.take_some().map(|index| first + index);
-                total_bytes = answer(&mut self.cache, &key, &lane, &mut fragments, out);
-                askers.pop_if(|asker| asker.is_satisfied());
+    /// Returns whether every asker of the block in hand has had its turn.
+    fn offer(&mut self, now: Instant, out: &mut Output) -> bool {
+        let Self { cache, streams, pit, key, .. } = self;
+        let upstream = pit.get(key).and_then(|entry| entry.upstream);
+        let span = cache.span(key).or_else(|| streams.span(key));
+        pit.offer(key, out, |asker, wanted, out| match &span {
+            None => Turn::Over,
+            Some(_) if out.outbox.should_flush() => Turn::Unfinished,
+            Some(span) => {
+                let envelope = Envelope { topic: &key.0, asker, upstream: upstream.as_ref() };
+                envelope.send_span(now, span, wanted, out)
             }
-            self.key = key;
-            if let Some(total_bytes) = total_bytes {
-                self.load_ahead(total_bytes, out);
-            }
-        }
+        })
     }
 }
 
-/// Sends pages out of a cached piece and returns its message's length, or `None` on a miss.
-fn answer(
-    cache: &mut Cache,
-    key: &Key,
-    lane: &Lane,
-    fragments: &mut impl Iterator<Item = u64>,
-    out: &mut Output,
-) -> Option<u64> {
-    let topic = &key.0;
-    if key.1 == Piece::Head {
-        let head = cache.head(topic)?;
-        for _ in fragments {
-            let name = topic.name(Part::First);
-            out.send(lane, Body::Page { name, data: head.data(), next_hop: None });
-        }
-        return Some(head.total_bytes);
+impl Request {
+    fn envelope<'a>(&'a self, topic: &'a Topic) -> Envelope<'a> {
+        Envelope { topic, asker: &self.asker, upstream: self.upstream.as_ref() }
     }
-    let block = cache.block(key)?;
-    for number in fragments {
-        let name = topic.name(Part::Fragment(number));
-        match block.fragment(number) {
-            Some(data) => out.send(lane, Body::Page { name, data, next_hop: None }),
-            None => out.tally.dropped(Dropped::Malformed, 1),
-        }
-    }
-    Some(block.total_bytes())
 }

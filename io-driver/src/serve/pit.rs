@@ -1,81 +1,159 @@
-//! The pending interest table: who waits for which pages.
+//! The pending interest table: who waits for which pages, and what has been asked on their behalf.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
-use mesa_serf_proto::pipe::{BLOCK_SCALE, Lane};
+use mesa_serf_proto::pipe::Lane;
 
 use super::Key;
-use crate::tally::{Dropped, Tally};
+use super::leaves::Leaves;
+use crate::output::Output;
+use crate::sponsees::Upstream;
+use crate::tally::Dropped;
 
 /// How long an entry lasts after its latest peek.
 const LIFETIME: Duration = Duration::from_secs(30);
 
+/// A peek that was passed on this long ago no longer stands for those that follow it.
+const FORWARD_LIFETIME: Duration = Duration::from_secs(2);
+
 /// The most askers in the table. Past this, the stalest entries make way.
-const MAX_ASKERS: usize = 8192;
+const MAX_ASKERS: usize = 16_384;
+
+/// Past this many, a source that holds more than its share gets no more.
+const CROWDED_ASKERS: usize = MAX_ASKERS / 2;
+const SHARES: usize = 1024;
 
 /// The most lanes that may wait for one piece.
 const MAX_ASKERS_OF_ONE: usize = 2048;
 
-const WORDS: usize = (1 << BLOCK_SCALE) / u64::BITS as usize;
-
 pub(super) struct Pit {
     /// In order of their latest peek, which is also the order in which they expire.
     entries: LruCache<Key, Entry>,
-    asker_count: usize,
+    census: Census,
 }
 
-struct Entry {
+/// Who waits for one piece.
+pub(super) struct Entry {
     expires_at: Instant,
-    askers: Vec<Asker>,
+    askers: VecDeque<Waiter>,
+    /// How many askers, from the front, have yet to be offered what has lately come.
+    pub(super) unoffered: usize,
+    /// Where the piece comes from, if it is not ours.
+    pub(super) upstream: Option<Upstream>,
+    /// The leaves that are on their way from there.
+    pub(super) pending: Leaves,
+    forwarded_at: Instant,
 }
 
-/// A lane, and the fragments that it wants of one block. A first page counts as fragment zero.
-pub(super) struct Asker {
-    pub(super) lane: Lane,
-    wanted: [u64; WORDS],
+/// Who asks, and for pages of what form.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Asker {
+    pub(crate) lane: Lane,
+    /// Its fragments are `2^scale` leaves.
+    pub(crate) scale: u32,
+    /// Whether it asked for a first page, which is fragment zero if there is no other.
+    pub(crate) wants_first: bool,
+}
+
+struct Waiter {
+    asker: Asker,
+    share: usize,
+    wanted: Leaves,
+    /// What it has asked for since that was last passed on. To ask again is to report a loss.
+    riding: Leaves,
+}
+
+/// How many askers there are, in all and from each share of the sources.
+struct Census {
+    total: usize,
+    shares: Vec<usize>,
 }
 
 impl Pit {
     pub(super) fn new() -> Self {
-        Self { entries: LruCache::unbounded(), asker_count: 0 }
+        let census = Census { total: 0, shares: vec![0; SHARES] };
+        Self { entries: LruCache::unbounded(), census }
     }
 
+    pub(super) fn get(&mut self, key: &Key) -> Option<&mut Entry> {
+        self.entries.peek_mut(key)
+    }
+
+    /// Adds to what `asker` waits for. The entry is returned with that asker at its back.
     pub(super) fn note(
         &mut self,
         now: Instant,
         key: &Key,
-        lane: &Lane,
-        fragments: impl Iterator<Item = u64>,
-        tally: &mut Tally,
-    ) {
-        if self.asker_count >= MAX_ASKERS {
-            tally.dropped(Dropped::Overload, self.drop_stalest());
-        }
-        let expires_at = now + LIFETIME;
-        let fresh = || Entry { expires_at, askers: Vec::with_capacity(1) };
-        let entry = self.entries.get_or_insert_mut_ref(key, fresh);
-        entry.expires_at = expires_at;
-        let index = entry.askers.iter().position(|asker| asker.lane == *lane);
-        let asker = match index {
-            Some(index) => &mut entry.askers[index],
-            None if entry.askers.len() == MAX_ASKERS_OF_ONE => {
-                return tally.dropped(Dropped::Overload, fragments.count());
+        asker: &Asker,
+        leaves: Leaves,
+        out: &mut Output,
+    ) -> Result<&mut Entry, Dropped> {
+        let waiters = self.entries.peek(key).map(|entry| &entry.askers);
+        let index = waiters.and_then(|all| all.iter().rposition(|waiter| waiter.asker == *asker));
+        let share = out.gate.scatter(asker.lane.remote) % SHARES;
+        if index.is_none() {
+            if waiters.is_some_and(|all| all.len() == MAX_ASKERS_OF_ONE)
+                || self.census.is_overdrawn(share)
+            {
+                return Err(Dropped::Overload);
             }
-            None => {
-                self.asker_count += 1;
-                entry.askers.push_mut(Asker { lane: *lane, wanted: [0; WORDS] })
+            if self.census.total >= MAX_ASKERS {
+                out.tally.dropped(Dropped::Overload, self.drop_stalest());
             }
-        };
-        for fragment in fragments {
-            asker.wanted[(fragment / 64) as usize % WORDS] |= 1 << (fragment % 64);
+            self.census.total += 1;
+            self.census.shares[share] += 1;
         }
+        let entry = self.entries.get_or_insert_mut_ref(key, || Entry::new(now));
+        entry.expires_at = now + LIFETIME;
+        let none = Leaves::default();
+        let mut waiter = index.and_then(|index| entry.askers.remove(index)).unwrap_or(Waiter {
+            asker: *asker,
+            share,
+            wanted: none,
+            riding: none,
+        });
+        waiter.wanted = waiter.wanted | leaves;
+        entry.askers.push_back(waiter);
+        if entry.unoffered > 0 {
+            entry.offer_again();
+        }
+        Ok(entry)
     }
 
-    pub(super) fn take(&mut self, key: &Key) -> Option<Vec<Asker>> {
-        let entry = self.entries.pop(key)?;
-        self.asker_count -= entry.askers.len();
-        Some(entry.askers)
+    /// Lets `answer` strike out what each asker wants, in turn, until all have been offered the
+    /// piece or the outbox is full. Returns whether all have.
+    pub(super) fn offer(
+        &mut self,
+        key: &Key,
+        out: &mut Output,
+        mut answer: impl FnMut(&Asker, &mut Leaves, &mut Output) -> Turn,
+    ) -> bool {
+        let Some(entry) = self.entries.peek_mut(key) else { return true };
+        while entry.unoffered > 0 {
+            let Some(waiter) = entry.askers.front_mut() else { break };
+            if answer(&waiter.asker, &mut waiter.wanted, out) == Turn::Unfinished {
+                return false;
+            }
+            entry.unoffered -= 1;
+            if waiter.wanted.is_empty() {
+                self.census.remove(waiter);
+                entry.askers.pop_front();
+            } else {
+                entry.askers.rotate_left(1);
+            }
+        }
+        if entry.askers.is_empty() {
+            self.entries.pop(key);
+        }
+        true
+    }
+
+    /// Removes an entry, and gives its askers.
+    pub(super) fn take(&mut self, key: &Key) -> Vec<Asker> {
+        let waiters = self.entries.pop(key).into_iter().flat_map(|entry| entry.askers);
+        waiters.inspect(|waiter| self.census.remove(waiter)).map(|waiter| waiter.asker).collect()
     }
 
     /// Drops expired entries, and returns when the next expires.
@@ -90,25 +168,75 @@ impl Pit {
     }
 
     pub(super) fn asker_count(&self) -> usize {
-        self.asker_count
+        self.census.total
     }
 
     fn drop_stalest(&mut self) -> usize {
-        let dropped = self.entries.pop_lru().map_or(0, |(_, entry)| entry.askers.len());
-        self.asker_count -= dropped;
-        dropped
+        let Some((_, entry)) = self.entries.pop_lru() else { return 0 };
+        entry.askers.iter().for_each(|waiter| self.census.remove(waiter));
+        entry.askers.len()
     }
 }
 
-impl Asker {
-    /// Removes up to 64 of the lowest fragments that it wants, and gives their places in the block.
-    pub(super) fn take_some(&mut self) -> impl Iterator<Item = u64> + use<> {
-        let word = self.wanted.iter().position(|&bits| bits != 0).unwrap_or(0);
-        let bits = std::mem::take(&mut self.wanted[word]);
-        (0..64).filter(move |bit| bits >> bit & 1 == 1).map(move |bit| word as u64 * 64 + bit)
+/// What to ask upstream for.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Forwards {
+    pub(super) leaves: Leaves,
+    pub(super) reports_loss: bool,
+}
+
+/// Whether an asker has had all that there is for it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Turn {
+    Over,
+    Unfinished,
+}
+
+impl Entry {
+    fn new(now: Instant) -> Self {
+        Self {
+            expires_at: now,
+            askers: VecDeque::with_capacity(1),
+            unoffered: 0,
+            upstream: None,
+            pending: Leaves::default(),
+            forwarded_at: now,
+        }
     }
 
-    pub(super) fn is_satisfied(&self) -> bool {
-        self.wanted == [0; WORDS]
+    /// Gives every asker another turn.
+    pub(super) fn offer_again(&mut self) {
+        self.unoffered = self.askers.len();
+    }
+
+    /// Which of the `leaves` that were just noted to pass on: those that are not on their way, and
+    /// those that the asker is the first to miss. So a loss costs one more peek however many wait.
+    pub(super) fn choose_forwards(&mut self, now: Instant, leaves: Leaves) -> Forwards {
+        let Some(waiter) = self.askers.back() else { return Forwards::default() };
+        let is_stale = now - self.forwarded_at >= FORWARD_LIFETIME;
+        let again = leaves & self.pending & if is_stale { leaves } else { waiter.riding };
+        let forwards = again | (leaves - self.pending);
+        if !again.is_empty() {
+            self.askers.iter_mut().for_each(|waiter| waiter.riding = waiter.riding - again);
+        }
+        if let Some(waiter) = self.askers.back_mut() {
+            waiter.riding = waiter.riding | leaves;
+        }
+        if !forwards.is_empty() {
+            self.forwarded_at = now;
+        }
+        self.pending = self.pending | leaves;
+        Forwards { leaves: forwards, reports_loss: !again.is_empty() }
+    }
+}
+
+impl Census {
+    fn is_overdrawn(&self, share: usize) -> bool {
+        self.total >= CROWDED_ASKERS && self.shares[share] >= MAX_ASKERS / SHARES
+    }
+
+    fn remove(&mut self, waiter: &Waiter) {
+        self.total -= 1;
+        self.shares[waiter.share] -= 1;
     }
 }

@@ -35,6 +35,10 @@ pub(super) fn cork() -> Vec<u8> {
     jam("plea", Noun::tuple([Noun::NULL, Noun::list(["flow"]), "cork".into(), Noun::NULL]))
 }
 
+pub(super) fn ping() -> Vec<u8> {
+    jam("plea", Noun::tuple(["g".into(), Noun::list(["ge", "ping"]), ping_payload()]))
+}
+
 /// On the wire the flag says whether there was an error, and 0 is yes.
 pub(super) fn ack(is_nack: bool) -> Vec<u8> {
     jam("ack", u32::from(!is_nack).into())
@@ -84,8 +88,7 @@ impl Heard {
     pub(super) fn routine(&self) -> Option<Routine> {
         let Self::Plea { vane, path, payload } = self else { return None };
         let is = |segments: &[&str]| *path == Noun::list(segments.iter().copied());
-        let is_ping =
-            || *payload == Noun::tuple([Noun::NULL, "m".into(), "noun".into(), Noun::NULL]);
+        let is_ping = || *payload == ping_payload();
         match vane.bytes() {
             b"" if is(&["flow"]) && *payload == Noun::cell("cork", Noun::NULL) => {
                 Some(Routine::Cork)
@@ -94,6 +97,10 @@ impl Heard {
             _ => None,
         }
     }
+}
+
+fn ping_payload() -> Noun {
+    Noun::tuple([Noun::NULL, "m".into(), "noun".into(), Noun::NULL])
 }
 
 fn jam(kind: &str, body: Noun) -> Vec<u8> {

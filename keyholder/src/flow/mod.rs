@@ -12,6 +12,7 @@ mod message;
 mod opened;
 mod outcomes;
 mod outgoing;
+mod ping;
 mod records;
 mod served;
 

@@ -131,14 +131,7 @@ impl Keys {
             WirePath::Private { life, reader, reader_life, sealed }
                 if life == own_life && !self.is_snubbed(reader) =>
             {
-                let peer = self
-                    .peer(reader)
-                    .filter(|peer| peer.life >= reader_life)
-                    .ok_or(Some(reader))?;
-                let path = self
-                    .secret(reader, &peer.pass)
-                    .open(&sealed)
-                    .filter(|_| peer.life == reader_life);
+                let path = self.open_private(reader, reader_life, &sealed)?;
                 path.map(|path| (Audience::Ship(reader), path))
             }
             WirePath::Group { group, sealed } => {
@@ -148,6 +141,27 @@ impl Keys {
             _ => None,
         };
         opened.ok_or(None)
+    }
+
+    /// Anyone can write any reader into a name. So a new secret comes out of a budget, and
+    /// displaces no other unless the name proves to be that reader's.
+    fn open_private(
+        &mut self,
+        reader: Ship,
+        life: u32,
+        sealed: &[u8],
+    ) -> Result<Option<Path>, Option<Ship>> {
+        let known = self.secrets.get(&reader).cloned();
+        if known.is_none() && !self.exchange_budget.spend() {
+            return Ok(None);
+        }
+        let peer = self.peer(reader).filter(|peer| peer.life >= life).ok_or(Some(reader))?;
+        let secret = known.unwrap_or_else(|| self.identity.ring.shared_secret(&peer.pass));
+        let path = secret.open(sealed).filter(|_| peer.life == life);
+        if path.is_some() {
+            self.secrets.put(reader, secret);
+        }
+        Ok(path)
     }
 
     fn wire_path(

@@ -1,5 +1,6 @@
 //! Where to look for a ship before the driver has a route to it.
 
+use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroUsize;
 
@@ -13,36 +14,59 @@ pub(super) const MAX_HINTS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 const FAKE_GALAXY_BASE_PORT: u16 = 31_337;
 
-/// A moon's chain of sponsors is the longest: planet, star, galaxy.
-const MAX_SPONSORS: usize = 3;
+/// The galaxies whose lanes have been needed.
+#[derive(Default)]
+pub(super) struct SoughtGalaxies {
+    all: BTreeSet<Ship>,
+    /// Those that the supervisor has yet to hear of.
+    new: Vec<Ship>,
+}
 
 impl Keys {
     /// The lane of a ship's galaxy, which may be the ship itself, if we know it.
-    pub(crate) fn galaxy_lane(&self, ship: Ship) -> Option<SocketAddr> {
-        let mut chain = std::iter::successors(Some(ship), |&ship| Some(self.sponsor(ship)))
-            .take(1 + MAX_SPONSORS);
-        let galaxy = chain
+    pub(crate) fn galaxy_lane(&mut self, ship: Ship) -> Option<SocketAddr> {
+        let galaxy = std::iter::once(ship)
+            .chain(self.sponsors(ship))
             .find(|ship| ship.rank() == Rank::Galaxy)
             .filter(|&galaxy| galaxy != self.identity.ship)?;
-        let fake_lane =
-            (Ipv4Addr::LOCALHOST, FAKE_GALAXY_BASE_PORT + galaxy.number() as u16).into();
-        self.hints.peek(&galaxy).copied().or(self.identity.fake.then_some(fake_lane))
+        if self.galaxies.all.insert(galaxy) {
+            self.galaxies.new.push(galaxy);
+        }
+        self.usual_lane(galaxy)
+    }
+
+    /// A galaxy for the supervisor to look up, if it has been told to look any up.
+    pub(crate) fn next_sought_galaxy(&mut self) -> Option<Ship> {
+        self.galaxies.new.pop()
+    }
+
+    pub(super) fn usual_lane(&self, ship: Ship) -> Option<SocketAddr> {
+        let galaxy = u8::try_from(ship.number()).ok().filter(|_| self.identity.fake);
+        let port = galaxy.map(|galaxy| FAKE_GALAXY_BASE_PORT + u16::from(galaxy));
+        self.hints.peek(&ship).copied().or(port.map(|port| (Ipv4Addr::LOCALHOST, port).into()))
     }
 }
 
 impl Node {
     pub(crate) fn hint(&mut self, ship: Ship, address: SocketAddr) {
-        let has_moved = self.keys.hints.put(ship, address) != Some(address);
+        self.keys.hints.put(ship, address);
         self.order(Order::Hint { ship, address });
-        if has_moved && ship.rank() == Rank::Galaxy {
-            self.reroute_reads();
+        self.keep_in_touch();
+    }
+
+    /// The supervisor repeats what it knows, which must not displace what traffic has shown since.
+    pub(crate) fn locate_galaxy(&mut self, galaxy: Ship, address: SocketAddr) {
+        if self.keys.hints.get(&galaxy) != Some(&address) {
+            self.hint(galaxy, address);
         }
     }
 
     pub(crate) fn tame(&mut self, ship: Ship) {
-        let had_hint = self.keys.hints.pop(&ship).is_some();
+        self.keys.hints.pop(&ship);
+        self.forget_lane(ship);
         self.order(Order::Tame { ship });
-        if had_hint && ship.rank() == Rank::Galaxy {
+        self.keep_in_touch();
+        if ship.rank() == Rank::Galaxy {
             self.reroute_reads();
         }
     }

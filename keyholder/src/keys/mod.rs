@@ -1,17 +1,21 @@
 //! Who is who: our own keys, our peers', our groups', and whom we refuse to hear.
 
+mod budget;
 mod envelope;
 mod groups;
 mod identity;
 mod lanes;
 mod peers;
+mod sponsors;
 mod strangers;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
+use std::time::Instant;
 
+use budget::Budget;
 pub(crate) use envelope::{Inbound, Outbound, Unready};
 pub use identity::Claim;
 pub(crate) use identity::{Entropy, Identity};
@@ -42,6 +46,11 @@ pub(crate) struct Keys {
     strangers: strangers::Strangers,
     /// Lanes that hosts have given, kept so that a new driver can be told.
     hints: LruCache<Ship, SocketAddr>,
+    galaxies: lanes::SoughtGalaxies,
+    sponsorship: sponsors::Sponsorship,
+    /// For the first pages that we relay, and for the shared secrets that strangers' names need.
+    signature_budget: Budget,
+    exchange_budget: Budget,
 }
 
 /// Whose pokes and private reads we take.
@@ -79,7 +88,23 @@ impl Keys {
             snubs: database.get(&())?.unwrap_or_default(),
             strangers: strangers::Strangers::new(),
             hints: LruCache::new(lanes::MAX_HINTS),
+            galaxies: lanes::SoughtGalaxies::default(),
+            sponsorship: sponsors::Sponsorship::load(database)?,
+            signature_budget: Budget::default(),
+            exchange_budget: Budget::default(),
         })
+    }
+
+    pub(crate) fn refill_budgets(&mut self, now: Instant) {
+        self.signature_budget.refill(now);
+        self.exchange_budget.refill(now);
+    }
+
+    pub(crate) fn counters(&self) -> [(&'static str, u64); 2] {
+        [
+            ("signature_checks_refused", self.signature_budget.refusals),
+            ("key_exchanges_refused", self.exchange_budget.refusals),
+        ]
     }
 
     pub(crate) fn is_snubbed(&self, ship: Ship) -> bool {

@@ -1,6 +1,7 @@
 //! Other ships' public keys, and what follows when they change.
 
 use mesa_serf_proto::host::{self, Failure, Notice};
+use mesa_serf_proto::pipe::Order;
 use mesa_wire::{Rank, Ship};
 use serde::{Deserialize, Serialize};
 
@@ -85,7 +86,10 @@ impl Keys {
     }
 
     fn check_meeting(&self, ship: Ship, new: &PeerRecord, pass: &Pass) -> Result<(), String> {
-        if ship == self.identity.ship {
+        // All that a host may tell us of ourselves is who our sponsor is.
+        let own = &self.identity;
+        let is_current = || (new.life, new.rift, pass) == (own.life, own.rift, &own.ring.pass());
+        if ship == own.ship && !(new.sponsor.is_some() && is_current()) {
             return Err(format!("{ship} is this node; change its keys with `mesa rekey`"));
         }
         if new.life == 0 {
@@ -161,6 +165,7 @@ impl Node {
         {
             self.keys.peers.remove(&oldest);
             self.records.remove::<PeerRecord>(&oldest);
+            self.forget_lane(oldest);
         }
     }
 
@@ -173,7 +178,13 @@ impl Node {
         let was_known = old.is_some() || self.keys.peers.contains_key(&ship);
         let (rift, is_breach) = (record.rift, was_known && record.rift > self.keys.rift(ship));
         self.records.put(&ship, &record);
+        let old_sponsor = self.keys.sponsor(ship);
         self.keys.peers.insert(ship, record);
+        let sponsor = self.keys.sponsor(ship);
+        if sponsor != old_sponsor {
+            self.order(Order::Sponsor { ship, sponsor });
+            self.keep_in_touch();
+        }
         self.keys.secrets.pop(&ship);
         if is_breach {
             self.void_flows(Some(ship));

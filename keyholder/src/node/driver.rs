@@ -75,6 +75,7 @@ impl Node {
         self.driver.starts += 1;
         self.announce_identity();
         self.repeat_hints();
+        self.repeat_sponsorship();
         self.restart_reads(None);
     }
 
@@ -88,6 +89,7 @@ impl Node {
         if self.driver.pid.is_none() {
             return;
         }
+        self.keys.refill_budgets(self.now);
         let checked = match report.message {
             Report::First { read, head, origin } => self.handle_first_page(read, head, origin),
             Report::Frame { read, frontier, .. } => self.handle_frame(read, report.bulk, frontier),
@@ -101,6 +103,13 @@ impl Node {
                         self.count_drop(reason);
                     }
                 })
+            }
+            Report::Check { check, topic, head } => {
+                check_name(&topic).and_then(|()| self.handle_check(check, &topic, &head))
+            }
+            Report::Ping { sponsor } => {
+                self.handle_ping(sponsor);
+                Ok(())
             }
             Report::Status(status) => {
                 self.answer_status(*status);

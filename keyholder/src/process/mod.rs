@@ -113,9 +113,13 @@ impl Process {
         }
         // The supervisor closes the channel to stop us.
         let Ok((message, attached)) = self.control.receive() else { return Ok(false) };
-        if let (Message::Driver { pid }, Some(pipe)) = (message, attached) {
-            self.driver.attach(pipe.into())?;
-            self.node.handle(Instant::now(), Event::DriverUp { pid });
+        match (message, attached) {
+            (Message::Driver { pid }, Some(pipe)) => {
+                self.driver.attach(pipe.into())?;
+                self.node.handle(Instant::now(), Event::DriverUp { pid });
+            }
+            (Message::Galaxy { galaxy, address }, _) => self.node.locate_galaxy(galaxy, address),
+            _ => {}
         }
         Ok(true)
     }
@@ -138,6 +142,9 @@ impl Process {
                         drop(self.control.send(&Message::KillDriver, None));
                     }
                 }
+            }
+            while let Some(galaxy) = self.node.keys.next_sought_galaxy() {
+                drop(self.control.send(&Message::Seek { galaxy }, None));
             }
             // Writing can free memory or close a socket, and the node may have more to do then.
             let has_news = self.driver.flush(&mut self.node) | self.hosts.flush(&mut self.node);

@@ -44,6 +44,7 @@ pub(crate) enum Kind {
     Outcome = 11,
     Bones = 12,
     Retired = 13,
+    Sponsee = 14,
 }
 
 /// New values by key. `None` deletes.

@@ -47,6 +47,16 @@ pub enum Order {
     Tame { ship: Ship },
     /// Retry now whatever waits on a ship, or on any.
     Prod { ship: Option<Ship> },
+
+    /// A ship's sponsor, if that is or was not its default one.
+    Sponsor { ship: Ship, sponsor: Ship },
+    /// Where a ship that we sponsor last proved to be, before this driver started.
+    Sponsee { ship: Ship, lane: Lane },
+    /// Keep in touch with our sponsors, lowest first. Each may have an address where it usually is.
+    Keep { sponsors: Vec<(Ship, Option<SocketAddr>)> },
+    /// The answer to a [`Report::Check`].
+    Checked { check: u64, verdict: Verdict },
+
     /// Asks for a [`Report::Status`].
     Status,
 }
@@ -65,8 +75,23 @@ pub enum Report {
     Want { topic: Topic, piece: Piece },
     /// Something that claims to be a command for us. The ack goes out by an [`Order::Head`].
     Poke { ack: Topic, payload: Topic, head: Head, origin: Origin },
+    /// Something that claims to be the first page of a message by a ship that we sponsor.
+    Check { check: u64, topic: Topic, head: Head },
+    /// One of our sponsors may not know where we are.
+    Ping { sponsor: Ship },
     /// The driver's state.
     Status(Box<DriverStatus>),
+}
+
+/// What the keyholder makes of a relayed first page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Verdict {
+    /// Its publisher signed it.
+    Authentic,
+    /// Its signature is wrong.
+    Forged,
+    /// The keys, or the time, to check it are lacking.
+    Unknown,
 }
 
 /// A read, as the driver knows it.

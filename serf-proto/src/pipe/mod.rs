@@ -17,3 +17,12 @@ pub const BLOCK_BYTES: usize = mesa_wire::lockstep::LEAF_BYTES << BLOCK_SCALE;
 
 /// The most [`Report::Want`]s that may await an answer.
 pub const MAX_OPEN_WANTS: usize = 1024;
+
+/// The longest chain of sponsors above a ship. A moon has three.
+pub const MAX_SPONSORS: usize = 4;
+
+/// The most sponsored ships whose lanes are kept. As many comets are kept besides.
+pub const MAX_SPONSEES: usize = 131_072;
+
+/// The largest fragment in a packet is `2^MAX_FRAGMENT_SCALE` leaves.
+pub const MAX_FRAGMENT_SCALE: u32 = 5;

@@ -15,6 +15,8 @@ pub struct DriverStatus {
     pub platform: Platform,
     /// Its congestion controller.
     pub congestion: String,
+    /// Our address as a sponsor sees it.
+    pub public_address: Option<SocketAddr>,
     /// Running totals since it started.
     pub counters: BTreeMap<String, u64>,
     /// Packets that it dropped, by reason.

@@ -19,7 +19,9 @@ mod verifier;
 
 pub use prefix::{Prefix, VerifiedFrame};
 pub use regroup::{Regrouped, Regrouper};
-pub use shape::{Node, carries_pair, fragment_count, frontier_spans, merge, proof_len, root_of};
+pub use shape::{
+    Node, carries_pair, fragment_count, frontier_spans, merge, proof_len, root_of, scale_proof,
+};
 pub use subtree::Subtree;
 pub use verifier::Verifier;
 

@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::shape::lowest_bit;
-use super::{Hash, LEAF_BYTES, Node, fragment_count, frontier_spans, hash, merge, root_of};
+use super::{
+    Hash, LEAF_BYTES, MAX_SCALE, Node, fragment_count, frontier_spans, hash, merge, root_of,
+};
 
 /// The hashes of the part of a message that has gone by.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,19 +38,24 @@ impl Prefix {
     ) -> Option<VerifiedFrame<'a>> {
         let end = self.bytes + data.len() as u64;
         let whole_leaves = end < total_bytes && end.is_multiple_of(LEAF_BYTES as u64);
-        let spans = frontier_spans(fragment_count(end, 0), fragment_count(total_bytes, 0));
-        if data.is_empty() || !(whole_leaves || end == total_bytes) || spans.len() != frontier.len()
-        {
+        if data.is_empty() || !(whole_leaves || end == total_bytes) {
             return None;
         }
+        // The larger the fragments that it came in, the fewer hashes the frontier has.
+        let leaf = fragment_count(end, 0);
+        let (scale, spans) = (0..=leaf.trailing_zeros().min(MAX_SCALE))
+            .map(|scale| (scale, frontier_spans(leaf >> scale, fragment_count(total_bytes, scale))))
+            .find(|(_, spans)| spans.len() == frontier.len())?;
         let mut longer = self.clone();
         let found = if data.len() as u64 == total_bytes {
             longer.bytes = end;
             blake3::hash(data).into()
         } else {
             longer.extend(data);
-            let ahead =
-                spans.iter().zip(frontier).map(|(span, &hash)| Node { start: span.start, hash });
+            let ahead = spans
+                .iter()
+                .zip(frontier)
+                .map(|(span, &hash)| Node { start: span.start << scale, hash });
             root_of(&longer.nodes.iter().copied().chain(ahead).collect::<Vec<_>>())?
         };
         (found == *root)

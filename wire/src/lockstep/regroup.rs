@@ -1,8 +1,7 @@
 //! Turning a stream of fragments of one size into a stream of another.
 
-use super::shape::merge_left;
 use super::{Hash, LEAF_BYTES, MAX_SCALE, Node, Pair, Subtree, Verifier};
-use super::{carries_pair, fragment_count, frontier_spans};
+use super::{carries_pair, fragment_count, frontier_spans, scale_proof};
 
 /// Verifies a stream and gives it out in fragments of another size, holding about one of the
 /// larger size at a time.
@@ -94,8 +93,7 @@ impl Regrouper {
         emit: &mut impl FnMut(Regrouped<'_>),
     ) {
         if number == 0 && fragment_count(self.total_bytes, self.to_scale) > 1 {
-            let (edge, rest) = frontier.split_at((self.to_scale - self.from_scale) as usize + 1);
-            emit(Regrouped::Proof(&[&[merge_left(edge)], rest].concat()));
+            emit(Regrouped::Proof(&scale_proof(frontier, self.to_scale - self.from_scale)));
         }
         if self.held.is_empty() {
             self.held_leaf = number << self.from_scale;

@@ -66,6 +66,16 @@ pub fn root_of(nodes: &[Node]) -> Option<Hash> {
     children(nodes).map(|(left, right)| hash::root(&merge(left), &merge(right)))
 }
 
+/// A proof for fragments `2^scale` times as large.
+///
+/// # Panics
+///
+/// If the message would then be one fragment.
+pub fn scale_proof(proof: &[Hash], scale: u32) -> Vec<Hash> {
+    let (edge, rest) = proof.split_at(scale as usize + 1);
+    [&[merge_left(edge)], rest].concat()
+}
+
 /// A subtree divides at the roundest number inside it.
 fn children(nodes: &[Node]) -> Option<(&[Node], &[Node])> {
     let middle = (1..nodes.len()).max_by_key(|&index| nodes[index].start.trailing_zeros())?;
@@ -81,7 +91,7 @@ pub(super) fn proof_root(proof: &[Hash]) -> Hash {
 }
 
 /// Merges the first hashes of a proof into the one that stands for them at a larger scale.
-pub(super) fn merge_left(proof: &[Hash]) -> Hash {
+fn merge_left(proof: &[Hash]) -> Hash {
     proof[1..].iter().fold(proof[0], |left, right| hash::parent(&left, right))
 }
 

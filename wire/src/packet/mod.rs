@@ -16,7 +16,7 @@ pub(crate) mod cursor;
 mod data;
 pub(crate) mod name;
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
 
 pub use checksum::{check_checksums, set_checksums};
 use cursor::{Reader, Writer};
@@ -26,11 +26,12 @@ pub use name::{Name, Part};
 /// The longest packet that every ship takes: an Ethernet frame less its IPv4 and UDP headers.
 pub const MAX_PACKET_BYTES: usize = 1472;
 
+/// The hop count stops here.
+pub const MAX_HOPS: u8 = 7;
+
 const COOKIE: [u8; 4] = [0x00, 0x02, 0xe0, 0x67];
 const PREAMBLE_BYTES: usize = 8;
-const NEXT_HOP_BYTES: usize = 6;
 const VERSION: u32 = 1;
-const MAX_HOPS: u8 = 7;
 const PAGE: u32 = 1;
 const PEEK: u32 = 2;
 const POKE: u32 = 3;
@@ -55,8 +56,9 @@ pub enum Body<'a> {
         name: Name<'a>,
         /// The answer.
         data: Data<'a>,
-        /// Where the last relay heard it from.
-        next_hop: Option<SocketAddrV4>,
+        /// Where the last relay heard it from. An IPv6 address is our extension: real ships drop
+        /// a page that has one.
+        next_hop: Option<SocketAddr>,
     },
     /// A request for a command's ack, carrying the command's first page.
     Poke {
@@ -125,7 +127,11 @@ impl<'a> Packet<'a> {
                 let data = Data::read(&mut reader)?;
                 let next_hop = match header >> 2 & 3 {
                     0 => None,
-                    1 => Some(read_lane(&mut reader)?),
+                    1 => Some(read_lane(&mut reader)?.into()),
+                    2 => {
+                        let address = Ipv6Addr::from_bits(reader.number(16)?);
+                        Some((address, reader.number(2)? as u16).into())
+                    }
                     _ => return Err(PacketError::Reserved),
                 };
                 Body::Page { name, data, next_hop }
@@ -158,7 +164,8 @@ impl<'a> Packet<'a> {
             + match &self.body {
                 Body::Peek(name) => name.encoded_len(),
                 Body::Page { name, data, next_hop } => {
-                    name.encoded_len() + data.encoded_len() + next_hop.map_or(0, |_| NEXT_HOP_BYTES)
+                    let lane_bytes = next_hop.map_or(0, |lane| if lane.is_ipv4() { 6 } else { 18 });
+                    name.encoded_len() + data.encoded_len() + lane_bytes
                 }
                 Body::Poke { ack, payload, data } => {
                     ack.encoded_len() + payload.encoded_len() + data.encoded_len()
@@ -173,13 +180,15 @@ impl<'a> Packet<'a> {
     /// If `out` is shorter than [`encoded_len`](Self::encoded_len).
     #[inline]
     pub fn write(&self, out: &mut [u8]) {
-        let (kind, has_next_hop) = match self.body {
-            Body::Peek(_) => (PEEK, false),
-            Body::Page { next_hop, .. } => (PAGE, next_hop.is_some()),
-            Body::Poke { .. } => (POKE, false),
+        let (kind, next_hop_kind) = match self.body {
+            Body::Peek(_) => (PEEK, 0),
+            Body::Page { next_hop, .. } => {
+                (PAGE, next_hop.map_or(0, |lane| 1 + u32::from(lane.is_ipv6())))
+            }
+            Body::Poke { .. } => (POKE, 0),
         };
         let hops = u32::from(self.hops.min(MAX_HOPS));
-        let header = u32::from(has_next_hop) << 2 | VERSION << 4 | kind << 7 | hops << 9;
+        let header = next_hop_kind << 2 | VERSION << 4 | kind << 7 | hops << 9;
         let mut writer = Writer(out);
         writer.bytes(&header.to_le_bytes());
         writer.bytes(&COOKIE);
@@ -188,8 +197,13 @@ impl<'a> Packet<'a> {
             Body::Page { name, data, next_hop } => {
                 name.write(&mut writer);
                 data.write(&mut writer);
-                if let Some(lane) = next_hop {
-                    write_lane(&mut writer, *lane);
+                match next_hop {
+                    None => {}
+                    Some(SocketAddr::V4(lane)) => write_lane(&mut writer, *lane),
+                    Some(SocketAddr::V6(lane)) => {
+                        writer.number(lane.ip().to_bits(), 16);
+                        writer.number(lane.port().into(), 2);
+                    }
                 }
             }
             Body::Poke { ack, payload, data } => {

@@ -51,6 +51,13 @@ impl<'a> Name<'a> {
         1 + SHIP_WIDTHS[ship] + RIFT_WIDTHS[rift] + 1 + fragment + 2 + self.path.len()
     }
 
+    /// The same name, for fragments of `2^scale` KiB.
+    #[inline]
+    #[must_use]
+    pub fn scaled(self, scale: u32) -> Self {
+        Self { bloq: Self::LEAF_BLOQ + scale as u8, ..self }
+    }
+
     /// Whether the two name pages of one message, cut to one size.
     #[inline]
     pub fn same_message(&self, other: &Name<'_>) -> bool {

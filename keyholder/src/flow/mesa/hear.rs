@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use mesa_serf_proto::host::{Audience, Failure, SaveForm, Source};
-use mesa_serf_proto::pipe::{Head, Order, Origin, Topic};
+use mesa_serf_proto::pipe::{Head, Origin, Topic};
 use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 
 use super::path::Part;
@@ -35,7 +35,7 @@ impl Node {
         if !matches!(standing, Standing::Answered { .. }) {
             self.note_heard(id.ship);
             if !origin.relayed {
-                self.order(Order::Route { ship: id.ship, lane: origin.lane });
+                self.learn_lane(id.ship, origin.lane);
             }
         }
         match standing {

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use mesa_arena::{Arena, Pool};
+use mesa_serf_proto::pipe::MAX_FRAGMENT_SCALE;
 use mesa_wire::lockstep::{self, Hash, LEAF_BYTES, Pair, Verifier};
 use mesa_wire::packet::{Auth, Data};
 
@@ -12,11 +13,13 @@ const VECTOR_LEAVES: u64 = 16;
 
 const SLOT_BYTES: usize = 4;
 
-/// The frames of one download that are not yet whole.
-pub(super) struct Assembly {
+/// The frames of one message that are not yet whole.
+pub(crate) struct Assembly {
     total_bytes: u64,
     leaves: u64,
     frame_scale: u32,
+    /// Leaves are verified in fragments of this scale, whatever size they come in.
+    scale: u32,
     verifier: Verifier,
     /// The verifier as it was at the start of the first open frame.
     verifier_at_frame: Verifier,
@@ -25,7 +28,7 @@ pub(super) struct Assembly {
     contiguous_end: u64,
 }
 
-/// Its arena holds the bytes, then a pair for each leaf, then a [`Slot`] for each leaf.
+/// Its arena holds the bytes, then a pair for each fragment, then a [`Slot`] for each leaf.
 struct Frame {
     leaves: Range<u64>,
     arena: Arena,
@@ -33,7 +36,7 @@ struct Frame {
 
 /// Where one leaf stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Slot {
+pub(crate) enum Slot {
     /// No peek for it is out.
     Missing,
     /// A peek is out, and `ticket` finds it in the flight of `source`.
@@ -43,66 +46,104 @@ pub(super) enum Slot {
 }
 
 /// What verifying the leaves that are in order found.
-pub(super) enum Finding {
+pub(crate) enum Finding {
     /// A frame is whole.
     Frame { arena: Arena, bytes: u32, frontier: Vec<Hash> },
-    /// This leaf or its pair is false, and is missing again.
-    Forgery { leaf: u64, source: u8 },
+    /// This fragment or its pair is false, and is missing again.
+    Forgery { leaves: Range<u64>, source: u8 },
+}
+
+/// How soon leaves that are in order are verified.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pace {
+    /// Once there are enough to fill the vector unit.
+    Batched,
+    /// At once, since someone waits for each.
+    AtOnce,
 }
 
 impl Assembly {
-    pub(super) fn new(
+    /// Starts at `offset`, where the trusted hashes are `frontier`. It takes fragments of up to
+    /// `scale` if it can, and a frontier that was left by large fragments sets a least scale.
+    pub(crate) fn new(
         total_bytes: u64,
         offset: u64,
         frontier: &[Hash],
         frame_bytes: usize,
+        scale: u32,
     ) -> Option<Self> {
-        let verifier = Verifier::resume(total_bytes, 0, offset / LEAF_BYTES as u64, frontier)?;
+        let (leaves, leaf) = (lockstep::fragment_count(total_bytes, 0), offset / LEAF_BYTES as u64);
+        let spans = |scale: u32| {
+            let fragments = lockstep::fragment_count(total_bytes, scale);
+            lockstep::frontier_spans(leaf >> scale, fragments).len()
+        };
+        let largest = leaf.trailing_zeros().min((leaves - 1).max(1).ilog2());
+        let frame_scale = (frame_bytes / LEAF_BYTES).ilog2();
+        let scale = (scale.min(largest).min(frame_scale)..=largest.min(MAX_FRAGMENT_SCALE))
+            .find(|&scale| spans(scale) <= frontier.len())?;
+        let frontier = match frontier.len() - spans(scale) {
+            0 => frontier.to_vec(),
+            excess if excess <= scale as usize && excess < frontier.len() => {
+                lockstep::scale_proof(frontier, excess as u32)
+            }
+            _ => return None,
+        };
+        let verifier = Verifier::resume(total_bytes, scale, leaf >> scale, &frontier)?;
         Some(Self {
             total_bytes,
-            leaves: lockstep::fragment_count(total_bytes, 0),
-            frame_scale: (frame_bytes / LEAF_BYTES).ilog2(),
-            contiguous_end: verifier.position(),
+            leaves,
+            frame_scale: frame_scale.max(scale),
+            scale,
+            contiguous_end: leaf,
             verifier_at_frame: verifier.clone(),
             verifier,
             frames: VecDeque::new(),
         })
     }
 
+    pub(crate) fn scale(&self) -> u32 {
+        self.scale
+    }
+
     /// What a frame of `bytes` counts against the pool.
-    pub(super) fn frame_cost(bytes: usize) -> usize {
+    pub(crate) fn frame_cost(bytes: usize) -> usize {
         Pool::cost(region_lengths(bytes))
     }
 
     /// Whether the whole message is at most one frame.
-    pub(super) fn is_small(&self) -> bool {
+    pub(crate) fn is_small(&self) -> bool {
         self.leaves <= 1 << self.frame_scale
     }
 
-    pub(super) fn is_complete(&self) -> bool {
-        self.verifier.position() == self.leaves
+    pub(crate) fn is_complete(&self) -> bool {
+        self.verified_leaves() == self.leaves
     }
 
-    pub(super) fn verified_leaves(&self) -> u64 {
-        self.verifier.position()
+    pub(crate) fn verified_leaves(&self) -> u64 {
+        (self.verifier.position() << self.scale).min(self.leaves)
     }
 
-    pub(super) fn open_frames(&self) -> usize {
+    pub(crate) fn open_frames(&self) -> usize {
         self.frames.len()
     }
 
+    /// The frame that is being verified, and its first leaf.
+    pub(crate) fn first_frame(&self) -> Option<(u64, &Arena)> {
+        self.frames.front().map(|frame| (frame.leaves.start, &frame.arena))
+    }
+
     /// The leaf after the last that there is room for.
-    pub(super) fn end(&self) -> u64 {
-        self.frames.back().map_or(self.verifier.position(), |frame| frame.leaves.end)
+    pub(crate) fn end(&self) -> u64 {
+        self.frames.back().map_or(self.verified_leaves(), |frame| frame.leaves.end)
     }
 
     /// Whether the message goes on past the open frames, with a frame that starts below `limit`.
-    pub(super) fn has_more_below(&self, limit_bytes: u64) -> bool {
+    pub(crate) fn has_more_below(&self, limit_bytes: u64) -> bool {
         self.end() < self.leaves && self.end() * (LEAF_BYTES as u64) < limit_bytes
     }
 
     /// Opens the next frame, and returns whether the pool had room.
-    pub(super) fn open_frame(&mut self, pool: &Pool) -> bool {
+    pub(crate) fn open_frame(&mut self, pool: &Pool) -> bool {
         let start = self.end();
         let end = (((start >> self.frame_scale) + 1) << self.frame_scale).min(self.leaves);
         let bytes = (end * LEAF_BYTES as u64).min(self.total_bytes) - start * LEAF_BYTES as u64;
@@ -114,22 +155,22 @@ impl Assembly {
     }
 
     /// Gives back every open frame, to be fetched again.
-    pub(super) fn release(&mut self) {
+    pub(crate) fn release(&mut self) {
         self.frames.clear();
         self.verifier = self.verifier_at_frame.clone();
-        self.contiguous_end = self.verifier.position();
+        self.contiguous_end = self.verified_leaves();
     }
 
     /// Where `leaf` stands, if it is in an open frame.
     #[inline]
-    pub(super) fn slot(&self, leaf: u64) -> Option<Slot> {
+    pub(crate) fn slot(&self, leaf: u64) -> Option<Slot> {
         let (frame, index) = self.locate(leaf)?;
         let [_, _, slots] = self.frames[frame].arena.regions();
         Some(Slot::from_bytes(slots.as_chunks().0[index]))
     }
 
     #[inline]
-    pub(super) fn set_slot(&mut self, leaf: u64, slot: Slot) {
+    pub(crate) fn set_slot(&mut self, leaf: u64, slot: Slot) {
         if let Some((frame, index)) = self.locate(leaf) {
             let [_, _, slots] = self.frames[frame].arena.regions_mut();
             slots.as_chunks_mut().0[index] = slot.to_bytes();
@@ -138,7 +179,7 @@ impl Assembly {
 
     /// Keeps a page of an open frame, unverified, and returns whether it has the right shape.
     #[inline]
-    pub(super) fn store(&mut self, leaf: u64, data: &Data<'_>, source: u8) -> bool {
+    pub(crate) fn store(&mut self, leaf: u64, data: &Data<'_>, source: u8) -> bool {
         let Some((frame, index)) = self.locate(leaf) else { return false };
         let [bytes, pairs, slots] = self.frames[frame].arena.regions_mut();
         let end = bytes.len().min((index + 1) * LEAF_BYTES);
@@ -147,7 +188,8 @@ impl Assembly {
             return false;
         }
         match (data.auth, lockstep::carries_pair(leaf, self.leaves)) {
-            (Auth::Pair(pair), true) => pairs.as_chunks_mut().0[index] = *pair,
+            _ if leaf.trailing_zeros() < self.scale => {}
+            (Auth::Pair(pair), true) => pairs.as_chunks_mut().0[index >> self.scale] = *pair,
             (Auth::Pair(_), false) | (_, true) => return false,
             _ => {}
         }
@@ -160,17 +202,37 @@ impl Assembly {
         true
     }
 
+    /// Writes leaves of one open frame, and leaves their slots to the caller.
+    pub(crate) fn put_bytes(&mut self, leaf: u64, data: &[u8]) {
+        if let Some((frame, index)) = self.locate(leaf) {
+            let bytes = &mut self.frames[frame].arena.bytes_mut()[index * LEAF_BYTES..];
+            bytes[..data.len()].copy_from_slice(data);
+        }
+    }
+
+    pub(crate) fn put_pair(&mut self, leaf: u64, pair: &Pair) {
+        if let Some((frame, index)) = self.locate(leaf) {
+            let [_, pairs] = self.frames[frame].arena.regions_mut();
+            pairs.as_chunks_mut().0[index >> self.scale] = *pair;
+        }
+    }
+
     /// Verifies what is now in order. Call it until it finds nothing.
-    pub(super) fn verify(&mut self) -> Option<Finding> {
+    pub(crate) fn verify(&mut self, pace: Pace) -> Option<Finding> {
         let Range { start, end } = self.frames.front()?.leaves;
         while self.contiguous_end < end
             && matches!(self.slot(self.contiguous_end), Some(Slot::Here { .. }))
         {
             self.contiguous_end += 1;
         }
-        let from = self.verifier.position();
+        let from = self.verified_leaves();
         let ready = self.contiguous_end - from;
-        let count = if self.contiguous_end == end { ready } else { ready - ready % VECTOR_LEAVES };
+        let step = match pace {
+            _ if self.contiguous_end == end => 1,
+            Pace::Batched => VECTOR_LEAVES.max(1 << self.scale),
+            Pace::AtOnce => 1 << self.scale,
+        };
+        let count = ready - ready % step;
         if count == 0 {
             return None;
         }
@@ -179,12 +241,14 @@ impl Assembly {
         let indices = (from - start) as usize..(from - start + count) as usize;
         let data = &bytes[indices.start * LEAF_BYTES..bytes.len().min(indices.end * LEAF_BYTES)];
         let frame_bytes = bytes.len() as u32;
-        let held = self.verifier.verify(data, &pairs.as_chunks().0[indices]) as u64;
-        if held < count {
-            let leaf = from + held;
+        let fragments = indices.start >> self.scale..indices.end.div_ceil(1 << self.scale);
+        self.verifier.verify(data, &pairs.as_chunks().0[fragments]);
+        let leaf = self.verified_leaves();
+        if leaf < from + count {
             let Some(Slot::Here { source }) = self.slot(leaf) else { return None };
-            self.discard(leaf);
-            return Some(Finding::Forgery { leaf, source });
+            let leaves = leaf..end.min(leaf + (1 << self.scale));
+            leaves.clone().for_each(|leaf| self.discard(leaf));
+            return Some(Finding::Forgery { leaves, source });
         }
         let Frame { arena, .. } = self.frames.pop_front_if(|_| from + count == end)?;
         self.verifier_at_frame = self.verifier.clone();
@@ -192,7 +256,7 @@ impl Assembly {
     }
 
     /// Forgets an unverified leaf.
-    pub(super) fn discard(&mut self, leaf: u64) {
+    pub(crate) fn discard(&mut self, leaf: u64) {
         self.set_slot(leaf, Slot::Missing);
         self.contiguous_end = self.contiguous_end.min(leaf);
     }

@@ -1,0 +1,230 @@
+//! What each source address may cost us, in bytes sent and in work.
+//!
+//! A source address can be forged, and a page is twenty times the size of its peek. So a lane is a
+//! *stranger*, on a short allowance, until it has echoed the id of a STUN request. Strangers share
+//! a fixed number of meters by a keyed hash, and a challenge carries its own proof, so no number
+//! of them takes any memory or displaces a lane that has answered.
+
+mod meter;
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use lru::LruCache;
+use mesa_serf_proto::pipe::Lane;
+use mesa_wire::stun::{Stun, TransactionId};
+use meter::{Meter, Rate, Tick};
+
+use crate::Outbox;
+
+/// Bytes sent to a stranger, and to all the strangers at one host.
+const LANE_BYTES: Rate = Rate { burst: 1 << 20, a_second: 1_200_000 };
+const HOST_BYTES: Rate = Rate { burst: 8 << 20, a_second: 2_400_000 };
+
+/// Work is counted in names that miss the cache, pokes, and peeks passed on.
+const LANE_WORK: Rate = Rate { burst: 2048, a_second: 2500 };
+const HOST_WORK: Rate = Rate { burst: 4096, a_second: 5000 };
+const ALL_STRANGERS_WORK: Rate = Rate { burst: 8192, a_second: 8000 };
+const PROVEN_WORK: Rate = Rate { burst: 16_384, a_second: 50_000 };
+
+/// Kept for strangers that have used less than [`LIGHT_WORK`], so that a flood spares them.
+const RESERVED_WORK: Rate = Rate { burst: 4096, a_second: 2000 };
+const LIGHT_WORK: u64 = 64;
+
+/// A stranger is challenged once it has used one part in this many of its allowance. That leaves
+/// an honest reader time to answer, and never troubles one that wants little.
+const CHALLENGE_SHARE: u64 = 4;
+const CHALLENGES: Rate = Rate { burst: 1, a_second: 5 };
+const CHALLENGE_LIFETIME_MILLIS: u32 = 30_000;
+
+const PROOF_LIFETIME: Duration = Duration::from_secs(600);
+const MAX_PROVEN_LANES: usize = 65_536;
+const LANE_METERS: usize = 4096;
+const HOST_METERS: usize = 1024;
+
+pub(crate) struct Gate {
+    secret: [u8; 32],
+    epoch: Option<Instant>,
+    proven: LruCache<SocketAddr, Proven>,
+    lanes: Vec<Account>,
+    hosts: Vec<Account>,
+    strangers: Meter,
+    reserve: Meter,
+}
+
+struct Proven {
+    until: Instant,
+    work: Meter,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Account {
+    bytes: Meter,
+    work: Meter,
+    challenges: Meter,
+}
+
+/// Something that a source makes us do.
+#[derive(Clone, Copy)]
+pub(crate) enum Work {
+    /// Take a poke, check a page from a lane that we did not ask, or start to seek a piece of a message.
+    Name,
+    /// Pass on this many peeks, each of which draws a page from a ship that we sponsor.
+    Forwards(u32),
+}
+
+impl Gate {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self {
+            secret: blake3::derive_key("mesa gate", &seed.to_le_bytes()),
+            epoch: None,
+            proven: LruCache::unbounded(),
+            lanes: vec![Account::default(); LANE_METERS],
+            hosts: vec![Account::default(); HOST_METERS],
+            strangers: Meter::default(),
+            reserve: Meter::default(),
+        }
+    }
+
+    /// How many bytes may go to `address`, if there is a limit.
+    pub(crate) fn credit(&mut self, now: Instant, address: SocketAddr) -> Option<usize> {
+        if self.proven(now, address).is_some() {
+            return None;
+        }
+        let (now, lane, host) = self.accounts(now, address);
+        Some(lane.bytes.left(now, LANE_BYTES).min(host.bytes.left(now, HOST_BYTES)) as usize)
+    }
+
+    /// Records that `bytes` of its credit went to a stranger.
+    pub(crate) fn charge(&mut self, now: Instant, to: &Lane, bytes: usize, outbox: &mut Outbox) {
+        let (tick, lane, host) = self.accounts(now, to.remote);
+        lane.bytes.spend(tick, LANE_BYTES, bytes as u64);
+        host.bytes.spend(tick, HOST_BYTES, bytes as u64);
+        if lane.bytes.used(tick, LANE_BYTES) > LANE_BYTES.burst / CHALLENGE_SHARE
+            || host.bytes.used(tick, HOST_BYTES) > HOST_BYTES.burst / 2
+        {
+            self.challenge(now, to, outbox);
+        }
+    }
+
+    /// Whether to do `work` for `from`.
+    pub(crate) fn admit(
+        &mut self,
+        now: Instant,
+        from: &Lane,
+        work: Work,
+        outbox: &mut Outbox,
+    ) -> bool {
+        let tick = self.tick(now);
+        let amount = match (self.proven(now, from.remote), work) {
+            (Some(proven), Work::Name) => return proven.work.take(tick, PROVEN_WORK, 1),
+            (Some(_), Work::Forwards(_)) => return true,
+            (None, Work::Name) => 1,
+            (None, Work::Forwards(count)) => count.into(),
+        };
+        let (lane, host) = self.places(from.remote);
+        let (lane, host) = (&mut self.lanes[lane].work, &mut self.hosts[host].work);
+        let used = lane.used(tick, LANE_WORK);
+        let admitted = lane.take(tick, LANE_WORK, amount)
+            && (used < LIGHT_WORK && self.reserve.take(tick, RESERVED_WORK, amount)
+                || host.take(tick, HOST_WORK, amount)
+                    && self.strangers.take(tick, ALL_STRANGERS_WORK, amount));
+        if !admitted || used > LANE_WORK.burst / CHALLENGE_SHARE {
+            self.challenge(now, from, outbox);
+        }
+        admitted
+    }
+
+    /// Takes a STUN answer, and returns whether it meets a challenge of ours.
+    pub(crate) fn accept(&mut self, now: Instant, address: SocketAddr, id: &TransactionId) -> bool {
+        let millis = self.millis(now);
+        let issued = u32::from_le_bytes([id[0], id[1], id[2], id[3]]).wrapping_sub(self.offset());
+        if millis.wrapping_sub(issued) > CHALLENGE_LIFETIME_MILLIS
+            || *id != self.challenge_id(issued, address)
+        {
+            return false;
+        }
+        // What the lane took as a stranger should not count against its neighbours.
+        let (tick, lane, host) = self.accounts(now, address);
+        host.bytes.refund(HOST_BYTES, lane.bytes.used(tick, LANE_BYTES));
+        *lane = Account::default();
+        let until = now + PROOF_LIFETIME;
+        self.proven.get_or_insert_mut(address, || Proven { until, work: Meter::default() }).until =
+            until;
+        if self.proven.len() > MAX_PROVEN_LANES {
+            self.proven.pop_lru();
+        }
+        true
+    }
+
+    /// A hash that no outsider can steer, for sharing a table out among sources.
+    pub(crate) fn scatter(&self, source: impl Hash) -> usize {
+        let mut hasher = DefaultHasher::new();
+        hasher.write(&self.secret[..16]);
+        source.hash(&mut hasher);
+        hasher.finish() as usize
+    }
+
+    pub(crate) fn proven_count(&self) -> usize {
+        self.proven.len()
+    }
+
+    fn proven(&mut self, now: Instant, address: SocketAddr) -> Option<&mut Proven> {
+        self.proven.get_mut(&address).filter(|proven| now < proven.until)
+    }
+
+    fn challenge(&mut self, now: Instant, to: &Lane, outbox: &mut Outbox) {
+        let (tick, lane, _) = self.accounts(now, to.remote);
+        if lane.challenges.take(tick, CHALLENGES, 1) {
+            let issued = self.millis(now);
+            outbox.push_stun(to, &Stun::Request { id: self.challenge_id(issued, to.remote) });
+        }
+    }
+
+    /// The time of issue, then a MAC of that and the address.
+    fn challenge_id(&self, issued: u32, address: SocketAddr) -> TransactionId {
+        let ip = match address.ip() {
+            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+            IpAddr::V6(ip) => ip,
+        };
+        let mut mac = blake3::Hasher::new_keyed(&self.secret);
+        mac.update(&issued.to_le_bytes()).update(&ip.octets());
+        mac.update(&address.port().to_le_bytes());
+        let mut id = TransactionId::default();
+        id[..4].copy_from_slice(&issued.wrapping_add(self.offset()).to_le_bytes());
+        mac.finalize_xof().fill(&mut id[4..]);
+        id
+    }
+
+    /// Hides how long we have been running.
+    fn offset(&self) -> u32 {
+        self.scatter(()) as u32
+    }
+
+    fn accounts(
+        &mut self,
+        now: Instant,
+        address: SocketAddr,
+    ) -> (Tick, &mut Account, &mut Account) {
+        let (lane, host) = self.places(address);
+        (self.tick(now), &mut self.lanes[lane], &mut self.hosts[host])
+    }
+
+    fn places(&self, address: SocketAddr) -> (usize, usize) {
+        // One IPv6 host commands a whole /64.
+        let host = match address.ip() {
+            IpAddr::V4(ip) => self.scatter(ip),
+            IpAddr::V6(ip) => self.scatter(ip.to_bits() >> 64),
+        };
+        (self.scatter(address) % LANE_METERS, host % HOST_METERS)
+    }
+
+    fn tick(&mut self, now: Instant) -> Tick {
+        (now - *self.epoch.get_or_insert(now)).as_nanos() as Tick
+    }
+
+    fn millis(&mut self, now: Instant) -> u32 {
+        (self.tick(now) / 1_000_000) as u32
+    }
+}

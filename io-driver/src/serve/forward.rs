@@ -1,0 +1,139 @@
+//! Passing peeks on to a ship that we sponsor.
+
+use std::time::Instant;
+
+use mesa_serf_proto::pipe::{BLOCK_SCALE, Lane, Piece, Topic};
+use mesa_wire::packet::{Body, Packet, Part};
+
+use super::leaves::Leaves;
+use super::pit::Forwards;
+use super::{Request, Server};
+use crate::gate::Work;
+use crate::output::Output;
+use crate::sizes::LARGE_SILENCE;
+use crate::sponsees::Upstream;
+use crate::tally::{Counted, Dropped};
+
+/// The most leaves that one report of a loss makes a stream ask for again.
+const MAX_REPAIRS: usize = 512;
+
+/// Peeks on one asker's behalf.
+struct Errand<'a> {
+    now: Instant,
+    topic: &'a Topic,
+    request: &'a Request,
+    upstream: &'a Upstream,
+}
+
+impl Server {
+    /// Passes on the peeks for the piece in hand that no earlier one stands for.
+    pub(super) fn forward(
+        &mut self,
+        now: Instant,
+        request: &Request,
+        upstream: &Upstream,
+        wanted: Leaves,
+        out: &mut Output,
+    ) -> Result<(), Dropped> {
+        let Self { pit, streams, cache, key, .. } = self;
+        let (topic, address) = (&key.0, upstream.lane.remote);
+        let errand = Errand { now, topic, request, upstream };
+        let Some(entry) = pit.get(key) else { return Ok(()) };
+        let Piece::Block(block) = key.1 else {
+            let count = entry.choose_forwards(now, wanted).leaves.len();
+            return errand.send(0, (0..count).map(|_| Part::First), out);
+        };
+        let (start, link_scale) = (block << BLOCK_SCALE, out.sizes.scale(now, address));
+        let Some(stream) = streams.open(now, topic, block, link_scale, cache, &mut out.tally)
+        else {
+            // What is not verified cannot be regrouped, so it must come at the asker's size.
+            let (leaves, scale) = (entry.choose_forwards(now, wanted).leaves, request.asker.scale);
+            return errand.seek(scale, leaves.fragments(scale).map(|leaf| start + leaf), out);
+        };
+        entry.pending = entry.pending | stream.held(block, wanted);
+        let Forwards { leaves, reports_loss } = entry.choose_forwards(now, wanted);
+        let leaves = leaves.fragments(0).map(|leaf| start + leaf);
+        if reports_loss && stream.waiting_since.is_some_and(|since| now - since >= LARGE_SILENCE) {
+            out.sizes.fall_back(now, address);
+            self.retreat(&upstream.lane, out);
+            return Ok(());
+        }
+        let scale = stream.scale;
+        if scale == 0 && (request.asker.scale == 0 || !reports_loss) {
+            return errand.seek(0, leaves, out);
+        }
+
+        // The last of these may need the first fragment of the next block.
+        let Some(last) = leaves.clone().last().map(|leaf| stream.last_needed(leaf)) else {
+            return Ok(());
+        };
+        streams.open(now, topic, last >> BLOCK_SCALE, link_scale, cache, &mut out.tally);
+        let Some(stream) = streams.get(topic) else { return Ok(()) };
+        if scale > 0 && stream.assembly.end() <= last {
+            // Without room for that, only leaves will do.
+            self.retreat(&upstream.lane, out);
+            return Ok(());
+        }
+        // An asker that gets only verified pages cannot see which loss holds it up.
+        let mut sought = Vec::new();
+        if reports_loss {
+            sought.extend(stream.gaps(last).take(MAX_REPAIRS >> scale));
+        }
+        if scale > 0 {
+            sought.iter().for_each(|&leaf| _ = stream.claim(now, leaf));
+            let needed = leaves.chain([last]).map(|leaf| leaf >> scale << scale);
+            sought.extend(needed.filter(|&leaf| stream.claim(now, leaf)));
+        }
+        errand.seek(scale, sought.into_iter(), out)
+    }
+
+    /// Gives up large fragments for the stream in hand, and asks again in leaves.
+    pub(super) fn retreat(&mut self, lane: &Lane, out: &mut Output) {
+        let Some(stream) = self.streams.get(&self.key.0) else { return };
+        stream.shrink();
+        let (from, to) = (stream.assembly.verified_leaves(), stream.assembly.end());
+        let mut key = self.key.clone();
+        let awaited = (from..to).filter(|&leaf| {
+            key.1 = Piece::Block(leaf >> BLOCK_SCALE);
+            self.pit.get(&key).is_some_and(|entry| entry.pending.contains(leaf))
+        });
+        for leaf in awaited.take(MAX_REPAIRS) {
+            let body = Body::Peek(self.key.0.name(Part::Fragment(leaf)));
+            out.push(lane, &Packet { hops: 1, body });
+        }
+    }
+}
+
+impl Errand<'_> {
+    /// Asks for the fragments that start at `leaves`.
+    fn seek(
+        &self,
+        scale: u32,
+        leaves: impl Iterator<Item = u64> + Clone,
+        out: &mut Output,
+    ) -> Result<(), Dropped> {
+        self.send(scale, leaves.map(|leaf| Part::Fragment(leaf >> scale)), out)
+    }
+
+    fn send(
+        &self,
+        scale: u32,
+        parts: impl Iterator<Item = Part> + Clone,
+        out: &mut Output,
+    ) -> Result<(), Dropped> {
+        let count = parts.clone().count();
+        if count == 0 {
+            return Ok(());
+        }
+        let work = Work::Forwards((count as u32) << scale);
+        if !out.admit(self.now, &self.request.asker.lane, work) {
+            return Err(Dropped::RateLimited);
+        }
+        for part in parts {
+            let body = Body::Peek(self.topic.name(part).scaled(scale));
+            out.push(&self.upstream.lane, &Packet { hops: self.request.hops + 1, body });
+        }
+        out.tally.count(Counted::PeeksForwarded, count);
+        Ok(())
+    }
+}

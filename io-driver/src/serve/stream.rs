@@ -1,0 +1,183 @@
+//! Messages that are passing through a relay, and are verified into the cache as they go by.
+
+use std::time::{Duration, Instant};
+
+use lru::LruCache;
+use mesa_serf_proto::pipe::{BLOCK_BYTES, BLOCK_SCALE, Head, Piece, Topic};
+use mesa_wire::lockstep::Hash;
+
+use super::Key;
+use super::cache::Cache;
+use super::leaves::{BLOCK_LEAVES, Leaves};
+use super::pages::Span;
+use crate::assembly::{Assembly, Slot};
+use crate::tally::Tally;
+
+const MAX_STREAMS: usize = 256;
+
+/// How far ahead of what is verified a stream keeps what comes.
+const MAX_OPEN_BLOCKS: u64 = 8;
+
+/// A stream that has not moved for this long gives way to any other.
+const IDLE: Duration = Duration::from_secs(1);
+
+pub(super) struct Streams {
+    /// In the order that they last moved.
+    streams: LruCache<Topic, Stream>,
+    /// Open blocks cannot be evicted, so they get only this much of the cache.
+    budget_bytes: usize,
+}
+
+pub(super) struct Stream {
+    /// Its signature holds, but nothing signs its total.
+    pub(super) head: Head,
+    pub(super) assembly: Assembly,
+    /// Upstream is asked for fragments of this scale.
+    pub(super) scale: u32,
+    /// Since when large fragments have been awaited, with none coming.
+    pub(super) waiting_since: Option<Instant>,
+    moved_at: Instant,
+}
+
+impl Streams {
+    pub(super) fn new(cache_bytes: usize) -> Self {
+        Self { streams: LruCache::unbounded(), budget_bytes: cache_bytes / 2 }
+    }
+
+    pub(super) fn get(&mut self, topic: &Topic) -> Option<&mut Stream> {
+        self.streams.peek_mut(topic)
+    }
+
+    /// Starts on a message whose first page is authentic, if there is room.
+    pub(super) fn start(&mut self, now: Instant, topic: &Topic, head: &Head, scale: u32) {
+        if let Some(stream) = Stream::new(now, head, 0, head.body.as_chunks().0, scale) {
+            self.insert(now, topic, stream);
+        }
+    }
+
+    /// The stream that can keep a block, with that block open. One that is idle or
+    /// absent starts there, in fragments of `scale`, if the cache has the hashes to go on from.
+    pub(super) fn open(
+        &mut self,
+        now: Instant,
+        topic: &Topic,
+        block: u64,
+        scale: u32,
+        cache: &mut Cache,
+        tally: &mut Tally,
+    ) -> Option<&mut Stream> {
+        let stream = self.streams.peek(topic);
+        if stream.is_none_or(|stream| !stream.reaches(block) && stream.is_idle(now)) {
+            let (head, frontier) = cache.start_of(topic, block)?;
+            self.insert(now, topic, Stream::new(now, head, block, frontier, scale)?);
+        }
+        loop {
+            let stream = self.streams.peek(topic).filter(|stream| stream.reaches(block))?;
+            if stream.assembly.end() > block << BLOCK_SCALE {
+                return self.streams.peek_mut(topic);
+            }
+            let cost = Assembly::frame_cost(stream.block_bytes());
+            while self.open_bytes() + cost > self.budget_bytes {
+                self.drop_idle(now, topic)?;
+            }
+            let assembly = &mut self.streams.peek_mut(topic)?.assembly;
+            while !assembly.open_frame(cache.pool()) {
+                cache.evict(tally)?;
+            }
+        }
+    }
+
+    pub(super) fn note_progress(&mut self, now: Instant, topic: &Topic) {
+        if let Some(stream) = self.streams.get_mut(topic) {
+            stream.moved_at = now;
+        }
+    }
+
+    /// What is verified of a block that is not yet whole.
+    pub(super) fn span(&self, key: &Key) -> Option<Span<'_>> {
+        let Stream { head, assembly, .. } = self.streams.peek(&key.0)?;
+        let (first_leaf, arena) = assembly.first_frame()?;
+        (key.1 == Piece::Block(first_leaf >> BLOCK_SCALE)).then(|| Span {
+            total_bytes: head.total_bytes,
+            authenticator: &head.authenticator,
+            first_leaf,
+            ready_leaves: assembly.verified_leaves() % BLOCK_LEAVES,
+            arena,
+        })
+    }
+
+    pub(super) fn forget(&mut self, topic: Option<&Topic>) {
+        match topic {
+            Some(topic) => drop(self.streams.pop(topic)),
+            None => self.streams.clear(),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.streams.len()
+    }
+
+    fn insert(&mut self, now: Instant, topic: &Topic, stream: Stream) {
+        self.streams.pop(topic);
+        if self.streams.len() < MAX_STREAMS || self.drop_idle(now, topic).is_some() {
+            self.streams.put(topic.clone(), stream);
+        }
+    }
+
+    fn drop_idle(&mut self, now: Instant, spared: &Topic) -> Option<Stream> {
+        let (topic, _) = self
+            .streams
+            .iter()
+            .rfind(|(topic, _)| *topic != spared)
+            .filter(|(_, stream)| stream.is_idle(now))?;
+        self.streams.pop(&topic.clone())
+    }
+
+    fn open_bytes(&self) -> usize {
+        let cost = |stream: &Stream| {
+            stream.assembly.open_frames() * Assembly::frame_cost(stream.block_bytes())
+        };
+        self.streams.iter().map(|(_, stream)| cost(stream)).sum()
+    }
+}
+
+impl Stream {
+    fn new(now: Instant, head: &Head, block: u64, frontier: &[Hash], scale: u32) -> Option<Self> {
+        let offset = block.checked_mul(BLOCK_BYTES as u64)?;
+        let assembly = Assembly::new(head.total_bytes, offset, frontier, BLOCK_BYTES, 0)?;
+        Some(Self { head: head.clone(), assembly, scale, waiting_since: None, moved_at: now })
+    }
+
+    /// Which of these leaves of `block` have come, and wait only for earlier ones.
+    pub(super) fn held(&self, block: u64, leaves: Leaves) -> Leaves {
+        let mut held = Leaves::default();
+        for index in leaves.fragments(0) {
+            if let Some(Slot::Here { .. }) = self.assembly.slot((block << BLOCK_SCALE) + index) {
+                held.insert(index, 0);
+            }
+        }
+        held
+    }
+
+    /// The fragments that hold up verifying as far as `leaf`, by their first leaves.
+    pub(super) fn gaps(&self, leaf: u64) -> impl Iterator<Item = u64> {
+        let first = self.assembly.verified_leaves() >> self.scale << self.scale;
+        (first..self.assembly.end().min(leaf + 1))
+            .step_by(1 << self.scale)
+            .filter(|&leaf| !matches!(self.assembly.slot(leaf), Some(Slot::Here { .. })))
+    }
+
+    fn reaches(&self, block: u64) -> bool {
+        let first = self.assembly.verified_leaves() >> BLOCK_SCALE;
+        let blocks = self.head.total_bytes.div_ceil(BLOCK_BYTES as u64);
+        (first..blocks.min(first + MAX_OPEN_BLOCKS)).contains(&block)
+    }
+
+    fn is_idle(&self, now: Instant) -> bool {
+        now - self.moved_at >= IDLE
+    }
+
+    fn block_bytes(&self) -> usize {
+        self.head.total_bytes.min(BLOCK_BYTES as u64) as usize
+    }
+}

@@ -1,0 +1,104 @@
+//! First pages on their way through a relay: those that the keyholder is checking, and those that
+//! were passed on and may yet prove false.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::time::{Duration, Instant};
+
+use lru::LruCache;
+use mesa_serf_proto::pipe::{Authenticator, Head, Report, Topic};
+
+use super::pit::Asker;
+use crate::output::Output;
+use crate::sponsees::Upstream;
+
+const MAX_OPEN_CHECKS: usize = 256;
+
+/// Those who were sent a page that may be false also get any other that comes this soon.
+const DOUBT_LIFETIME: Duration = Duration::from_secs(5);
+const MAX_DOUBTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+const MAX_ASKERS_IN_DOUBT: usize = 16;
+const MAX_RIVALS: usize = 16;
+
+pub(super) struct Vetting {
+    checks: BTreeMap<u64, Arrival>,
+    next_check: u64,
+    doubts: LruCache<Topic, Doubt>,
+}
+
+/// A first page from a ship that we sponsor.
+pub(super) struct Arrival {
+    pub(super) topic: Topic,
+    pub(super) head: Head,
+    pub(super) upstream: Upstream,
+}
+
+struct Doubt {
+    until: Instant,
+    askers: Vec<Asker>,
+    sent: Head,
+    rivals: usize,
+}
+
+impl Vetting {
+    pub(super) fn new() -> Self {
+        Self { checks: BTreeMap::new(), next_check: 0, doubts: LruCache::new(MAX_DOUBTS) }
+    }
+
+    /// Hands a page to the keyholder, or gives it back if it cannot be checked now. The same page
+    /// coming twice means that an asker has tired of waiting.
+    pub(super) fn submit(&mut self, arrival: Arrival, out: &mut Output) -> Option<Arrival> {
+        let Arrival { topic, head, .. } = &arrival;
+        if matches!(head.authenticator, Authenticator::Mac(_))
+            || self.checks.len() == MAX_OPEN_CHECKS
+            || self.checks.values().any(|open| open.head == *head && open.topic == *topic)
+        {
+            return Some(arrival);
+        }
+        let check = self.next_check;
+        self.next_check += 1;
+        out.report(Report::Check { check, topic: topic.clone(), head: head.clone() });
+        self.checks.insert(check, arrival);
+        None
+    }
+
+    pub(super) fn close(&mut self, check: u64) -> Option<Arrival> {
+        self.checks.remove(&check)
+    }
+
+    /// Whether some asker has lately been sent a different page under this name.
+    pub(super) fn is_rival(&self, now: Instant, topic: &Topic, head: &Head) -> bool {
+        self.doubts.peek(topic).is_some_and(|doubt| {
+            now < doubt.until && doubt.rivals < MAX_RIVALS && doubt.sent != *head
+        })
+    }
+
+    /// Adds to `askers` those who have had a different page, and remembers them all unless this
+    /// one `is_certain`.
+    pub(super) fn address(
+        &mut self,
+        now: Instant,
+        arrival: &Arrival,
+        is_certain: bool,
+        askers: &mut Vec<Asker>,
+    ) {
+        let Arrival { topic, head, .. } = arrival;
+        let is_rival = self.is_rival(now, topic, head);
+        let mut rivals = 0;
+        if let Some(mut doubt) = self.doubts.pop(topic).filter(|_| is_rival) {
+            doubt.askers.retain(|asker| !askers.contains(asker));
+            askers.extend(doubt.askers);
+            rivals = doubt.rivals + 1;
+        }
+        if !is_certain && !askers.is_empty() {
+            let askers = askers.iter().take(MAX_ASKERS_IN_DOUBT).copied().collect();
+            let doubt = Doubt { until: now + DOUBT_LIFETIME, askers, sent: head.clone(), rivals };
+            self.doubts.put(topic.clone(), doubt);
+        }
+    }
+
+    /// Drops the checks under way, whose verdicts may rest on old keys.
+    pub(super) fn forget(&mut self, topic: Option<&Topic>) {
+        self.checks.retain(|_, open| topic.is_some_and(|topic| open.topic != *topic));
+    }
+}

@@ -1,0 +1,94 @@
+//! What a source may cost before and after it answers a challenge.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use mesa_io_driver::Config;
+use mesa_wire::packet::Part;
+use mesa_wire::stun::Stun;
+
+use crate::net::{NEC, Net, STAR, address};
+use crate::relay::galaxy;
+use crate::value::{Value, peek, topic};
+
+const MIB: usize = 1 << 20;
+
+fn publisher(bytes: usize) -> (Net, SocketAddr, Value) {
+    let (mut net, at, value) = (Net::new(), address(2), Value::new(STAR, "a", bytes));
+    net.add(at, STAR, &Config::default());
+    net.publish(at, &value);
+    (net, at, value)
+}
+
+/// Asks for 10 MB a second, spread over `lanes`, and returns the bytes that were sent for it.
+fn draw(net: &mut Net, at: SocketAddr, value: &Value, lanes: &[SocketAddr], seconds: u32) -> usize {
+    let (before, mut lanes) = (net.node(at).sent_bytes, lanes.iter().cycle());
+    for _ in 0..seconds * 100 {
+        for (leaf, &lane) in (0..100).zip(&mut lanes) {
+            net.send(lane, at, &value.peek(Part::Fragment(leaf)));
+        }
+        net.run_for(Duration::from_millis(10));
+    }
+    net.node(at).sent_bytes - before
+}
+
+#[test]
+fn an_address_gets_about_a_megabyte_a_second_until_it_answers_its_challenge() {
+    let ((mut net, at, value), asker) = (publisher(MIB), address(9));
+    assert!(draw(&mut net, at, &value, &[asker], 1) < 2_400_000);
+    let challenge = net.collect(asker).iter().find_map(|datagram| Stun::decode(datagram));
+    let Some(Stun::Request { id }) = challenge else { panic!("no challenge") };
+
+    let neighbour = SocketAddr::new(asker.ip(), 1);
+    let guess = std::array::from_fn(|index| id[index] ^ u8::from(index == 11));
+    net.send(neighbour, at, &Stun::Response { id, address: at }.encode());
+    net.send(asker, at, &Stun::Response { id: guess, address: at }.encode());
+    assert!((1_000_000..1_300_000).contains(&draw(&mut net, at, &value, &[asker], 1)));
+    assert_eq!(net.figure(at, "proven_lanes"), 0);
+
+    net.send(asker, at, &Stun::Response { id, address: at }.encode());
+    assert!(draw(&mut net, at, &value, &[asker], 1) > 10_000_000);
+}
+
+#[test]
+fn many_ports_of_one_host_share_an_allowance() {
+    let (mut net, at, value) = publisher(MIB);
+    let lanes: Vec<_> = (1..=100).map(|port| SocketAddr::new(address(9).ip(), port)).collect();
+    draw(&mut net, at, &value, &lanes, 2);
+    assert!(draw(&mut net, at, &value, &lanes, 1) < 2_600_000);
+}
+
+#[test]
+fn a_small_read_meets_no_challenge_and_a_large_one_no_cap() {
+    let (mut net, at, value) = publisher(8 * MIB);
+    (0..200).for_each(|leaf| net.send(address(8), at, &value.peek(Part::Fragment(leaf))));
+    assert_eq!(net.collect(address(8)).len(), 200);
+
+    net.add(address(9), NEC, &Config::default());
+    net.read(address(9), &value.topic, at);
+    net.finish();
+    assert_eq!((net.figure(at, "proven_lanes"), net.figure(at, "unproven")), (1, 0));
+}
+
+#[test]
+fn a_flood_of_names_is_bounded_and_displaces_no_one() {
+    let (mut net, relay, star) = galaxy(&Config::default());
+    let (early, late) = (Value::new(STAR, "early", 10), Value::new(STAR, "late", 10));
+    net.send(address(8), relay, &early.peek(Part::First));
+    for name in 0..100_000_u32 {
+        let from = address(100 + name as u16 % 8);
+        net.send(from, relay, &peek(&topic(STAR, &name.to_string()), Part::First));
+        if name % 100 == 0 {
+            net.run_for(Duration::from_millis(3));
+        }
+    }
+    net.send(address(9), relay, &late.peek(Part::First));
+    assert!(net.collect(star).len() < 8300);
+    assert!(net.figure(relay, "rate_limited") > 50_000);
+    for (asker, value) in [(address(8), early), (address(9), late)] {
+        net.send(star, relay, &value.page(Part::First).encode());
+        assert_eq!(net.collect(asker).len(), 1);
+    }
+    net.run_for(Duration::from_secs(31));
+    assert_eq!(net.figure(relay, "pending_askers"), 0);
+}
