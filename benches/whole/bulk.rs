@@ -23,6 +23,11 @@ pub(crate) fn no_offload(settings: &Settings) {
     beside_main_job(settings, "no offload", Mesa { flags: &["--no-offload"], ..Mesa::default() });
 }
 
+pub(crate) fn large_fragments(settings: &Settings) {
+    let flags = &["--fragment-size", "127.0.0.1=32K"];
+    beside_main_job(settings, "32 KiB", Mesa { flags, ..Mesa::default() });
+}
+
 pub(crate) fn beside_peers(file_bytes: u64, rounds: usize, ends: Ends<'_>) {
     let sample = Sample::random(file_bytes);
     let mesa = Mesa { ends, ..Mesa::default() }.contender("mesa", &sample);

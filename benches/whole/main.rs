@@ -14,6 +14,7 @@ mod contender;
 mod paths;
 mod peers;
 mod race;
+mod relay;
 mod small;
 mod storage;
 #[path = "../../tests/node/support/mod.rs"]
@@ -30,6 +31,10 @@ const ROWS: &[Row] = &[
     ("private", bulk::private),
     ("plain", bulk::plain_backend),
     ("no-offload", bulk::no_offload),
+    ("large-fragments", bulk::large_fragments),
+    ("relayed", relay::relayed),
+    ("cached", relay::cached),
+    ("flood", relay::flood),
     ("publish", storage::publish),
     ("memory", storage::memory),
     ("small-read", small::cached_read),

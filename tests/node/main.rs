@@ -1,4 +1,8 @@
 //! Tests of whole nodes: real processes, started through the real binary, on real sockets and
 //! files. Each module is a topic, and `support` is the harness.
 
+mod dns;
+mod nat;
+mod relay;
+mod roller;
 mod support;

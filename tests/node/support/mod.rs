@@ -6,6 +6,7 @@
 #![allow(dead_code, unused_imports, reason = "each binary uses a part of the harness")]
 
 mod capture;
+mod family;
 mod files;
 mod gate;
 mod host;
@@ -21,6 +22,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub(crate) use capture::{Capture, Message, Player};
+pub(crate) use family::{Hidden, PLANET, STAR};
 pub(crate) use files::{Sample, disk_usage, files_under, scratch};
 pub(crate) use gate::Gate;
 pub(crate) use host::{Host, Plea};

@@ -16,7 +16,11 @@ pub(crate) struct Socket(pub(super) UdpSocket);
 
 impl Socket {
     pub(crate) fn new() -> Self {
-        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        Self::at(([127, 0, 0, 1], 0).into())
+    }
+
+    pub(crate) fn at(address: SocketAddr) -> Self {
+        let socket = UdpSocket::bind(address).unwrap();
         setsockopt(&socket, sockopt::RcvBuf, &BUFFER_BYTES).unwrap();
         Self(socket)
     }
@@ -57,8 +61,9 @@ impl Socket {
         while start.elapsed() < PATIENCE {
             self.send(to, request);
             while let Some((datagram, from)) = self.receive_within(RETRY_INTERVAL) {
-                let body = Packet::decode(&datagram).unwrap().body;
-                if matches!(body, Body::Page { name, .. } if name == wanted) {
+                // A socket that has asked for much is also sent STUN challenges.
+                let body = Packet::decode(&datagram).map(|packet| packet.body);
+                if matches!(body, Ok(Body::Page { name, .. }) if name == wanted) {
                     return (datagram, from);
                 }
             }
