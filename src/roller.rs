@@ -38,6 +38,7 @@ impl Roller {
     pub(crate) fn new(url: Uri, timeout: Duration) -> Self {
         let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
         let is_local = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        #[allow(deprecated, reason = "its successor needs a far longer C build")]
         let crypto = Arc::new(rustls::crypto::ring::default_provider());
         let config = ureq::Agent::config_builder()
             .timeout_global(Some(timeout))

@@ -14,8 +14,10 @@ use serde::{Deserialize, Serialize};
 /// A path counts as dropping large packets once it has answered none for this long.
 pub(crate) const LARGE_SILENCE: Duration = Duration::from_millis(300);
 
-/// How long an address that failed at a large size is asked for 1 KiB.
-const FALLBACK: Duration = Duration::from_secs(600);
+/// How long an address that failed at a large size is asked for 1 KiB. A stall looks the same as a
+/// path that drops large packets, so this starts short, and doubles with each failure.
+const MIN_FALLBACK: Duration = Duration::from_secs(4);
+const MAX_FALLBACK: Duration = Duration::from_secs(600);
 const MAX_FALLBACKS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 /// Addresses that are reached over a link for large packets, written `10.0.0.0/8=8K`.
@@ -33,7 +35,8 @@ pub struct ParseLargeLinkError;
 
 pub(crate) struct Sizes {
     links: Vec<LargeLink>,
-    fallbacks: LruCache<SocketAddr, Instant>,
+    /// When each ends, and how long it is.
+    fallbacks: LruCache<SocketAddr, (Instant, Duration)>,
 }
 
 impl Sizes {
@@ -47,14 +50,17 @@ impl Sizes {
         let links = self.links.iter().filter(|link| link.contains(address.ip()));
         links
             .max_by_key(|link| link.prefix_bits)
-            .filter(|_| self.fallbacks.peek(&address).is_none_or(|&until| until <= now))
+            .filter(|_| self.fallbacks.peek(&address).is_none_or(|&(until, _)| until <= now))
             .map_or(0, |link| link.scale)
     }
 
     pub(crate) fn fall_back(&mut self, now: Instant, address: SocketAddr) {
         if self.scale(now, address) > 0 {
             tracing::info!("large fragments from {address} failed; asking for 1 KiB");
-            self.fallbacks.put(address, now + FALLBACK);
+            let last =
+                self.fallbacks.peek(&address).filter(|(until, _)| now < *until + MAX_FALLBACK);
+            let length = last.map_or(MIN_FALLBACK, |&(_, length)| (length * 2).min(MAX_FALLBACK));
+            self.fallbacks.put(address, (now + length, length));
         }
     }
 }
@@ -121,7 +127,10 @@ mod tests {
             .map(|text| text.parse().unwrap());
         assert_eq!(addresses.map(|address| sizes.scale(now, address)), [3, 0, 0, 5, 0]);
         sizes.fall_back(now, addresses[0]);
-        assert_eq!([now, now + FALLBACK].map(|now| sizes.scale(now, addresses[0])), [0, 3]);
+        let times = [0, 1, 2, 3].map(|count| now + MIN_FALLBACK * count);
+        assert_eq!(times.map(|now| sizes.scale(now, addresses[0])), [0, 3, 3, 3]);
+        sizes.fall_back(times[1], addresses[0]);
+        assert_eq!(times.map(|now| sizes.scale(now, addresses[0])), [0, 0, 0, 3]);
     }
 
     #[test]

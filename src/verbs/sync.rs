@@ -109,9 +109,9 @@ impl Follower {
 
     fn start_round(&mut self, node: &mut Node) -> Result<()> {
         let Reply::Peers(peers) = node.call(Request::Peers)? else { return Err(unexpected()) };
-        let Reply::Hello { ship: our, .. } = node.call(Request::Hello { version: 1 })? else {
-            return Err(unexpected());
-        };
+        let status = super::status::fetch(node)?;
+        let our =
+            status["ship"].as_str().and_then(|ship| ship.parse().ok()).ok_or_else(unexpected)?;
         let now = Instant::now();
         self.known = peers.into_iter().map(|peer| (peer.ship, peer)).collect();
         self.keyless.clear();

@@ -197,9 +197,11 @@ fn each_hop_has_its_own_fragment_size() {
     hidden.star.publish("/big", &sample, &[]);
     let reader = hidden.reader(&["--fragment-size", "127.0.0.0/8=8K"]);
     reader.assert_downloaded(start_get(&reader, STAR, "/big"), "copy", &sample);
-    // On a machine that stalls, either hop may have fallen back for the rest.
-    for node in [&hidden.star, &reader] {
-        assert!(node.count("counters", "packets_out") < sample.bytes / 1024);
+    for (asker, server) in [(&hidden.galaxy, &hidden.star), (&reader, &hidden.galaxy)] {
+        // On a machine that stalls, either hop may fall back.
+        let has_fallen_back =
+            [asker, &hidden.galaxy].iter().any(|it| it.log().contains("for 1 KiB"));
+        assert!(server.count("counters", "packets_out") < sample.bytes / 4096 || has_fallen_back);
     }
 }
 

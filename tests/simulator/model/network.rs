@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use fastrand::Rng;
 
 use super::channel::Channel;
-use super::{Agenda, Conditions, ShipId, Time};
+use super::{Agenda, Conditions, Nat, ShipId, Time};
 
 #[derive(Clone, Hash)]
 pub(crate) struct Datagram {
@@ -19,6 +19,7 @@ pub(crate) struct Network {
     /// One for each ship.
     pub(crate) lines: Vec<Line>,
     owners: BTreeMap<SocketAddr, ShipId>,
+    nats: BTreeMap<ShipId, Nat>,
     partitions: BTreeSet<[ShipId; 2]>,
     in_transit: Agenda<(Leg, Datagram)>,
     rng: Rng,
@@ -51,10 +52,21 @@ impl Network {
         self.partitions.clear();
     }
 
+    /// Puts a ship behind a NAT, so that its own address no longer reaches it.
+    pub(crate) fn hide(&mut self, ship: ShipId, nat: Nat) {
+        self.owners.retain(|_, owner| *owner != ship);
+        self.nats.insert(ship, nat);
+    }
+
+    pub(crate) fn nat(&mut self, ship: ShipId) -> &mut Nat {
+        self.nats.get_mut(&ship).expect("the ship is behind a NAT")
+    }
+
     pub(super) fn new(rng: Rng) -> Self {
         Self {
             lines: Vec::new(),
             owners: BTreeMap::new(),
+            nats: BTreeMap::new(),
             partitions: BTreeSet::new(),
             in_transit: Agenda::default(),
             rng,
@@ -86,8 +98,16 @@ impl Network {
         }
     }
 
-    fn route(&mut self, now: Time, sender: ShipId, datagram: Datagram) {
-        let Some(&receiver) = self.owners.get(&datagram.to) else { return };
+    fn route(&mut self, now: Time, sender: ShipId, mut datagram: Datagram) {
+        if let Some(nat) = self.nats.get_mut(&sender) {
+            datagram.from = nat.map(now, datagram.to);
+        }
+        let Datagram { from, to, .. } = datagram;
+        let receiver = match self.nats.iter_mut().find(|(_, nat)| nat.ip == to.ip()) {
+            Some((ship, nat)) => nat.admits(now, from, to.port()).then_some(ship),
+            None => self.owners.get(&to),
+        };
+        let Some(&receiver) = receiver else { return };
         if !self.partitions.contains(&[sender, receiver]) {
             self.lines[receiver].down.carry(now, datagram, &mut self.rng, |at, datagram| {
                 self.in_transit.push(at, (Leg::Down(receiver), datagram));

@@ -7,6 +7,7 @@ mod lying_driver;
 mod paths;
 mod planted;
 mod plot;
+mod routes;
 
 use fastrand::Rng;
 

@@ -17,7 +17,7 @@ const MAX_OPENING_BYTES: u64 = 128;
 pub(crate) struct Value {
     pub(crate) audience: Audience,
     publisher: Ship,
-    lane: SocketAddr,
+    lane: Option<SocketAddr>,
     path: Path,
     bytes: Image,
 }
@@ -46,7 +46,12 @@ pub(crate) struct Save {
 impl Value {
     pub(crate) fn public(publisher: &Spec, path: &str, bytes: Image) -> Self {
         let (path, audience) = (path.parse().unwrap(), Audience::Public);
-        Self { audience, publisher: publisher.ship, lane: publisher.address, path, bytes }
+        Self { audience, publisher: publisher.ship, lane: Some(publisher.address), path, bytes }
+    }
+
+    /// The same value, to be sought at another lane, or with none given.
+    pub(crate) fn via(self, lane: Option<SocketAddr>) -> Self {
+        Self { lane, ..self }
     }
 
     fn source(&self) -> Source {
@@ -55,7 +60,12 @@ impl Value {
             Audience::Ship(_) => Space::Private,
             Audience::Group(group) => Space::Group(group),
         };
-        Source { ship: self.publisher, path: self.path.clone(), space, via: vec![self.lane] }
+        Source {
+            ship: self.publisher,
+            path: self.path.clone(),
+            space,
+            via: self.lane.into_iter().collect(),
+        }
     }
 
     fn to_noun(&self) -> Noun {
