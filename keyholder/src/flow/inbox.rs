@@ -21,8 +21,14 @@ pub(super) const FOLDER: &str = "inbox";
 pub(super) const MAX_MESSAGE_BYTES: u64 = 1 << 30;
 
 /// What may wait for hosts from one ship, and from all.
-const ONE_SHIP: Usage = Usage { memory_bytes: 8 << 20, disk_bytes: 2 << 30, pulls: 32 };
-const ALL_SHIPS: Usage = Usage { memory_bytes: 32 << 20, disk_bytes: 8 << 30, pulls: 256 };
+const ONE_SHIP: Usage =
+    Usage { memory_bytes: ONE_SHIP_MEMORY_BYTES, disk_bytes: ONE_SHIP_DISK_BYTES, pulls: 32 };
+const ALL_SHIPS: Usage =
+    Usage { memory_bytes: ALL_MEMORY_BYTES, disk_bytes: ALL_DISK_BYTES, pulls: 256 };
+const ONE_SHIP_MEMORY_BYTES: u64 = 8 << 20;
+const ONE_SHIP_DISK_BYTES: u64 = 2 << 30;
+const ALL_MEMORY_BYTES: u64 = 32 << 20;
+const ALL_DISK_BYTES: u64 = 8 << 30;
 
 /// What a message's table entries count for.
 const OVERHEAD_BYTES: u64 = 128;
