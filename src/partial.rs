@@ -128,7 +128,7 @@ impl Partial {
         }
     }
 
-    fn is_in_place(&self) -> bool {
+    pub(crate) fn is_in_place(&self) -> bool {
         match (fs::symlink_metadata(&self.path), self.file.metadata()) {
             (Ok(named), Ok(held)) => is_same_file(&named, &held),
             _ => false,

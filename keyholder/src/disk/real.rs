@@ -76,11 +76,13 @@ impl Disk for RealDisk {
     }
 
     fn adopt(&self, file: File) -> io::Result<Arc<dyn DiskFile>> {
-        let flags = OFlag::from_bits_retain(fcntl(&file, FcntlArg::F_GETFL)?);
+        let flags = OFlag::from_bits_retain(fcntl(&file, FcntlArg::F_GETFL)?) - OFlag::O_DIRECT;
         if !file.metadata()?.is_file() || flags.contains(OFlag::O_APPEND) {
             let cause = "it must be a regular file that is not open for appending";
             return Err(io::Error::new(ErrorKind::InvalidInput, cause));
         }
+        // A keyholder that was killed in mid-write leaves the host's file set to direct I/O.
+        fcntl(&file, FcntlArg::F_SETFL(flags))?;
         // A file that we only read is likely in the page cache already.
         let direct = flags.contains(OFlag::O_RDWR).then_some(flags);
         Ok(Arc::new(RealFile { file, direct }))

@@ -7,6 +7,7 @@ use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 
 use super::sink::{Claimed, Place};
+use super::{Plan, ReadKey};
 use crate::node::Node;
 use crate::records::{Kind, Record};
 
@@ -99,6 +100,26 @@ impl Node {
     pub(super) fn put_checkpoint(&mut self, label: Label, checkpoint: Checkpoint) {
         self.records.put(&label, &checkpoint);
         self.reads.checkpoints.insert(label, checkpoint);
+    }
+
+    /// A host that sets the pace is behind the download, which is unfinished until it catches up.
+    pub(super) fn finish_checkpoint_once_used(
+        &mut self,
+        key: ReadKey,
+        label: Label,
+        file_bytes: u64,
+    ) {
+        let plan = self.reads.table.get(&key).map(|read| &read.plan);
+        let is_behind = |plan: &&Plan| {
+            plan.destination().and_then(|to| to.pace).is_some_and(|pace| pace < file_bytes)
+        };
+        match plan.filter(is_behind).and_then(Plan::watcher) {
+            Some(asker) if self.reads.checkpoints.contains_key(&label) => {
+                self.reads.draining.retain(|_, (other, _)| *other != label);
+                self.reads.draining.insert(asker, (label, file_bytes));
+            }
+            _ => self.finish_checkpoint(label),
+        }
     }
 
     pub(super) fn finish_checkpoint(&mut self, label: Label) {

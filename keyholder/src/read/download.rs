@@ -25,6 +25,9 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 /// [`AHEAD_BYTES`], this bounds what a crash can cost.
 const MAX_UNRECORDED_BYTES: u64 = 12 << 20;
 
+/// A file that changes behind us this often is on a file system that sets its times late.
+const MAX_DISTURBANCES: u32 = 8;
+
 /// The memory that downloads into memory share. Small ones have more besides, so that they do not
 /// wait for large ones.
 const MEMORY_BUDGET_BYTES: u64 = 64 << 20;
@@ -50,11 +53,16 @@ pub(super) struct Download {
     synced_at: Instant,
     /// A checkpoint of other bytes is on record, and must go before the file is touched.
     has_stale_checkpoint: bool,
+    /// The file as the last job left it.
+    generation: Option<u128>,
 }
 
 /// What a job leaves of a download.
 enum Step {
-    Going(Option<Place>),
+    /// The place, if the file was synced, and the file's generation.
+    Going(Option<Place>, Option<u128>),
+    /// Someone else has written to the file, so it must be hashed again.
+    Disturbed,
     Finished(Fetched),
 }
 
@@ -109,7 +117,8 @@ impl Node {
             (Some(download), _) if download.is_checking => {}
             _ if read.done.is_none() => self.retire(key),
             (Some(download), Some(message))
-                if (download.message, Some(download.rift)) == (message, rift) =>
+                if (download.message, Some(download.rift)) == (message, rift)
+                    && download.sink.is_some() =>
             {
                 self.fetch(key)
             }
@@ -176,6 +185,7 @@ impl Node {
             recorded: 0,
             synced_at: self.now,
             has_stale_checkpoint: checkpoint.is_some(),
+            generation: None,
         }));
         match resumable {
             Some((place, file)) => {
@@ -248,11 +258,15 @@ impl Node {
         let (total_bytes, scratch) = (download.message.total_bytes, self.scratch.clone());
         let is_overdue = self.now - download.synced_at >= CHECKPOINT_INTERVAL;
         let sync_from = if is_overdue { 0 } else { download.synced + CHECKPOINT_BYTES };
+        let generation = download.generation.filter(|_| read.disturbances < MAX_DISTURBANCES);
         let write = move || {
+            if generation.is_some() && generation != sink.generation() {
+                return (sink, Ok(Step::Disturbed));
+            }
             let step = sink.absorb(frames, &scratch).and_then(|()| match sink.offset() {
                 offset if offset == total_bytes => Ok(Step::Finished(sink.finish()?)),
-                offset if offset >= sync_from => Ok(Step::Going(sink.sync()?)),
-                _ => Ok(Step::Going(None)),
+                offset if offset >= sync_from => Ok(Step::Going(sink.sync()?, sink.generation())),
+                _ => Ok(Step::Going(None, sink.generation())),
             });
             (sink, step)
         };
@@ -271,17 +285,20 @@ impl Node {
         let Some(download) = &mut read.download else { return };
         download.written = sink.offset();
         match step {
-            Ok(Step::Going(place)) => {
-                download.sink = Some(sink);
+            Ok(Step::Disturbed) => {
+                read.disturbances += 1;
+                self.restart_read(key);
+            }
+            Ok(Step::Going(place, generation)) => {
+                (download.sink, download.generation) = (Some(sink), generation);
                 place.into_iter().for_each(|place| self.record_place(key, place));
                 self.report_progress(key);
                 self.raise_limit(key);
             }
             Ok(Step::Finished(fetched)) => {
-                label
-                    .into_iter()
-                    .filter(|_| is_wanted)
-                    .for_each(|label| self.finish_checkpoint(label));
+                if let Some(label) = label.filter(|_| is_wanted) {
+                    self.finish_checkpoint_once_used(key, label, fetched.file_bytes);
+                }
                 self.end_read(key, Ok(fetched), None);
             }
             Err(failure) => self.end_read(key, Err(failure), None),

@@ -47,7 +47,13 @@ impl FileOutput {
         let mut remainder = vec![0; file_bytes as usize % ALIGNMENT];
         let written_bytes = file_bytes - remainder.len() as u64;
         file.read_at(written_bytes, &mut remainder)?;
+        // Nothing vouches for what follows, and it could show through the value's trailing zeros.
+        file.resize(file_bytes)?;
         Ok(Self { file, layout: Some(layout), written_bytes, remainder, last_jam_byte })
+    }
+
+    pub(super) fn generation(&self) -> Option<u128> {
+        self.file.generation().ok()
     }
 
     pub(super) fn written_bytes(&self) -> u64 {

@@ -161,6 +161,11 @@ impl Node {
     }
 
     pub(crate) fn pace(&mut self, target: &Asker, bytes: u64) {
+        if self.reads.draining.get(target).is_some_and(|&(_, file_bytes)| bytes >= file_bytes)
+            && let Some((label, _)) = self.reads.draining.remove(target)
+        {
+            self.finish_checkpoint(label);
+        }
         for key in self.reads.keys_of(target.host, Some(&target.id)) {
             if let Some(Target::File(Destination { pace: Some(pace), .. })) =
                 self.reads.table.get_mut(&key).map(|read| &mut read.plan.target)
@@ -173,6 +178,9 @@ impl Node {
 
     /// Ends one request's reads, or all of a host's. Returns whether there were any.
     pub(crate) fn cancel_reads_of(&mut self, host: u64, id: Option<&RequestId>) -> bool {
+        if id.is_none() {
+            self.reads.draining.retain(|asker, _| asker.host != host);
+        }
         let keys = self.reads.keys_of(host, id);
         keys.iter().for_each(|&key| self.cancel_read(key));
         !keys.is_empty()

@@ -48,6 +48,8 @@ pub(crate) struct Reads {
     by_asker: BTreeSet<(Asker, ReadKey)>,
     /// The open read for each label that a host has given.
     saves: BTreeMap<String, ReadKey>,
+    /// Paced saves that are whole, with their lengths, until their hosts have used all of them.
+    draining: BTreeMap<Asker, (Label, u64)>,
     /// Which read is writing under each label. One that is over may still be.
     labels: BTreeMap<Label, ReadKey>,
     /// Reads that have their first page, and wait for memory or for their label.
@@ -104,6 +106,8 @@ struct Read {
     is_waiting: bool,
     /// Whether it may record checkpoints.
     keeps_progress: bool,
+    /// How often its file has been found changed by someone else.
+    disturbances: u32,
 }
 
 struct Asked {
@@ -163,6 +167,7 @@ impl Reads {
             by_ship: BTreeSet::new(),
             by_asker: BTreeSet::new(),
             saves: BTreeMap::new(),
+            draining: BTreeMap::new(),
             labels: BTreeMap::new(),
             parked: VecDeque::new(),
             has_room_changed: false,
@@ -235,6 +240,7 @@ impl Node {
             is_busy: false,
             is_waiting: false,
             keeps_progress: true,
+            disturbances: 0,
         };
         reads.table.insert(key, read);
         self.ask(key).inspect_err(|_| self.cancel_read(key))?;

@@ -119,6 +119,11 @@ impl Sink {
         Checker { message: self.message, cipher: self.cipher.clone(), prefix: self.prefix.clone() }
     }
 
+    /// A number that changes whenever its file is written to.
+    pub(super) fn generation(&self) -> Option<u128> {
+        if let Output::File(output) = &self.output { output.generation() } else { None }
+    }
+
     /// Writes the next frames.
     pub(super) fn absorb(
         &mut self,

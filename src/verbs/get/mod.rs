@@ -16,7 +16,10 @@ use mesa_wire::Ship;
 use self::stream::Stream;
 use crate::node::{Node, unexpected};
 use crate::partial::{self, Partial};
-use crate::{Exit, args, interrupt};
+use crate::{Exit, args, interrupt, note};
+
+/// A value this short may have come whole with no checkpoint, so its spool file is of no use later.
+const MAX_UNKEPT_BYTES: u64 = 16 << 20;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -79,10 +82,13 @@ pub(super) fn to_file(
     target: &Path,
 ) -> Result<()> {
     let mode = if source.space == Space::Public { 0o666 } else { 0o600 };
-    let partial = Partial::beside(target, mode)?;
-    match node.across_restarts(|node| node.call(save(source, form, &partial, None)?))? {
-        Reply::Saved { .. } => partial.finish(target),
-        _ => Err(unexpected()),
+    loop {
+        let partial = Partial::beside(target, mode)?;
+        match node.across_restarts(|node| node.call(save(source, form, &partial, None)?))? {
+            Reply::Saved { .. } if partial.is_in_place() => return partial.finish(target),
+            Reply::Saved { .. } => note("the partial file was deleted; fetching the value again"),
+            _ => return Err(unexpected()),
+        }
     }
 }
 
@@ -127,7 +133,15 @@ fn follow(
                     })?;
                 }
             }
-            (_, Reply::Saved { bytes }) => return stream.finish(bytes, || node.check()),
+            (_, Reply::Saved { bytes }) => {
+                let copied = stream.finish(bytes, || node.check());
+                if copied.is_ok() || bytes <= MAX_UNKEPT_BYTES {
+                    partial.remove();
+                    // The output is whole, so a node that has gone is no reason to start again.
+                    let _ = node.send(Request::Pace { target, bytes });
+                }
+                return copied;
+            }
             (_, Reply::Fail(failure)) => return Err(failure.into()),
             _ => {}
         }
