@@ -63,6 +63,11 @@ impl Listener {
                     (flow, number, Message::Inline([vane.into(), path], payload))
                 }
                 (_, Reply::PleaFile { flow, number, file }) => (flow, number, Message::Jam(file)),
+                // The node lost the plea in a crash. It gets our answer when it offers it again.
+                (id, Reply::Fail(failure)) if failure.tag == "unknown-plea" => {
+                    confirming.remove(&id);
+                    continue;
+                }
                 (id, reply) => {
                     // A breach can void one peer's plea, which is no reason to stop for the rest.
                     if let Reply::Fail(failure) = reply {
@@ -72,10 +77,11 @@ impl Listener {
                     continue;
                 }
             };
-            if self.pleas_wanted == 0 || self.answers.contains_key(&(flow, number)) {
-                continue;
-            }
-            let error = self.print(flow, number, message)?;
+            let error = match self.answers.get(&(flow, number)) {
+                Some(error) => error.clone(),
+                None if self.pleas_wanted == 0 => continue,
+                None => self.print(flow, number, message)?,
+            };
             self.answers.insert((flow, number), error.clone());
             confirming.insert(node.send(Request::Done { flow, number, error })?, (flow, number));
         }

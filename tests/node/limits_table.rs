@@ -13,7 +13,8 @@ fn number(digits: &str) -> u64 {
 
 fn stated(text: &str) -> u64 {
     let (digits, unit) = text.split_once(' ').unwrap_or((text, ""));
-    number(digits) << (10 * ["", "KiB", "MiB", "GiB"].iter().position(|&known| known == unit).unwrap())
+    number(digits)
+        << (10 * ["", "KiB", "MiB", "GiB"].iter().position(|&known| known == unit).unwrap())
 }
 
 fn defined(file: &str, constant: &str) -> u64 {

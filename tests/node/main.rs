@@ -2,6 +2,7 @@
 //! files. Each module is a topic, and `support` is the harness.
 
 mod dns;
+mod limits_table;
 mod nat;
 mod relay;
 mod roller;

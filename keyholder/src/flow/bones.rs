@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use mesa_wire::Ship;
+use mesa_wire::{Rank, Ship};
 use serde::{Deserialize, Serialize};
 
+use super::Flows;
 use crate::node::Node;
 use crate::records::{Kind, Record};
 
@@ -13,6 +14,9 @@ pub(super) const BONE_STEP: u64 = 4;
 
 /// A peer that leaves more gaps than this between its closed bones can open no more flows.
 const MAX_CLOSED_RUNS: usize = 8192;
+
+/// Once this many ships' bones are on record, a new comet can open no flow.
+const MAX_SHIPS_WITH_COMETS: usize = 262_144;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Bones {
@@ -32,16 +36,22 @@ impl Bones {
         self.closed.range(..=bone).next_back().is_some_and(|(_, &last)| bone <= last)
     }
 
-    pub(super) fn has_room(&self) -> bool {
-        self.closed.len() < MAX_CLOSED_RUNS
-    }
-
     fn close(&mut self, bone: u64) {
         let last =
             bone.checked_add(BONE_STEP).and_then(|next| self.closed.remove(&next)).unwrap_or(bone);
         let before =
             self.closed.range(..bone).next_back().filter(|&(_, &end)| end + BONE_STEP == bone);
         self.closed.insert(before.map_or(bone, |(&first, _)| first), last);
+    }
+}
+
+impl Flows {
+    /// Whether another closed bone of this ship could be remembered.
+    pub(super) fn can_remember_bone(&self, ship: Ship) -> bool {
+        match self.bones.get(&ship) {
+            Some(bones) => bones.closed.len() < MAX_CLOSED_RUNS,
+            None => ship.rank() != Rank::Comet || self.bones.len() < MAX_SHIPS_WITH_COMETS,
+        }
     }
 }
 

@@ -1,98 +1,20 @@
-//! The peer's messages while they wait for a host: where they are kept, and how much may be.
+//! The peer's messages while they wait for a host, and handing them over.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::RangeBounds;
 
 use mesa_serf_proto::host::{PeerFlow, Reply};
-use mesa_wire::{Noun, Ship};
+use mesa_wire::{CueError, Noun};
 
 use super::message::Heard;
 use super::records::Arrived;
-use super::{FlowId, FlowRef, Opener};
+use super::{FlowId, FlowRef, Opener, budget};
 use crate::disk::Disk;
 use crate::node::{Asker, Node, Turn};
 use crate::read::{Label, MAX_NOUN_BYTES};
-use crate::store::INLINE_BYTES;
 
 pub(super) const FOLDER: &str = "inbox";
-
-/// The longest plea or boon that is taken.
-pub(super) const MAX_MESSAGE_BYTES: u64 = 1 << 30;
-
-/// What may wait for hosts from one ship, and from all.
-const ONE_SHIP: Usage =
-    Usage { memory_bytes: ONE_SHIP_MEMORY_BYTES, disk_bytes: ONE_SHIP_DISK_BYTES, pulls: 32 };
-const ALL_SHIPS: Usage =
-    Usage { memory_bytes: ALL_MEMORY_BYTES, disk_bytes: ALL_DISK_BYTES, pulls: 256 };
-const ONE_SHIP_MEMORY_BYTES: u64 = 8 << 20;
-const ONE_SHIP_DISK_BYTES: u64 = 2 << 30;
-const ALL_MEMORY_BYTES: u64 = 32 << 20;
-const ALL_DISK_BYTES: u64 = 8 << 30;
-
-/// What a message's table entries count for.
-const OVERHEAD_BYTES: u64 = 128;
-
-#[derive(Default)]
-pub(super) struct Budget {
-    by_ship: BTreeMap<Ship, Usage>,
-    total: Usage,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct Usage {
-    memory_bytes: u64,
-    disk_bytes: u64,
-    /// Reads into files, each of which holds a descriptor.
-    pulls: u64,
-}
-
-impl Usage {
-    fn of(arrived: &Arrived) -> Self {
-        let (memory_bytes, disk_bytes, pulls) = match *arrived {
-            Arrived::Inline(ref jam) => (jam.len() as u64, 0, 0),
-            Arrived::Pulling { max_bytes } if fits_in_memory(max_bytes) => (max_bytes, 0, 0),
-            Arrived::Pulling { max_bytes } => (0, max_bytes, 1),
-            Arrived::File { bytes } => (0, bytes, 0),
-        };
-        Self { memory_bytes: memory_bytes + OVERHEAD_BYTES, disk_bytes, pulls }
-    }
-
-    fn combine(self, other: Self, with: fn(u64, u64) -> u64) -> Self {
-        Self {
-            memory_bytes: with(self.memory_bytes, other.memory_bytes),
-            disk_bytes: with(self.disk_bytes, other.disk_bytes),
-            pulls: with(self.pulls, other.pulls),
-        }
-    }
-
-    fn is_within(self, limit: Self) -> bool {
-        self.combine(limit, u64::max) == limit
-    }
-}
-
-impl Budget {
-    pub(super) fn total_bytes(&self) -> u64 {
-        self.total.memory_bytes + self.total.disk_bytes
-    }
-
-    pub(super) fn add(&mut self, ship: Ship, arrived: &Arrived) {
-        self.change(ship, arrived, u64::saturating_add);
-    }
-
-    fn change(&mut self, ship: Ship, arrived: &Arrived, with: fn(u64, u64) -> u64) {
-        self.total = self.total.combine(Usage::of(arrived), with);
-        let usage =
-            self.by_ship.remove(&ship).unwrap_or_default().combine(Usage::of(arrived), with);
-        if usage != Usage::default() {
-            self.by_ship.insert(ship, usage);
-        }
-    }
-}
-
-pub(super) fn fits_in_memory(bytes: u64) -> bool {
-    bytes <= INLINE_BYTES as u64
-}
 
 pub(super) fn file_name(id: FlowId, number: u64) -> String {
     let kind = if id.opener == Opener::Them { "plea" } else { "boon" };
@@ -111,23 +33,12 @@ impl Node {
         waiting.map(|(&id, _)| id).collect::<Vec<_>>().into_iter().for_each(|id| self.offer(id));
     }
 
-    pub(super) fn has_room_for(&self, id: FlowId, arrived: &Arrived) -> bool {
-        let budget = &self.flows.inbox;
-        let with_it = |usage: Usage| usage.combine(Usage::of(arrived), u64::saturating_add);
-        let is_allowed =
-            !matches!(*arrived, Arrived::Pulling { max_bytes } if max_bytes > MAX_MESSAGE_BYTES);
-        is_allowed
-            && with_it(budget.by_ship.get(&id.ship).copied().unwrap_or_default())
-                .is_within(ONE_SHIP)
-            && with_it(budget.total).is_within(ALL_SHIPS)
-    }
-
     pub(super) fn set_arrived(&mut self, id: FlowId, number: u64, arrived: Arrived) {
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
         self.records.put(&(id, number), &arrived);
-        self.flows.inbox.add(id.ship, &arrived);
+        self.flows.inbox.add(id, &arrived);
         if let Some(earlier) = flow.arrived.insert(number, arrived) {
-            self.flows.inbox.change(id.ship, &earlier, u64::saturating_sub);
+            self.flows.inbox.remove(id, &earlier);
         }
     }
 
@@ -141,9 +52,9 @@ impl Node {
             self.cancel_read(read);
         }
         for (number, arrived) in dropped {
-            self.flows.inbox.change(id.ship, &arrived, u64::saturating_sub);
+            self.flows.inbox.remove(id, &arrived);
             self.records.remove::<Arrived>(&(id, number));
-            if Usage::of(&arrived).disk_bytes > 0 {
+            if budget::is_on_disk(&arrived) {
                 let name = file_name(id, number);
                 self.forget_progress(&Label::Pier(name.clone()));
                 self.when_durable(move |node| node.delete_file(name));
@@ -170,7 +81,9 @@ impl Node {
             match arrived {
                 Arrived::Pulling { .. } => return,
                 Arrived::Inline(jam) => {
-                    let reply = reply_with(jam, id.opener, peer_flow, number);
+                    let reply = Noun::cue(jam)
+                        .ok()
+                        .and_then(|message| reply_with(&message, id.opener, peer_flow, number));
                     self.deliver(id, number, listener, reply);
                 }
                 &Arrived::File { bytes } => {
@@ -187,15 +100,20 @@ impl Node {
         let (disk, id, peer_flow) = (self.disk.clone(), flow.id, self.peer_flow(flow.id));
         let load = move || {
             let name = file_name(id, number);
-            if bytes > MAX_NOUN_BYTES {
-                return disk.lend(&name).map(|file| match id.opener {
-                    Opener::Us => Some(Reply::BoonFile { number, file }),
-                    Opener::Them => Some(Reply::PleaFile { flow: peer_flow, number, file }),
-                });
+            if bytes <= MAX_NOUN_BYTES {
+                let mut jam = vec![0; bytes as usize];
+                disk.open(&name)?.read_at(0, &mut jam)?;
+                match Noun::cue(&jam) {
+                    Ok(message) => return Ok(reply_with(&message, id.opener, peer_flow, number)),
+                    // It is too much for us to decode, but a host may manage.
+                    Err(CueError::TooManyNodes) => {}
+                    Err(_) => return Ok(None),
+                }
             }
-            let mut jam = vec![0; bytes as usize];
-            disk.open(&name)?.read_at(0, &mut jam)?;
-            Ok(reply_with(&jam, id.opener, peer_flow, number))
+            disk.lend(&name).map(|file| match id.opener {
+                Opener::Us => Some(Reply::BoonFile { number, file }),
+                Opener::Them => Some(Reply::PleaFile { flow: peer_flow, number, file }),
+            })
         };
         self.work(load, move |node, reply| {
             node.end_turn(&Turn::Decoding);
@@ -245,8 +163,8 @@ impl Node {
     }
 }
 
-fn reply_with(jam: &[u8], opener: Opener, flow: PeerFlow, number: u64) -> Option<Reply> {
-    match (Heard::parse(&Noun::cue(jam).ok()?)?, opener) {
+fn reply_with(message: &Noun, opener: Opener, flow: PeerFlow, number: u64) -> Option<Reply> {
+    match (Heard::parse(message)?, opener) {
         (Heard::Plea { vane, path, payload }, Opener::Them) => {
             Some(Reply::Plea { flow, number, vane, path, payload })
         }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use mesa_serf_proto::host::Notice;
 use mesa_wire::Noun;
 
-use super::inbox::MAX_MESSAGE_BYTES;
+use super::budget::MAX_MESSAGE_BYTES;
 use super::message::{self, Heard, Routine};
 use super::records::{Arrived, FlowRecord};
 use super::{FlowId, FlowRef, Opener};
@@ -69,12 +69,16 @@ impl Node {
             matches!(arrived, Arrived::Pulling { max_bytes } if max_bytes > MAX_MESSAGE_BYTES);
         // A boon cannot be nacked, so one that is too large is left unanswered.
         let is_refused = is_too_large && id.opener == Opener::Them;
-        if !is_refused && !self.has_room_for(id, &arrived) {
+        // What the node answers by itself never waits, so it needs no room.
+        let has_room = is_refused
+            || self.flows.inbox.has_room_for(id, &arrived)
+            || routine(id, &arrived).is_some();
+        if !has_room || self.records.failure.is_some() {
             return Err(Dropped::PokeOverLimit);
         }
         if !self.flows.table.contains_key(&id) {
             if !self.flows.has_room_for_flow(id.ship, id.opener)
-                || self.flows.bones.get(&id.ship).is_some_and(|bones| !bones.has_room())
+                || !self.flows.can_remember_bone(id.ship)
             {
                 return Err(Dropped::PokeOverLimit);
             }
@@ -98,12 +102,7 @@ impl Node {
 
     /// The whole of a flow's next message is here.
     pub(super) fn complete(&mut self, id: FlowId, number: u64, arrived: Arrived) {
-        let routine = match &arrived {
-            Arrived::Inline(jam) if id.opener == Opener::Them => {
-                Noun::cue(jam).ok().and_then(|message| Heard::parse(&message)?.routine())
-            }
-            _ => None,
-        };
+        let routine = routine(id, &arrived);
         self.set_arrived(id, number, arrived);
         match (id.opener, routine) {
             // A boon is ours to keep until a host confirms it, so it can be acked without one.
@@ -149,5 +148,14 @@ impl Node {
         self.process(id, None);
         let notice = Notice::Corked(self.peer_flow(id));
         self.when_durable(move |node| node.notify(&notice));
+    }
+}
+
+fn routine(id: FlowId, arrived: &Arrived) -> Option<Routine> {
+    match arrived {
+        Arrived::Inline(jam) if id.opener == Opener::Them => {
+            Heard::parse(&Noun::cue(jam).ok()?)?.routine()
+        }
+        _ => None,
     }
 }

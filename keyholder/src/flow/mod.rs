@@ -5,6 +5,7 @@
 //! of those two roles. `mesa` carries the messages, and alone knows how they look on the wire.
 
 mod bones;
+mod budget;
 mod inbox;
 mod incoming;
 mod mesa;
@@ -20,7 +21,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::RangeInclusive;
 
 use bones::Bones;
-use inbox::Budget;
+use budget::{Budget, Share};
 use mesa_serf_proto::host::{Failure, Reply};
 use mesa_wire::{Atom, Ship};
 use outcomes::Outcomes;
@@ -30,7 +31,7 @@ use serde::{Deserialize, Serialize};
 use crate::node::{Asker, Node};
 use crate::read::ReadKey;
 
-/// Open flows in each role, with one ship and with all.
+/// Open flows in each role, with one ship and with all of its class.
 const MAX_FLOWS_WITH_ONE_SHIP: usize = 4096;
 const MAX_FLOWS: usize = 32_768;
 
@@ -45,14 +46,15 @@ pub(crate) struct Flows {
     bones: BTreeMap<Ship, Bones>,
     /// Flows that we have closed, until that is durable.
     closing: BTreeSet<FlowId>,
-    /// How many flows are open in each role: with one ship, and under `None` with all.
-    counts: BTreeMap<(Option<Ship>, Opener), usize>,
+    /// How many flows are open in each role.
+    counts: BTreeMap<(Share, Opener), usize>,
     /// Hosts that take pleas. The last is asked first.
     sinks: Vec<Asker>,
     /// For a flow that has refused a message for want of room: the host, and that message's token.
     refusals: BTreeMap<Lineup, (u64, u128)>,
     queued: outgoing::Backlog,
     inbox: Budget,
+    is_pull_expiry_set: bool,
     /// Numbers each flow that is loaded or opened, so that late work never finds a successor.
     last_epoch: u64,
 }
@@ -157,13 +159,14 @@ impl Flows {
     }
 
     fn has_room_for_flow(&self, ship: Ship, opener: Opener) -> bool {
-        let count = |ship| self.counts.get(&(ship, opener)).copied().unwrap_or(0);
-        count(Some(ship)) < MAX_FLOWS_WITH_ONE_SHIP && count(None) < MAX_FLOWS
+        let count = |share| self.counts.get(&(share, opener)).copied().unwrap_or(0);
+        let [own, class] = Share::of(ship).map(count);
+        own < MAX_FLOWS_WITH_ONE_SHIP && class < MAX_FLOWS
     }
 
     fn insert(&mut self, id: FlowId, record: FlowRecord) -> &mut Flow {
-        for ship in [None, Some(id.ship)] {
-            *self.counts.entry((ship, id.opener)).or_default() += 1;
+        for share in Share::of(id.ship) {
+            *self.counts.entry((share, id.opener)).or_default() += 1;
         }
         self.names.extend(record.name.clone().map(|name| ((id.ship, name), id.bone)));
         self.last_epoch += 1;
@@ -187,7 +190,7 @@ impl Flows {
 
     fn remove(&mut self, id: FlowId) -> Option<Flow> {
         let flow = self.table.remove(&id)?;
-        for key in [(None, id.opener), (Some(id.ship), id.opener)] {
+        for key in Share::of(id.ship).map(|share| (share, id.opener)) {
             if self
                 .counts
                 .get_mut(&key)
@@ -252,9 +255,15 @@ impl Node {
         self.drop_arrived(id, ..);
         let Some(mut flow) = self.flows.remove(id) else { return };
         self.records.remove::<FlowRecord>(&id);
+        let last_outcome = flow.outcomes.lasting();
         flow.outcomes.clear(id, &mut self.records);
         if let Some(name) = flow.record.name {
-            self.retire_name((id.ship, name), flow.record.last_token, failure.is_some());
+            self.retire_name(
+                (id.ship, name),
+                flow.record.last_token,
+                failure.is_some(),
+                last_outcome,
+            );
         }
         let mut askers: Vec<Asker> = flow.waiters.into_values().flatten().collect();
         askers.extend(

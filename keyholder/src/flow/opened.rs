@@ -3,6 +3,7 @@
 use mesa_serf_proto::host::{Content, Failure, FlowName, Reply, Wait};
 use mesa_wire::{Noun, Rank};
 
+use super::outcomes::Outcome;
 use super::outgoing::closed;
 use super::records::{FlowRecord, Queued};
 use super::{FlowId, Lineup, MAX_FLOWS, MAX_FLOWS_WITH_ONE_SHIP, Opener, message};
@@ -109,8 +110,11 @@ impl Node {
         token: u128,
     ) -> Result<Option<FlowId>, Failure> {
         let retired = self.flows.retired.get(&(name.ship, name.name.clone()));
-        if retired.is_some_and(|retired| token <= retired.last_token) {
-            return Err(self.no_such_flow(&name));
+        if let Some(retired) = retired.filter(|retired| token <= retired.last_token) {
+            let outcome = retired.last_outcome.as_ref().filter(|outcome| outcome.covers(token));
+            let reply = done(outcome.ok_or_else(|| self.no_such_flow(&name))?);
+            self.reply(asker, reply);
+            return Ok(None);
         }
         let id = self.named_flow(&name).map_or_else(|| self.open_flow(name), Ok)?;
         self.listen(asker.clone(), id);
@@ -131,14 +135,8 @@ impl Node {
                 "that token is below the flow's latest, and was either never sent or answered too long ago",
             )
         };
-        let error = flow
-            .outcomes
-            .find(token)
-            .ok_or_else(forgotten)?
-            .error
-            .as_deref()
-            .and_then(|jam| Noun::cue(jam).ok());
-        self.reply(asker, Reply::Done { error });
+        let reply = done(flow.outcomes.find(token).ok_or_else(forgotten)?);
+        self.reply(asker, reply);
         Ok(None)
     }
 
@@ -206,4 +204,8 @@ impl Node {
             ),
         }
     }
+}
+
+fn done(outcome: &Outcome) -> Reply {
+    Reply::Done { error: outcome.error.as_deref().and_then(|jam| Noun::cue(jam).ok()) }
 }

@@ -8,11 +8,14 @@ use super::FlowId;
 use crate::records::{Kind, Record, Records};
 
 /// Past either limit, a flow forgets its oldest outcomes.
-const MAX_OUTCOMES: usize = 1024;
-const MAX_ERROR_BYTES: usize = 256 << 10;
+const MAX_OUTCOMES: usize = 16_384;
+const MAX_ERROR_BYTES: usize = 4 << 20;
+
+/// The longest error that outlives its flow.
+const MAX_LASTING_ERROR_BYTES: usize = 1024;
 
 /// One nack, or a run of acks whose tokens are consecutive.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Outcome {
     first_token: u128,
     last_token: u128,
@@ -31,10 +34,23 @@ pub(super) struct Outcomes {
     error_bytes: usize,
 }
 
+impl Outcome {
+    pub(super) fn covers(&self, token: u128) -> bool {
+        (self.first_token..=self.last_token).contains(&token)
+    }
+}
+
 impl Outcomes {
+    pub(super) fn lasting(&self) -> Option<Outcome> {
+        let is_short = |last: &&Outcome| {
+            last.error.as_ref().is_none_or(|error| error.len() <= MAX_LASTING_ERROR_BYTES)
+        };
+        self.outcomes.back().filter(is_short).cloned()
+    }
+
     pub(super) fn find(&self, token: u128) -> Option<&Outcome> {
         let index = self.outcomes.partition_point(|outcome| outcome.last_token < token);
-        self.outcomes.get(index).filter(|outcome| outcome.first_token <= token)
+        self.outcomes.get(index).filter(|outcome| outcome.covers(token))
     }
 
     pub(super) fn restore(&mut self, outcome: Outcome) {

@@ -61,6 +61,8 @@ pub(super) struct Retired {
     order: u64,
     pub(super) last_token: u128,
     pub(super) by_breach: bool,
+    /// How its last pleas were answered, so that running a finished command again changes nothing.
+    pub(super) last_outcome: Option<Outcome>,
 }
 
 impl Record for FlowRecord {
@@ -108,7 +110,7 @@ impl Flows {
         for ((id, number), arrived) in database.all::<Arrived>()? {
             if let Some(flow) = flows.table.get_mut(&id) {
                 files.insert(inbox::file_name(id, number));
-                flows.inbox.add(id.ship, &arrived);
+                flows.inbox.add(id, &arrived);
                 flow.arrived.insert(number, arrived);
             }
         }
@@ -123,11 +125,12 @@ impl Node {
         name: (Ship, Atom),
         last_token: Option<u128>,
         by_breach: bool,
+        last_outcome: Option<Outcome>,
     ) {
         let Some(last_token) = last_token else { return };
         let flows = &mut self.flows;
         let order = flows.retirement_order.last_key_value().map_or(0, |(order, _)| order + 1);
-        let retired = Retired { order, last_token, by_breach };
+        let retired = Retired { order, last_token, by_breach, last_outcome };
         self.records.put(&name, &retired);
         if let Some(earlier) = flows.retired.insert(name.clone(), retired) {
             flows.retirement_order.remove(&earlier.order);

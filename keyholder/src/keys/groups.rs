@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use mesa_serf_proto::host::{Audience, Content, Failure, Source, Space};
 use mesa_wire::{Atom, Noun, Path, Ship};
+use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::Keys;
@@ -13,6 +14,7 @@ use crate::read::Plan;
 use crate::records::{Kind, Record};
 
 const MAX_GROUPS: usize = 65_536;
+const GRANT_PREFIX: &str = "/mesa/group/";
 const GRANT_MARK: &str = "group-key";
 const MAX_GRANT_BYTES: u64 = 1024;
 
@@ -21,7 +23,29 @@ impl Record for Key {
     type Key = (Ship, u64);
 }
 
+/// The fingerprint of a key of our own that was removed. Its grants are bound for ever, so its
+/// number can take no other key.
+#[derive(PartialEq, Serialize, Deserialize)]
+pub(super) struct RemovedGroup([u8; 16]);
+
+impl Record for RemovedGroup {
+    const KIND: Kind = Kind::RemovedGroup;
+    type Key = u64;
+}
+
 impl Keys {
+    /// Whether `path` is where a key of ours was granted before it was removed.
+    pub(crate) fn is_void_grant(&self, path: &Path) -> bool {
+        let group = path
+            .as_str()
+            .strip_prefix(GRANT_PREFIX)
+            .and_then(|rest| rest.split('/').next()?.parse().ok());
+        group.is_some_and(|group| {
+            self.removed_groups.contains_key(&group)
+                && !self.groups.contains_key(&(self.identity.ship, group))
+        })
+    }
+
     pub(crate) fn list_groups(&self) -> Vec<(Ship, u64)> {
         self.groups.keys().copied().collect()
     }
@@ -55,6 +79,13 @@ impl Node {
         key: [u8; 32],
     ) -> Result<(), Failure> {
         let key = Key::from_bytes(key);
+        let removed = self.keys.removed_groups.get(&group).filter(|_| ship == self.ship());
+        if removed.is_some_and(|removed| *removed != RemovedGroup(key.fingerprint())) {
+            return Err(Failure::new(
+                "taken",
+                format!("group {group} once had another key; pick another number"),
+            ));
+        }
         match self.keys.groups.get(&(ship, group)) {
             Some(old) if *old == key => {}
             Some(_) => {
@@ -84,10 +115,12 @@ impl Node {
         ship: Ship,
         group: u64,
     ) -> Result<(), Failure> {
-        self.keys.group(ship, group)?;
+        let removed = RemovedGroup(self.keys.group(ship, group)?.fingerprint());
         self.keys.groups.remove(&(ship, group));
         self.records.remove::<Key>(&(ship, group));
         if ship == self.ship() {
+            self.records.put(&group, &removed);
+            self.keys.removed_groups.insert(group, removed);
             self.withdraw_cached();
         }
         self.okay_when_durable(asker);
@@ -150,7 +183,7 @@ impl Node {
 /// one number in opposite directions would share a keystream.
 fn grant_path(publisher: Ship, group: u64, reader: Ship) -> Path {
     let direction = if publisher < reader { "up" } else { "down" };
-    format!("/mesa/group/{group}/{direction}").parse().expect("it is a well-formed path")
+    format!("{GRANT_PREFIX}{group}/{direction}").parse().expect("it is a well-formed path")
 }
 
 fn granted_key(jam: &[u8]) -> Option<Zeroizing<[u8; 32]>> {

@@ -42,6 +42,7 @@ pub(crate) struct Keys {
     fake_passes: LruCache<Ship, Pass>,
     secrets: LruCache<Ship, Key>,
     groups: BTreeMap<(Ship, u64), Key>,
+    removed_groups: BTreeMap<u64, groups::RemovedGroup>,
     snubs: Snubs,
     strangers: strangers::Strangers,
     /// Lanes that hosts have given, kept so that a new driver can be told.
@@ -85,6 +86,7 @@ impl Keys {
             fake_passes: LruCache::new(CACHED_KEYS),
             secrets: LruCache::new(CACHED_KEYS),
             groups: database.all::<Key>()?.into_iter().collect(),
+            removed_groups: database.all::<groups::RemovedGroup>()?.into_iter().collect(),
             snubs: database.get(&())?.unwrap_or_default(),
             strangers: strangers::Strangers::new(),
             hints: LruCache::new(lanes::MAX_HINTS),

@@ -27,12 +27,18 @@ const REMEMBERED_NOTICES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 pub(super) struct Strangers {
     attesting: BTreeMap<Ship, (ReadKey, Vec<SocketAddr>)>,
+    /// Whether a comet has found no room among those.
+    has_turned_away: bool,
     noticed_at: LruCache<Ship, Instant>,
 }
 
 impl Strangers {
     pub(super) fn new() -> Self {
-        Self { attesting: BTreeMap::new(), noticed_at: LruCache::new(REMEMBERED_NOTICES) }
+        Self {
+            attesting: BTreeMap::new(),
+            has_turned_away: false,
+            noticed_at: LruCache::new(REMEMBERED_NOTICES),
+        }
     }
 }
 
@@ -63,7 +69,14 @@ impl Node {
         let Some(pass) = self.attested_pass(topic, head) else { return false };
         let comet = topic.ship;
         // The read that brought this must end first, so that it teaches the route.
-        self.defer(Box::new(move |node| node.admit_comet(comet, pass)));
+        self.defer(Box::new(move |node| {
+            node.admit_comet(comet, pass);
+            if node.keys.strangers.has_turned_away
+                && node.keys.strangers.attesting.len() <= MAX_ATTESTATIONS / 2
+            {
+                node.seek_awaited_comets();
+            }
+        }));
         true
     }
 
@@ -95,6 +108,7 @@ impl Node {
         lanes.truncate(MAX_ATTESTATION_LANES);
         self.stop_seeking_keys(comet);
         if self.keys.strangers.attesting.len() >= MAX_ATTESTATIONS {
+            self.keys.strangers.has_turned_away = true;
             return;
         }
         let path = attestation::path(self.ship(), self.keys.identity.life);
@@ -109,18 +123,22 @@ impl Node {
                 .get(&comet)
                 .is_some_and(|(current, _)| *current == read)
             {
-                // Whatever still waits for these keys asks again, and so does any that found no room.
                 node.stop_seeking_keys(comet);
-                let waiting: BTreeSet<Ship> =
-                    node.reads.ships().chain(node.flows.ships()).collect();
-                for ship in waiting {
-                    let is_sought = node.keys.strangers.attesting.contains_key(&ship);
-                    if ship.rank() == Rank::Comet && !is_sought && node.keys.peer(ship).is_none() {
-                        node.restart_reads(Some(ship));
-                        node.restart_flows(Some(ship));
-                    }
-                }
+                node.seek_awaited_comets();
             }
         });
+    }
+
+    /// Whatever waits for a comet's keys that are not being sought asks again.
+    fn seek_awaited_comets(&mut self) {
+        self.keys.strangers.has_turned_away = false;
+        let waiting: BTreeSet<Ship> = self.reads.ships().chain(self.flows.ships()).collect();
+        for ship in waiting {
+            let is_sought = self.keys.strangers.attesting.contains_key(&ship);
+            if ship.rank() == Rank::Comet && !is_sought && self.keys.peer(ship).is_none() {
+                self.restart_reads(Some(ship));
+                self.restart_flows(Some(ship));
+            }
+        }
     }
 }

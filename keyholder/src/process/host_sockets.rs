@@ -36,6 +36,8 @@ struct Host {
     is_full: bool,
     /// It sent something that is not a frame, and is closed once it has been told so.
     is_broken: bool,
+    /// It has shut down its writing, and may still be waiting for replies.
+    has_finished: bool,
 }
 
 impl HostSockets {
@@ -119,8 +121,12 @@ impl HostSockets {
         if stream.set_nonblocking(true).is_err() {
             return;
         }
-        let mut host =
-            Host { connection: Connection::new(stream), is_full: false, is_broken: false };
+        let mut host = Host {
+            connection: Connection::new(stream),
+            is_full: false,
+            is_broken: false,
+            has_finished: false,
+        };
         if self.hosts.len() < MAX_HOSTS {
             self.last_number += 1;
             self.hosts.insert(self.last_number, host);
@@ -137,7 +143,7 @@ impl HostSockets {
 
 impl Host {
     fn is_heard(&self, is_busy: bool) -> bool {
-        !is_busy && !self.is_full && !self.is_broken
+        !is_busy && !self.is_full && !self.is_broken && !self.has_finished
     }
 
     fn send(&mut self, id: &RequestId, reply: Reply) {
@@ -177,6 +183,9 @@ impl Host {
                     self.is_broken = true;
                 }
                 Ok(None) => break,
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                    self.has_finished = true
+                }
                 Err(_) => return false,
             }
         }

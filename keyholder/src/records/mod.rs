@@ -45,6 +45,7 @@ pub(crate) enum Kind {
     Bones = 12,
     Retired = 13,
     Sponsee = 14,
+    RemovedGroup = 15,
 }
 
 /// New values by key. `None` deletes.

@@ -276,6 +276,7 @@ impl Node {
         self.records.put(&key, &new);
         let replaces = old.is_some();
         self.end_binding_when_durable(key, move |node, path| {
+            node.store.bindings_made += 1;
             if replaces {
                 node.store.invalidate();
             }

@@ -31,6 +31,8 @@ pub(crate) struct Store {
     scries: scry::Scries,
     /// Rises when something stops being served, so that a load that began earlier is dropped.
     generation: u64,
+    /// Rises when a path is bound, so that a load that found it unbound looks again.
+    bindings_made: u64,
     /// Some of the paths whose stored bytes have failed their hash.
     damaged: BTreeSet<Path>,
 }
@@ -49,6 +51,7 @@ impl Store {
             wants: serve::Wants::new(),
             scries: scry::Scries::new(u64::from_le_bytes(first_ticket)),
             generation: 0,
+            bindings_made: 0,
             damaged: BTreeSet::new(),
         })
     }

@@ -162,6 +162,7 @@ impl Node {
         };
         let (disk, database) = (self.disk.clone(), self.records.database.clone());
         let (generation, cipher) = (self.store.generation, outbound.cipher.clone());
+        let bindings_made = self.store.bindings_made;
         self.work(
             move || load(&*disk, &database, &outbound, place, block),
             move |node, loaded| {
@@ -172,6 +173,9 @@ impl Node {
                         return node.load_again(topic, piece, then);
                     }
                     Ok(Loaded::Answer(answer)) => return then(node, answer),
+                    Ok(Loaded::Unbound(_)) if bindings_made != node.store.bindings_made => {
+                        return node.load_again(topic, piece, then);
+                    }
                     Ok(Loaded::Unbound(key)) => node.scry(audience, key),
                     Ok(Loaded::Outdated(key)) => node.reseal_binding(audience, key, cipher),
                     Ok(Loaded::Nothing) => {}
@@ -210,6 +214,8 @@ impl Node {
                 self.own_value(audience, &path)
                     .filter(|value| value.suits(outbound.cipher.as_ref()))?,
             )
+        } else if self.keys.is_void_grant(&path) {
+            return None;
         } else if let Some(message) = self.store.scries.given(topic) {
             Place::Ready(message)
         } else {

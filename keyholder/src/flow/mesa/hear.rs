@@ -11,7 +11,7 @@ use super::path::Part;
 use crate::error::disk_failure;
 use crate::flow::incoming::{Beginning, Standing};
 use crate::flow::records::Arrived;
-use crate::flow::{Flow, FlowId, FlowRef, Opener, inbox};
+use crate::flow::{Flow, FlowId, FlowRef, Opener, budget, inbox};
 use crate::keys::Inbound;
 use crate::node::{Dropped, Node};
 use crate::read::{Destination, Fetched, Label, Plan};
@@ -19,6 +19,9 @@ use crate::store::CIPHERTEXT_END;
 
 /// How long to wait before pulling again into a disk that failed.
 const DISK_RETRY: Duration = Duration::from_secs(2);
+
+/// A pull from a ship that is quiet after this long gives up its room. Its next poke starts again.
+const PULL_PATIENCE: Duration = Duration::from_secs(3600);
 
 impl Node {
     pub(crate) fn handle_poke(
@@ -55,8 +58,9 @@ impl Node {
             return;
         };
         let flow = FlowRef { id, epoch: flow.epoch };
+        self.expire_pulls_later();
         let source = Source { via, ..self.peers_part(id, Part::Message(number)) };
-        if inbox::fits_in_memory(max_bytes) {
+        if budget::fits_in_memory(max_bytes) {
             return self.start_pull(flow, number, Plan::to_memory(source, max_bytes));
         }
         let (disk, name) = (self.disk.clone(), inbox::file_name(id, number));
@@ -73,6 +77,29 @@ impl Node {
             }
             Err(error) => {
                 node.end_pull(flow, number, Err(disk_failure("make a file in the inbox", &error)))
+            }
+        });
+    }
+
+    fn expire_pulls_later(&mut self) {
+        if std::mem::replace(&mut self.flows.is_pull_expiry_set, true) {
+            return;
+        }
+        let pulls = |node: &Node| -> Vec<_> {
+            let flows = node.flows.table.iter().filter(|(_, flow)| flow.pulling.is_some());
+            flows.map(|(&id, flow)| (id, flow.record.heard + 1)).collect()
+        };
+        let earlier = pulls(self);
+        self.after(PULL_PATIENCE, move |node| {
+            node.flows.is_pull_expiry_set = false;
+            let current = pulls(node);
+            for (id, number) in earlier {
+                if current.binary_search(&(id, number)).is_ok() && node.is_quiet(id.ship) {
+                    node.drop_arrived(id, number..);
+                }
+            }
+            if !current.is_empty() {
+                node.expire_pulls_later();
             }
         });
     }
@@ -124,7 +151,7 @@ impl Node {
         let Some(&Arrived::Pulling { max_bytes }) = found.arrived.get(&number) else { return };
         found.pulling = None;
         match fetched {
-            Ok(fetched) if inbox::fits_in_memory(max_bytes) => {
+            Ok(fetched) if budget::fits_in_memory(max_bytes) => {
                 self.complete(id, number, Arrived::Inline(fetched.jam))
             }
             Ok(fetched) => self.complete(id, number, Arrived::File { bytes: fetched.file_bytes }),

@@ -76,7 +76,10 @@ impl Node {
             Err(error) => node.retry_later(flow, &error),
             Ok(_) if !node.set_sending(flow, Sending::Idle) => {}
             Ok((head, root, topic)) => match node.own_part(flow.id, Part::Message(number)) {
-                Ok(current) if current.topic == topic => {
+                Ok(current)
+                    if current.topic == topic
+                        && node.flows.find(flow).is_some_and(|found| !found.queue.is_empty()) =>
+                {
                     node.poke(flow, number, topic, head, &root)
                 }
                 _ => node.send_next(flow.id),
@@ -94,7 +97,9 @@ impl Node {
             };
             let Some(queued) = node.flows.find(flow).and_then(|found| found.queue.front_mut())
             else {
-                return node.discard_stored(new);
+                node.discard_stored(new);
+                node.set_sending(flow, Sending::Idle);
+                return node.send_next(flow.id);
             };
             let old = std::mem::replace(&mut queued.message, new.clone());
             node.records.put(&(flow.id, number), queued);
