@@ -93,9 +93,12 @@ fn send_due(
             if is_done || lanes.is_empty() && read.has_source() {
                 read.schedule = Schedule::Unscheduled;
             } else {
-                peer.spend_probe(now)?;
                 let at = now + peer.retry_after(read.probes);
-                read.probe(now, &lanes, out);
+                // A read that waits for the keyholder to make room could not use another answer.
+                if read.download.is_some() || read.may_check(true) {
+                    peer.spend_probe(now)?;
+                    read.probe(now, &lanes, out);
+                }
                 read.schedule = Schedule::At(at);
                 timers.insert((at, id));
             }

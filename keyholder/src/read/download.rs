@@ -147,9 +147,7 @@ impl Node {
     fn open_download(&mut self, key: ReadKey, message: Claimed) {
         self.drop_download(key);
         if !self.claim_room(key, message) {
-            if !self.reads.parked.contains(&key) {
-                self.reads.parked.push_back(key);
-            }
+            self.reads.parked.insert(key);
             return;
         }
         let Some(read) = self.reads.table.get_mut(&key) else { return };

@@ -13,7 +13,7 @@ mod layout;
 mod silence;
 mod sink;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
@@ -53,7 +53,7 @@ pub(crate) struct Reads {
     /// Which read is writing under each label. One that is over may still be.
     labels: BTreeMap<Label, ReadKey>,
     /// Reads that have their first page, and wait for memory or for their label.
-    parked: VecDeque<ReadKey>,
+    parked: BTreeSet<ReadKey>,
     has_room_changed: bool,
     /// The bytes promised to downloads into memory.
     reserved_bytes: u64,
@@ -169,7 +169,7 @@ impl Reads {
             saves: BTreeMap::new(),
             draining: BTreeMap::new(),
             labels: BTreeMap::new(),
-            parked: VecDeque::new(),
+            parked: BTreeSet::new(),
             has_room_changed: false,
             reserved_bytes: 0,
             last_number: 0,
