@@ -1,9 +1,26 @@
 //! Tests of whole nodes: real processes, started through the real binary, on real sockets and
 //! files. Each module is a topic, and `support` is the harness.
 
+mod captured_flows;
+mod captured_reads;
+mod commands;
+mod disk_full;
 mod dns;
+mod exactly_once;
+mod example_host;
+mod flows;
+mod forgery;
+mod hosts;
+mod identity;
 mod limits_table;
+mod load;
 mod nat;
+mod pier;
+mod privacy;
 mod relay;
+mod resume;
 mod roller;
+mod sockets;
+mod store;
 mod support;
+mod transfer;

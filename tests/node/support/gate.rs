@@ -17,6 +17,7 @@ struct State {
     limit: u64,
     furthest: u64,
     longest_rewind: u64,
+    lowest_peek: Option<u64>,
 }
 
 impl Gate {
@@ -33,6 +34,7 @@ impl Gate {
                     state.furthest = state.furthest.max(offset + KIB)
                 }
                 (Direction::ToTarget, Some(offset)) => {
+                    state.lowest_peek = Some(state.lowest_peek.unwrap_or(offset).min(offset));
                     state.longest_rewind =
                         state.longest_rewind.max(state.furthest.saturating_sub(offset));
                 }
@@ -64,6 +66,11 @@ impl Gate {
     /// The furthest that any peek has been behind the furthest page, since the last call.
     pub(crate) fn take_rewind_bytes(&self) -> u64 {
         std::mem::take(&mut self.state().longest_rewind)
+    }
+
+    /// The start of the earliest fragment that has been asked for since the last call.
+    pub(crate) fn take_lowest_peek_bytes(&self) -> Option<u64> {
+        self.state().lowest_peek.take()
     }
 
     fn state(&self) -> MutexGuard<'_, State> {

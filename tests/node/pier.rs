@@ -1,0 +1,136 @@
+//! The pier's format, and who may open it.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use mesa_serf_proto::host::{Content, Request};
+use nix::sys::signal::Signal;
+
+use crate::support::*;
+
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/piers");
+/// Names a new fixture to write, as `tests/data/README.md` explains.
+const WRITE_VARIABLE: &str = "MESA_WRITE_PIER";
+
+/// Each fixture's values: the path, the length, and the flags that publish and read it.
+const VALUES: [(&str, usize, &[&str], &[&str]); 4] = [
+    ("/small", 20, &[], &[]),
+    ("/large", 70_000, &[], &[]),
+    ("/private", 3000, &["--to", "nec"], &["--private"]),
+    ("/club", 3001, &["--group", "1"], &["--group", "1"]),
+];
+
+#[test]
+fn every_kept_pier_still_opens() {
+    let fresh = scratch();
+    write_fixture(fresh.path());
+    check_fixture(fresh.path());
+    if let Ok(name) = std::env::var(WRITE_VARIABLE) {
+        let fixture = Path::new(FIXTURES).join(name);
+        assert!(!fixture.exists(), "{} exists already", fixture.display());
+        copy_files(fresh.path(), &fixture);
+    }
+    let kept: Vec<_> = fs::read_dir(FIXTURES).unwrap().map(|entry| entry.unwrap().path()).collect();
+    assert!(!kept.is_empty());
+    kept.iter().for_each(|fixture| check_fixture(fixture));
+}
+
+#[test]
+fn a_pier_from_a_newer_version_is_refused_untouched() {
+    let mut zod = Node::start(ZOD);
+    zod.stop(Signal::SIGTERM).success();
+    fs::write(zod.pier().join("format"), "mesa pier 999\n").unwrap();
+    let before = snapshot(&zod.pier());
+    zod.run(&["run", "--listen", "127.0.0.1:0"]).refusal("newer mesa");
+    assert!(snapshot(&zod.pier()) == before);
+}
+
+#[test]
+fn a_directory_of_other_files_is_not_taken_for_a_pier() {
+    let launch = Launch::new(ZOD);
+    fs::create_dir(launch.pier()).unwrap();
+    fs::write(launch.pier().join("thesis"), "precious").unwrap();
+    let before = snapshot(&launch.pier());
+    launch.spawn().finish().refusal("not a pier");
+    assert!(snapshot(&launch.pier()) == before);
+}
+
+#[test]
+fn only_its_owner_can_read_a_pier() {
+    let zod = Node::start(ZOD);
+    zod.publish("/file", &Sample::random(2 * MIB), &[]);
+    for path in
+        files_under(&zod.pier()).into_iter().chain([zod.pier(), zod.pier().join("host.sock")])
+    {
+        assert_eq!(path.metadata().unwrap().permissions().mode() & 0o077, 0, "{}", path.display());
+    }
+}
+
+fn write_fixture(directory: &Path) {
+    let (mut zod, nec) = Node::pair();
+    zod.run(&["group", "create", "1"]).success();
+    zod.run(&["group", "grant", "nec", "1"]).success();
+    for (at, bytes, audience, _) in VALUES {
+        zod.publish(at, &content(bytes), audience);
+    }
+    zod.publish("/withdrawn", &content(5), &[]);
+    zod.run(&["unpublish", "/withdrawn"]).success();
+
+    // One plea has been taken from ~nec, and one to ~nec has had no answer.
+    let (mut host, mut peer) = (zod.host(), nec.host());
+    nec.route(ZOD, zod.address);
+    host.perform(Request::Sink);
+    peer.perform(Request::Sink);
+    let taken = peer.send(plea(ZOD, 1));
+    host.ack_next();
+    peer.done(&taken);
+    host.send(plea(NEC, 7));
+    peer.next_plea();
+    zod.stop(Signal::SIGTERM).success();
+    copy_files(&zod.pier(), directory);
+}
+
+fn check_fixture(fixture: &Path) {
+    let launch = Launch::comet();
+    copy_files(fixture, &launch.pier());
+    let (zod, nec) = (launch.start(), Node::start(NEC));
+    assert_eq!(zod.identity(), Node::start(ZOD).identity());
+    nec.meet(zod.identity());
+    nec.route(ZOD, zod.address);
+    zod.route(NEC, nec.address);
+    nec.run(&["group", "fetch", "zod", "1"]).success();
+    for (at, bytes, _, space) in VALUES {
+        nec.assert_gets(&zod, at, space, &content(bytes));
+    }
+    zod.run(&["publish", "/withdrawn", content(6).name()]).refusal("another value");
+
+    let (mut host, mut peer) = (zod.host(), nec.host());
+    host.perform(Request::Sink);
+    peer.perform(Request::Sink);
+    assert_eq!(peer.ack_next().payload, 7u64.into());
+    peer.send(plea(ZOD, 1));
+    peer.send(plea(ZOD, 2));
+    assert_eq!(host.ack_next().number, 2);
+}
+
+/// Unlike seeded noise, this cannot change with a dependency.
+fn content(bytes: usize) -> Sample {
+    Sample::of(&(1..=251).cycle().take(bytes).collect::<Vec<u8>>())
+}
+
+fn plea(ship: mesa_wire::Ship, token: u64) -> Request {
+    Host::plea(ship, 0, token, Content::Noun(token.into()))
+}
+
+fn copy_files(from: &Path, to: &Path) {
+    for file in files_under(from) {
+        let copy = to.join(file.strip_prefix(from).unwrap());
+        fs::create_dir_all(copy.parent().unwrap()).unwrap();
+        fs::copy(file, copy).unwrap();
+    }
+}
+
+fn snapshot(directory: &Path) -> Vec<(PathBuf, Vec<u8>)> {
+    files_under(directory).into_iter().map(|file| (file.clone(), fs::read(file).unwrap())).collect()
+}

@@ -1,0 +1,156 @@
+//! The node runs on whatever the kernel gives it.
+
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::thread;
+
+use mesa_wire::packet::{Body, Packet, Part};
+use nix::sys::signal::Signal;
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+
+use crate::support::*;
+
+const BACKENDS: [&str; 2] = ["auto", "plain"];
+
+#[test]
+fn a_reader_that_exits_does_not_affect_another() {
+    let sample = Sample::random(48 * MIB);
+    for backend in BACKENDS {
+        let (zod, nec) = Node::pair_with(&["--backend", backend]);
+        zod.publish("/file", &sample, &[]);
+        let driver = zod.driver();
+        let mut download = nec.download(ZOD, "/file", zod.address, "copy");
+        // Each page to a closed port brings an ICMP error back.
+        wait_until("the download", || {
+            Socket::new()
+                .peek(zod.address, public_name(ZOD, "publ/1/file", Part::Fragment(40_000)));
+            !download.is_running()
+        });
+        nec.assert_downloaded(download, "copy", &sample);
+        assert_eq!(zod.driver(), driver);
+    }
+}
+
+#[test]
+fn a_node_on_the_wildcard_address_answers_from_the_address_that_was_asked() {
+    let sample = Sample::random(MIB);
+    for (backend, wildcard) in BACKENDS.into_iter().flat_map(|b| [(b, "0.0.0.0:0"), (b, "[::]:0")])
+    {
+        if UdpSocket::bind(wildcard).is_err() {
+            return skip("this machine has no IPv6");
+        }
+        let zod = Launch::new(ZOD).listen(wildcard).flags(&["--backend", backend]).start();
+        zod.publish("/file", &sample, &[]);
+        for (host, part) in [(2, Part::First), (3, Part::Fragment(7)), (2, Part::Fragment(8))] {
+            let asked = SocketAddr::from((Ipv4Addr::new(127, 0, 0, host), zod.address.port()));
+            let peek = Packet::new(Body::Peek(public_name(ZOD, "publ/1/file", part))).encode();
+            assert_eq!(Socket::new().ask(asked, &peek).1, asked, "{backend} on {wildcard}");
+        }
+    }
+}
+
+#[test]
+fn a_dual_stack_node_reads_over_both_families_and_sees_an_ipv4_peer_as_one() {
+    if UdpSocket::bind("[::1]:0").is_err() {
+        return skip("this machine has no IPv6");
+    }
+    let sample = Sample::random(4 * MIB);
+    for backend in BACKENDS {
+        let nec = Launch::new(NEC).listen("[::]:0").flags(&["--backend", backend]).start();
+        for (ship, address) in [(ZOD, "127.0.0.1:0"), (BUD, "[::1]:0")] {
+            let publisher = Launch::new(ship).listen(address).start();
+            publisher.publish("/file", &sample, &[]);
+            nec.meet(publisher.identity());
+            nec.assert_gets(&publisher, "/file", &[], &sample);
+            let status = nec.status().to_string();
+            assert!(status.contains(&publisher.address.to_string()) && !status.contains("::ffff"));
+        }
+    }
+}
+
+#[test]
+fn a_transfer_completes_with_small_socket_buffers_or_no_offload() {
+    let sample = Sample::random(32 * MIB);
+    for backend in BACKENDS {
+        for flag in ["--socket-buffer=208KiB", "--no-offload"] {
+            let (zod, nec) = Node::pair_with(&["--backend", backend, flag]);
+            zod.publish("/file", &sample, &[]);
+            nec.assert_gets(&zod, "/file", &[], &sample);
+        }
+    }
+}
+
+#[test]
+fn status_shows_a_clamped_socket_buffer() {
+    let limit = std::fs::read_to_string("/proc/sys/net/core/rmem_max").unwrap_or_default();
+    let Some(limit) = limit.trim().parse::<u64>().ok().filter(|&limit| limit < 256 * MIB) else {
+        return skip("this machine's socket buffers have no limit that a node can reach");
+    };
+    let launch = Launch::new(ZOD).flags(&["--socket-buffer", "512MiB"]);
+    let zod = without_capability(launch, "net_admin").start();
+    assert!(zod.status()["socket_buffer_bytes"].as_u64().unwrap() <= 2 * limit);
+    assert!(zod.run(&["status"]).text().contains("clamped"));
+}
+
+#[test]
+fn where_the_ring_is_forbidden_the_plain_back_end_takes_over_and_says_why() {
+    let sample = Sample::random(4 * MIB);
+    for (errno, reason) in [(libc::EPERM, "not permitted"), (libc::ENOSYS, "not implemented")] {
+        // A filter binds only the thread that applies it, and that thread's children.
+        let test = || {
+            forbid_the_ring(errno);
+            let (zod, nec) = Node::pair();
+            let status = zod.status();
+            assert_eq!(status["backend"], "plain");
+            assert!(status["backend_reason"].as_str().unwrap().contains(reason), "{status}");
+            zod.publish("/file", &sample, &[]);
+            nec.assert_gets(&zod, "/file", &[], &sample);
+
+            let insisted = Launch::new(BUD).flags(&["--backend", "uring"]).spawn().finish();
+            assert!(!insisted.status.success() && insisted.stderr.contains("--backend auto"));
+        };
+        thread::scope(|scope| drop(scope.spawn(test)));
+    }
+}
+
+#[test]
+fn a_node_runs_with_little_or_no_lockable_memory() {
+    let sample = Sample::random(4 * MIB);
+    let [zod, nec] = [(ZOD, "--memlock=65536"), (NEC, "--memlock=0")].map(|(ship, limit)| {
+        without_capability(Launch::new(ship), "ipc_lock").wrapper(&["prlimit", limit]).start()
+    });
+    zod.introduce(&nec);
+    zod.publish("/file", &sample, &[]);
+    nec.assert_gets(&zod, "/file", &[], &sample);
+    for status in [zod.status(), nec.status()] {
+        assert_ne!(status["backend_reason"].as_str().unwrap(), "", "{status}");
+    }
+}
+
+#[test]
+fn a_new_driver_keeps_the_port_and_no_child_outlives_the_supervisor() {
+    let mut zod = Node::start(ZOD);
+    let [keyholder, driver] = zod.processes();
+    driver.kill();
+    assert_eq!(zod.status()["listen"], zod.address.to_string());
+    assert!(zod.keyholder() == keyholder && zod.driver() != driver);
+    for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGKILL] {
+        assert_eq!(zod.stop(signal).status.success(), signal != Signal::SIGKILL);
+        zod.resume();
+    }
+}
+
+/// Root is exempt from the limits that these tests are about, unless it gives that up.
+fn without_capability(launch: Launch, capability: &str) -> Launch {
+    match nix::unistd::geteuid().is_root() {
+        true => launch.wrapper(&["setpriv", &format!("--bounding-set=-{capability}")]),
+        false => launch,
+    }
+}
+
+fn forbid_the_ring(errno: i32) {
+    let rules = [(libc::SYS_io_uring_setup, Vec::new())].into();
+    let (refusal, machine) = (SeccompAction::Errno(errno as u32), std::env::consts::ARCH);
+    let filter =
+        SeccompFilter::new(rules, SeccompAction::Allow, refusal, machine.try_into().unwrap());
+    seccompiler::apply_filter(&BpfProgram::try_from(filter.unwrap()).unwrap()).unwrap();
+}
