@@ -43,6 +43,7 @@ struct Follower {
     stale: Agenda,
     /// Ships that had no keys in this round, and are not asked about again until the next.
     keyless: BTreeSet<Ship>,
+    is_stale_first: bool,
 }
 
 /// For each ship: when to ask, and how long to wait if that fails.
@@ -55,7 +56,8 @@ pub(super) fn run(args: Args, mut node: Node) -> Result<()> {
     }
     let (known, wanted, stale, keyless) = Default::default();
     let interval = args.interval;
-    let mut follower = Follower { roller, interval, known, wanted, stale, keyless };
+    let mut follower =
+        Follower { roller, interval, known, wanted, stale, keyless, is_stale_first: false };
     node.across_restarts(|node| follower.run(node))
 }
 
@@ -133,7 +135,11 @@ impl Follower {
 
     fn ask_next(&mut self, node: &mut Node) -> Result<()> {
         let now = Instant::now();
-        let due = [&mut self.wanted, &mut self.stale].into_iter().find_map(|agenda| {
+        // They take turns at being first, so that strangers cannot keep old keys from being checked.
+        self.is_stale_first = !self.is_stale_first;
+        let mut agendas = [&mut self.wanted, &mut self.stale];
+        agendas.rotate_left(self.is_stale_first.into());
+        let due = agendas.into_iter().find_map(|agenda| {
             let (&ship, &(at, retry)) = agenda.iter().min_by_key(|(_, (at, _))| *at)?;
             (at <= now).then_some((agenda, ship, retry))
         });

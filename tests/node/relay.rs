@@ -190,19 +190,21 @@ fn a_relay_drops_what_it_kept_when_the_publisher_has_new_keys() {
 
 #[test]
 fn each_hop_has_its_own_fragment_size() {
-    let Some(hidden) = Hidden::start(&["--fragment-size", "::1=32K"]) else {
-        return skip("there is no IPv6");
-    };
     let sample = Sample::random(8 * MIB);
-    hidden.star.publish("/big", &sample, &[]);
-    let reader = hidden.reader(&["--fragment-size", "127.0.0.0/8=8K"]);
-    reader.assert_downloaded(start_get(&reader, STAR, "/big"), "copy", &sample);
-    for (asker, server) in [(&hidden.galaxy, &hidden.star), (&reader, &hidden.galaxy)] {
-        // On a machine that stalls, either hop may fall back.
-        let has_fallen_back =
-            [asker, &hidden.galaxy].iter().any(|it| it.log().contains("for 1 KiB"));
-        assert!(server.count("counters", "packets_out") < sample.bytes / 4096 || has_fallen_back);
+    // On a machine that stalls, either hop may fall back, so it gets a few tries.
+    for _ in 0..5 {
+        let Some(hidden) = Hidden::start(&["--fragment-size", "::1=32K"]) else {
+            return skip("there is no IPv6");
+        };
+        hidden.star.publish("/big", &sample, &[]);
+        let reader = hidden.reader(&["--fragment-size", "127.0.0.0/8=8K"]);
+        reader.assert_downloaded(start_get(&reader, STAR, "/big"), "copy", &sample);
+        let sent = [&hidden.star, &hidden.galaxy].map(|node| node.count("counters", "packets_out"));
+        if sent.iter().all(|&packets| packets < sample.bytes / 4096) {
+            return;
+        }
     }
+    panic!("large fragments never crossed both hops");
 }
 
 #[test]

@@ -224,7 +224,9 @@ impl Download {
             }
             let timers = self.check_flight(now, index, means, &mut outlook, out);
             let source = &self.sources[index];
-            let standing_by = source.relayed && self.has_direct_source();
+            // A relay is only a way to the direct lane, unless it is one of several that were named.
+            let is_named = means.ask.via.len() > 1 && means.ask.via.contains(&source.lane.remote);
+            let standing_by = source.relayed && !is_named && self.has_direct_source();
             let mut pacing = None;
             if source.health == Health::Live && !standing_by {
                 pacing = self.fill_window(now, index, means, &mut outlook, out);

@@ -1,6 +1,6 @@
 //! Passing peeks on to a ship that we sponsor.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use mesa_serf_proto::pipe::{BLOCK_SCALE, Lane, Piece, Topic};
 use mesa_wire::packet::{Body, Packet, Part};
@@ -16,10 +16,11 @@ use crate::tally::{Counted, Dropped};
 
 /// The most leaves that one report of a loss makes a stream ask for again.
 const MAX_REPAIRS: usize = 512;
+/// One peek can cause that many, so a stream does it only this often.
+const REPAIR_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Peeks on one asker's behalf.
 struct Errand<'a> {
-    now: Instant,
     topic: &'a Topic,
     request: &'a Request,
     upstream: &'a Upstream,
@@ -37,18 +38,25 @@ impl Server {
     ) -> Result<(), Dropped> {
         let Self { pit, streams, cache, key, .. } = self;
         let (topic, address) = (&key.0, upstream.lane.remote);
-        let errand = Errand { now, topic, request, upstream };
+        let errand = Errand { topic, request, upstream };
         let Some(entry) = pit.get(key) else { return Ok(()) };
+        // A refusal must come first, or others would wait on a peek that never left.
+        let count = entry.count_forwards(now, wanted);
+        if count > 0 && !out.admit(now, &request.asker.lane, Work::Forwards(count)) {
+            return Err(Dropped::RateLimited);
+        }
         let Piece::Block(block) = key.1 else {
             let count = entry.choose_forwards(now, wanted).leaves.len();
-            return errand.send(0, (0..count).map(|_| Part::First), out);
+            errand.send(0, (0..count).map(|_| Part::First), out);
+            return Ok(());
         };
         let (start, link_scale) = (block << BLOCK_SCALE, out.sizes.scale(now, address));
         let Some(stream) = streams.open(now, topic, block, link_scale, cache, &mut out.tally)
         else {
             // What is not verified cannot be regrouped, so it must come at the asker's size.
             let (leaves, scale) = (entry.choose_forwards(now, wanted).leaves, request.asker.scale);
-            return errand.seek(scale, leaves.fragments(scale).map(|leaf| start + leaf), out);
+            errand.seek(scale, leaves.fragments(scale).map(|leaf| start + leaf), out);
+            return Ok(());
         };
         entry.pending = entry.pending | stream.held(block, wanted);
         let Forwards { leaves, reports_loss } = entry.choose_forwards(now, wanted);
@@ -60,7 +68,8 @@ impl Server {
         }
         let scale = stream.scale;
         if scale == 0 && (request.asker.scale == 0 || !reports_loss) {
-            return errand.seek(0, leaves, out);
+            errand.seek(0, leaves, out);
+            return Ok(());
         }
 
         // The last of these may need the first fragment of the next block.
@@ -76,7 +85,8 @@ impl Server {
         }
         // An asker that gets only verified pages cannot see which loss holds it up.
         let mut sought = Vec::new();
-        if reports_loss {
+        if reports_loss && stream.repaired_at.is_none_or(|at| now - at >= REPAIR_INTERVAL) {
+            stream.repaired_at = Some(now);
             sought.extend(stream.gaps(last).take(MAX_REPAIRS >> scale));
         }
         if scale > 0 {
@@ -84,7 +94,8 @@ impl Server {
             let needed = leaves.chain([last]).map(|leaf| leaf >> scale << scale);
             sought.extend(needed.filter(|&leaf| stream.claim(now, leaf)));
         }
-        errand.seek(scale, sought.into_iter(), out)
+        errand.seek(scale, sought.into_iter(), out);
+        Ok(())
     }
 
     /// Gives up large fragments for the stream in hand, and asks again in leaves.
@@ -106,34 +117,16 @@ impl Server {
 
 impl Errand<'_> {
     /// Asks for the fragments that start at `leaves`.
-    fn seek(
-        &self,
-        scale: u32,
-        leaves: impl Iterator<Item = u64> + Clone,
-        out: &mut Output,
-    ) -> Result<(), Dropped> {
+    fn seek(&self, scale: u32, leaves: impl Iterator<Item = u64> + Clone, out: &mut Output) {
         self.send(scale, leaves.map(|leaf| Part::Fragment(leaf >> scale)), out)
     }
 
-    fn send(
-        &self,
-        scale: u32,
-        parts: impl Iterator<Item = Part> + Clone,
-        out: &mut Output,
-    ) -> Result<(), Dropped> {
+    fn send(&self, scale: u32, parts: impl Iterator<Item = Part> + Clone, out: &mut Output) {
         let count = parts.clone().count();
-        if count == 0 {
-            return Ok(());
-        }
-        let work = Work::Forwards((count as u32) << scale);
-        if !out.admit(self.now, &self.request.asker.lane, work) {
-            return Err(Dropped::RateLimited);
-        }
         for part in parts {
             let body = Body::Peek(self.topic.name(part).scaled(scale));
             out.push(&self.upstream.lane, &Packet { hops: self.request.hops + 1, body });
         }
         out.tally.count(Counted::PeeksForwarded, count);
-        Ok(())
     }
 }

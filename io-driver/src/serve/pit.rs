@@ -209,12 +209,22 @@ impl Entry {
         self.unoffered = self.askers.len();
     }
 
+    /// How many leaves [`Self::choose_forwards`] would pass on.
+    pub(super) fn count_forwards(&self, now: Instant, leaves: Leaves) -> u32 {
+        (self.missed(now, leaves) | (leaves - self.pending)).len()
+    }
+
+    /// Those of `leaves` that are on their way, and that the latest asker has already waited for.
+    fn missed(&self, now: Instant, leaves: Leaves) -> Leaves {
+        let is_stale = now - self.forwarded_at >= FORWARD_LIFETIME;
+        let riding = self.askers.back().map(|waiter| waiter.riding).unwrap_or_default();
+        leaves & self.pending & if is_stale { leaves } else { riding }
+    }
+
     /// Which of the `leaves` that were just noted to pass on: those that are not on their way, and
     /// those that the asker is the first to miss. So a loss costs one more peek however many wait.
     pub(super) fn choose_forwards(&mut self, now: Instant, leaves: Leaves) -> Forwards {
-        let Some(waiter) = self.askers.back() else { return Forwards::default() };
-        let is_stale = now - self.forwarded_at >= FORWARD_LIFETIME;
-        let again = leaves & self.pending & if is_stale { leaves } else { waiter.riding };
+        let again = self.missed(now, leaves);
         let forwards = again | (leaves - self.pending);
         if !again.is_empty() {
             self.askers.iter_mut().for_each(|waiter| waiter.riding = waiter.riding - again);

@@ -64,7 +64,10 @@ impl Server {
                 self.pass_first_page(now, &arrival, true, out);
             }
             Verdict::Authentic => {
-                if self.streams.get(topic).is_none_or(|stream| stream.head != *head) {
+                // Anyone can change a total, so one that fragments have borne out stands.
+                let is_refuted = self.cache.head(topic).is_some_and(|kept| kept != head);
+                if !is_refuted && self.streams.get(topic).is_none_or(|stream| stream.head != *head)
+                {
                     self.cache.forget_unlike(topic, head);
                     let scale = out.sizes.scale(now, arrival.upstream.lane.remote);
                     self.streams.start(now, topic, head, scale);

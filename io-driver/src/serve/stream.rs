@@ -36,6 +36,8 @@ pub(super) struct Stream {
     pub(super) scale: u32,
     /// Since when large fragments have been awaited, with none coming.
     pub(super) waiting_since: Option<Instant>,
+    /// When it last asked again for all that holds it up.
+    pub(super) repaired_at: Option<Instant>,
     moved_at: Instant,
 }
 
@@ -145,7 +147,14 @@ impl Stream {
     fn new(now: Instant, head: &Head, block: u64, frontier: &[Hash], scale: u32) -> Option<Self> {
         let offset = block.checked_mul(BLOCK_BYTES as u64)?;
         let assembly = Assembly::new(head.total_bytes, offset, frontier, BLOCK_BYTES, 0)?;
-        Some(Self { head: head.clone(), assembly, scale, waiting_since: None, moved_at: now })
+        Some(Self {
+            head: head.clone(),
+            assembly,
+            scale,
+            waiting_since: None,
+            repaired_at: None,
+            moved_at: now,
+        })
     }
 
     /// Which of these leaves of `block` have come, and wait only for earlier ones.

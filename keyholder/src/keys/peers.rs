@@ -189,7 +189,11 @@ impl Node {
         if is_breach {
             self.void_flows(Some(ship));
             self.remove_groups_of(ship);
+            // A galaxy's lane was given to us, not learnt from it, so a breach does not void that.
+            let lane = self.keys.hints.peek(&ship).copied().filter(|_| ship.rank() == Rank::Galaxy);
             self.tame(ship);
+            lane.into_iter().for_each(|lane| self.hint(ship, lane));
+            self.handle_ping(ship);
             self.notify(&Notice::Breach { ship, rift });
         }
         if old.is_some() {

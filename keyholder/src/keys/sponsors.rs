@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use mesa_serf_proto::pipe::{Head, Lane, MAX_SPONSEES, MAX_SPONSORS, Order, Topic, Verdict};
 use mesa_wire::lockstep::Hash;
@@ -14,12 +15,16 @@ use crate::crypto::WirePath;
 use crate::node::Node;
 use crate::records::{Database, Kind, Record};
 
+/// A sponsor may have dropped our lane, or only since have learnt that we are its own.
+const REMINDER_INTERVAL: Duration = Duration::from_secs(600);
+
 pub(super) struct Sponsorship {
     /// Where each ship that we sponsor last proved to be. It may stay quiet for ever after, so this
     /// is the one kind of route that is kept on disk.
     lanes: BTreeMap<Ship, Lane>,
     /// The sponsors that the driver was last told to keep in touch with.
     kept: Vec<(Ship, Option<SocketAddr>)>,
+    is_reminder_set: bool,
 }
 
 impl Record for Lane {
@@ -29,7 +34,11 @@ impl Record for Lane {
 
 impl Sponsorship {
     pub(super) fn load(database: &Database) -> io::Result<Self> {
-        Ok(Self { lanes: database.all::<Lane>()?.into_iter().collect(), kept: Vec::new() })
+        Ok(Self {
+            lanes: database.all::<Lane>()?.into_iter().collect(),
+            kept: Vec::new(),
+            is_reminder_set: false,
+        })
     }
 }
 
@@ -125,6 +134,20 @@ impl Node {
             self.keys.sponsorship.kept.clone_from(&sponsors);
             self.order(Order::Keep { sponsors });
         }
+        self.remind_sponsors_later();
+    }
+
+    fn remind_sponsors_later(&mut self) {
+        let sponsorship = &mut self.keys.sponsorship;
+        if sponsorship.kept.is_empty() || std::mem::replace(&mut sponsorship.is_reminder_set, true)
+        {
+            return;
+        }
+        self.after(REMINDER_INTERVAL, |node| {
+            node.keys.sponsorship.is_reminder_set = false;
+            node.keys.sponsorship.kept.clone().into_iter().for_each(|(ship, _)| node.ping(ship));
+            node.remind_sponsors_later();
+        });
     }
 
     pub(super) fn forget_lane(&mut self, ship: Ship) {
