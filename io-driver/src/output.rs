@@ -58,7 +58,7 @@ impl Output {
 
     /// The way to send pages.
     pub(crate) fn post<'a>(&'a mut self, now: Instant, lane: &'a Lane) -> Post<'a> {
-        let credit_bytes = self.gate.credit(now, lane.remote);
+        let credit_bytes = self.gate.credit(now, lane, &mut self.outbox);
         Post { out: self, now, lane, credit_bytes, sent_bytes: 0 }
     }
 

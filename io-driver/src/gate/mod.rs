@@ -39,6 +39,8 @@ const CHALLENGES: Rate = Rate { burst: 1, a_second: 5 };
 const CHALLENGE_LIFETIME_MILLIS: u32 = 30_000;
 
 const PROOF_LIFETIME: Duration = Duration::from_secs(600);
+/// A lane in use is challenged again this long before that, so that a long transfer never falters.
+const RENEWAL: Duration = Duration::from_secs(10);
 const MAX_PROVEN_LANES: usize = 65_536;
 const LANE_METERS: usize = 4096;
 const HOST_METERS: usize = 1024;
@@ -87,12 +89,15 @@ impl Gate {
         }
     }
 
-    /// How many bytes may go to `address`, if there is a limit.
-    pub(crate) fn credit(&mut self, now: Instant, address: SocketAddr) -> Option<usize> {
-        if self.proven(now, address).is_some() {
+    /// How many bytes may go to a lane, if there is a limit.
+    pub(crate) fn credit(&mut self, now: Instant, to: &Lane, outbox: &mut Outbox) -> Option<usize> {
+        if let Some(proven) = self.proven(now, to.remote) {
+            if proven.until - now < RENEWAL {
+                self.challenge(now, to, outbox);
+            }
             return None;
         }
-        let (now, lane, host) = self.accounts(now, address);
+        let (now, lane, host) = self.accounts(now, to.remote);
         Some(lane.bytes.left(now, LANE_BYTES).min(host.bytes.left(now, HOST_BYTES)) as usize)
     }
 

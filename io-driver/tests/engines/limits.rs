@@ -48,6 +48,14 @@ fn an_address_gets_about_a_megabyte_a_second_until_it_answers_its_challenge() {
 
     net.send(asker, at, &Stun::Response { id, address: at }.encode());
     assert!(draw(&mut net, at, &value, &[asker], 1) > 10_000_000);
+
+    // It is asked again before its answer runs out.
+    net.run_for(Duration::from_secs(595));
+    net.collect(asker);
+    net.send(asker, at, &value.peek(Part::Fragment(0)));
+    assert!(net.collect(asker).iter().any(|datagram| Stun::decode(datagram).is_some()));
+    net.run_for(Duration::from_secs(10));
+    assert!(draw(&mut net, at, &value, &[asker], 1) < 2_400_000);
 }
 
 #[test]
