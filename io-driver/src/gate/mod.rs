@@ -28,6 +28,9 @@ const HOST_WORK: Rate = Rate { burst: 4096, a_second: 5000 };
 const ALL_STRANGERS_WORK: Rate = Rate { burst: 8192, a_second: 8000 };
 const PROVEN_WORK: Rate = Rate { burst: 16_384, a_second: 50_000 };
 
+/// What a name counts for once the tables are crowded.
+const SURPLUS_WORK: u64 = 32;
+
 /// Kept for strangers that have used less than [`LIGHT_WORK`], so that a flood spares them.
 const RESERVED_WORK: Rate = Rate { burst: 4096, a_second: 2000 };
 const LIGHT_WORK: u64 = 64;
@@ -74,6 +77,8 @@ pub(crate) enum Work {
     Name,
     /// Pass on this many peeks, each of which draws a page from a ship that we sponsor.
     Forwards(u32),
+    /// Seek a piece although the tables are crowded.
+    Surplus,
 }
 
 impl Gate {
@@ -124,8 +129,9 @@ impl Gate {
         let tick = self.tick(now);
         let amount = match (self.proven(now, from.remote), work) {
             (Some(proven), Work::Name) => return proven.work.take(tick, PROVEN_WORK, 1),
-            (Some(_), Work::Forwards(_)) => return true,
+            (Some(_), Work::Forwards(_) | Work::Surplus) => return true,
             (None, Work::Name) => 1,
+            (None, Work::Surplus) => SURPLUS_WORK,
             (None, Work::Forwards(count)) => count.into(),
         };
         let (lane, host) = self.places(from.remote);

@@ -36,6 +36,9 @@ const MAX_BLOCKS_AHEAD: usize = 4;
 /// Loading ahead stops while this many blocks are on their way.
 const MAX_OPEN_BLOCKS: usize = 16;
 
+/// Strangers reach the last of the open wants only slowly, so that a flood leaves some.
+const RESERVED_WANTS: usize = 128;
+
 /// A piece of a message: what the cache, the PIT and the keyholder all deal in.
 type Key = (Topic, Piece);
 
@@ -277,12 +280,15 @@ impl Server {
         if !is_sought && !out.admit(now, &asker.lane, Work::Name) {
             return Err(Dropped::RateLimited);
         }
-        if request.upstream.is_none() && !self.want(out) {
-            return Err(Dropped::Overload);
+        let noted = self.pit.note(now, &self.key, asker, wanted, out);
+        let noted = noted.map(|entry| entry.upstream = request.upstream);
+        if let Some(upstream) = &request.upstream {
+            return noted.and_then(|()| self.forward(now, request, upstream, wanted, out));
         }
-        self.pit.note(now, &self.key, asker, wanted, out)?.upstream = request.upstream;
-        let Some(upstream) = &request.upstream else { return Ok(()) };
-        self.forward(now, request, upstream, wanted, out)
+        // An asker that finds no room to wait may still find the piece cached when it retries.
+        let is_crowded = noted.is_err() || self.wants.len() >= MAX_OPEN_WANTS - RESERVED_WANTS;
+        let may_want = is_sought || !is_crowded || out.admit(now, &asker.lane, Work::Surplus);
+        if may_want && self.want(out) { noted } else { Err(Dropped::Overload) }
     }
 
     fn load_ahead(&mut self, total_bytes: u64, out: &mut Output) {

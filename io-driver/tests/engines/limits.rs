@@ -79,6 +79,28 @@ fn a_small_read_meets_no_challenge_and_a_large_one_no_cap() {
 }
 
 #[test]
+fn a_flood_that_fills_the_table_soon_costs_the_keyholder_little_and_a_read_goes_on() {
+    let (mut net, at, value) = publisher(2 * MIB);
+    let flood = |net: &mut Net, names: std::ops::Range<u32>| {
+        let before = net.node(at).wants;
+        for name in names {
+            net.send(
+                address(100 + name as u16 % 8),
+                at,
+                &peek(&topic(STAR, &name.to_string()), Part::First),
+            );
+            net.run_for(Duration::from_micros(50));
+        }
+        net.node(at).wants - before
+    };
+    flood(&mut net, 0..20_000);
+    assert!((1..1000).contains(&flood(&mut net, 20_000..40_000)));
+    net.add(address(9), NEC, &Config::default());
+    net.read(address(9), &value.topic, at);
+    assert!(net.finish() < Duration::from_millis(100));
+}
+
+#[test]
 fn a_flood_of_names_is_bounded_and_displaces_no_one() {
     let (mut net, relay, star) = galaxy(&Config::default());
     let (early, late) = (Value::new(STAR, "early", 10), Value::new(STAR, "late", 10));

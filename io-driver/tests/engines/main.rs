@@ -5,5 +5,6 @@ mod limits;
 mod net;
 mod relay;
 mod sizes;
+mod sources;
 mod sponsors;
 mod value;

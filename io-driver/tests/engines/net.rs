@@ -9,7 +9,7 @@ use mesa_serf_proto::pipe::{
     Ask, BLOCK_BYTES, BLOCK_SCALE, Head, Message, Order, Parcel, Piece, Report, Topic, Verdict,
 };
 use mesa_wire::Ship;
-use mesa_wire::lockstep::Prefix;
+use mesa_wire::lockstep::{Hash, Prefix};
 
 use crate::value::{Value, is_authentic};
 
@@ -41,12 +41,15 @@ pub(crate) struct Node {
     pub(crate) judge: fn(&Head) -> Option<Verdict>,
     pub(crate) pings: Vec<Ship>,
     pub(crate) sent_bytes: usize,
+    pub(crate) wants: usize,
 }
 
 #[derive(Default)]
 struct Read {
     head: Option<Head>,
     prefix: Prefix,
+    /// The trusted hashes after the prefix.
+    frontier: Option<Vec<Hash>>,
     is_done: bool,
 }
 
@@ -72,6 +75,7 @@ impl Net {
             },
             pings: Vec::new(),
             sent_bytes: 0,
+            wants: 0,
         };
         self.nodes.insert(at, node);
         self.order(at, Order::Serve { ship, rift: 0 });
@@ -101,6 +105,21 @@ impl Net {
         let (read, topic) = (reads.len() as u64, topic.clone());
         reads.push(Read::default());
         let ask = Ask { read, topic, via: Vec::new(), relay: Some(relay), poke: None };
+        self.order(at, Order::Ask(ask));
+    }
+
+    /// Starts a node's one read, or takes it up again with a new engine, at the lanes `via`.
+    pub(crate) fn read_afresh(
+        &mut self,
+        at: SocketAddr,
+        topic: &Topic,
+        via: &[SocketAddr],
+        config: &Config,
+    ) {
+        let node = self.node(at);
+        node.engine = Engine::new(config, 0);
+        node.reads.resize_with(1, Read::default);
+        let ask = Ask { read: 0, topic: topic.clone(), via: via.to_vec(), relay: None, poke: None };
         self.order(at, Order::Ask(ask));
     }
 
@@ -201,15 +220,19 @@ impl Node {
                 self.order(now, Order::Finish { read, origin: Some(origin) });
             }
             Report::First { read, head, origin } => {
-                self.reads[read as usize].head = Some(head.clone());
-                let (frontier, limit) = (head.body.as_chunks().0.to_vec(), u64::MAX);
-                self.order(now, Order::Fetch { read, origin, head, offset: 0, frontier, limit });
+                let state = &mut self.reads[read as usize];
+                state.head = Some(head.clone());
+                let frontier = state.frontier.clone().unwrap_or(head.body.as_chunks().0.to_vec());
+                let (offset, limit) = (state.prefix.bytes(), u64::MAX);
+                self.order(now, Order::Fetch { read, origin, head, offset, frontier, limit });
             }
             Report::Frame { read, bytes, frontier } => {
-                let Read { head, prefix, is_done } = &mut self.reads[read as usize];
+                let Read { head, prefix, is_done, frontier: after } =
+                    &mut self.reads[read as usize];
                 let (head, mut arena) = (head.as_ref().unwrap(), bulk.unwrap());
                 let data = &mut arena.bytes_mut()[..bytes as usize];
                 prefix.verify(&head.root().unwrap(), head.total_bytes, data, &frontier).unwrap();
+                *after = Some(frontier);
                 *is_done = prefix.bytes() == head.total_bytes;
                 if *is_done {
                     self.order(now, Order::Finish { read, origin: None });
@@ -220,6 +243,7 @@ impl Node {
     }
 
     fn supply(&mut self, now: Instant, topic: Topic, piece: Piece) {
+        self.wants += 1;
         let Some(value) = self.values.iter().find(|value| value.topic == topic) else {
             return self.order(now, Order::Absent { topic, piece });
         };

@@ -98,6 +98,26 @@ fn a_relay_regroups_between_the_sizes_of_its_two_hops() {
 }
 
 #[test]
+fn a_download_resumes_at_another_size() {
+    for (before, after) in [(32, 1), (1, 32), (8, 2), (2, 8)] {
+        let (mut net, star, reader) = (Net::new(), address(2), address(9));
+        let value = Value::new(STAR, "a", (4 << 20) + 3000);
+        net.add(star, STAR, &Config::default());
+        net.add(reader, NEC, &Config::default());
+        net.publish(star, &value);
+        net.read_afresh(reader, &value.topic, &[star], &asking_for(before));
+        while net.figure(reader, "fragments_fetched") < 1100 {
+            net.run_for(Duration::from_micros(100));
+        }
+        net.read_afresh(reader, &value.topic, &[star], &asking_for(after));
+        let longest = watch(&mut net);
+        net.finish();
+        assert!((1..3200).contains(&net.figure(reader, "fragments_fetched")));
+        assert!(longest.borrow()[&star] >= after && net.figure(reader, "forged") == 0);
+    }
+}
+
+#[test]
 fn a_private_value_crosses_a_relay_at_the_readers_size() {
     let (mut net, relay, star) = galaxy(&asking_for(32));
     net.add(star, STAR, &Config::default());
