@@ -93,8 +93,8 @@ fn a_flood_that_fills_the_table_soon_costs_the_keyholder_little_and_a_read_goes_
         }
         net.node(at).wants - before
     };
-    flood(&mut net, 0..20_000);
-    assert!((1..1000).contains(&flood(&mut net, 20_000..40_000)));
+    let wants = [0..20_000, 20_000..40_000].map(|names| flood(&mut net, names));
+    assert!(wants[0] > 8000 && wants[1] < 1000, "{wants:?}");
     net.add(address(9), NEC, &Config::default());
     net.read(address(9), &value.topic, at);
     assert!(net.finish() < Duration::from_millis(100));
