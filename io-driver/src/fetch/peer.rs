@@ -18,6 +18,8 @@ const LINK_LIFETIME: Duration = Duration::from_secs(30);
 const PROBE_BURST: f64 = 128.0;
 const PROBES_A_SECOND_IF_SILENT: f64 = 4.0;
 const PROBES_A_SECOND_IF_HEARD: f64 = 1000.0;
+/// A ship whose host is slow acks nothing and so seems silent, but its other flows must still start.
+const NEW_POKE_COST: f64 = 1.0 / 32.0;
 /// A ship counts as silent this long after its last answer.
 const SILENCE: Duration = Duration::from_secs(5);
 
@@ -86,17 +88,18 @@ impl Peer {
     }
 
     /// Takes one probe from the allowance, or says when there will be one.
-    pub(super) fn spend_probe(&mut self, now: Instant) -> Result<(), Instant> {
+    pub(super) fn spend_probe(&mut self, now: Instant, is_new_poke: bool) -> Result<(), Instant> {
+        let cost = if is_new_poke { NEW_POKE_COST } else { 1.0 };
         let heard = self.heard_at.is_some_and(|heard_at| now - heard_at < SILENCE);
         let rate = if heard { PROBES_A_SECOND_IF_HEARD } else { PROBES_A_SECOND_IF_SILENT };
         let earned = rate * (now - self.credited_at).as_secs_f64();
         self.probe_credit = (self.probe_credit + earned).min(PROBE_BURST);
         self.credited_at = now;
-        if self.probe_credit < 1.0 {
-            let wait = Duration::from_secs_f64((1.0 - self.probe_credit) / rate);
+        if self.probe_credit < cost {
+            let wait = Duration::from_secs_f64((cost - self.probe_credit) / rate);
             return Err(now + wait + Duration::from_micros(1));
         }
-        self.probe_credit -= 1.0;
+        self.probe_credit -= cost;
         Ok(())
     }
 

@@ -96,7 +96,7 @@ fn send_due(
                 let at = now + peer.retry_after(read.probes);
                 // A read that waits for the keyholder to make room could not use another answer.
                 if read.download.is_some() || read.may_check(true) {
-                    peer.spend_probe(now)?;
+                    peer.spend_probe(now, read.probes == 0 && read.ask.poke.is_some())?;
                     read.probe(now, &lanes, out);
                 }
                 read.schedule = Schedule::At(at);
