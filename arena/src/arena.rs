@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 
 use bumpalo::Bump;
 
-use crate::Pool;
+use crate::{Pool, hints};
 
 /// The first region of an arena starts on a page, as direct I/O needs.
 pub const ALIGNMENT: usize = 4096;
@@ -91,7 +91,7 @@ impl Memory {
         let mut bump = Bump::with_capacity(capacity);
         // The chunk may be larger than asked for, but a bump allocator fills it from one end, so
         // only these bytes are ever handed out.
-        bump.alloc_slice_fill_copy(capacity, 0u8);
+        hints::prefer_huge_pages(bump.alloc_slice_fill_copy(capacity, 0u8));
         bump.reset();
         bump.set_allocation_limit(Some(bump.allocated_bytes()));
         Self { bump, capacity }

@@ -6,9 +6,12 @@
 //! This crate serves the `mesa` binary. Its items are hidden, and may change in any release.
 
 mod arena;
+mod hints;
 mod pool;
 
 #[doc(hidden)]
 pub use arena::{ALIGNMENT, Arena};
+#[doc(hidden)]
+pub use hints::prefetch_after;
 #[doc(hidden)]
 pub use pool::Pool;

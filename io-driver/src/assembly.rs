@@ -182,6 +182,7 @@ impl Assembly {
     pub(crate) fn store(&mut self, leaf: u64, data: &Data<'_>, source: u8) -> bool {
         let Some((frame, index)) = self.locate(leaf) else { return false };
         let [bytes, pairs, slots] = self.frames[frame].arena.regions_mut();
+        mesa_arena::prefetch_after(bytes, index * LEAF_BYTES, LEAF_BYTES);
         let end = bytes.len().min((index + 1) * LEAF_BYTES);
         let room = &mut bytes[index * LEAF_BYTES..end];
         if data.total_bytes != self.total_bytes || data.body.len() > room.len() {

@@ -45,6 +45,7 @@ impl Span<'_> {
             Auth::None
         };
         let body = &rest[..rest.len().min(LEAF_BYTES << scale)];
+        mesa_arena::prefetch_after(rest, 0, body.len());
         Some(Data { total_bytes: self.total_bytes, auth, body })
     }
 }
