@@ -12,6 +12,9 @@ use crate::disk::DiskFile;
 use crate::error::disk_failure;
 use crate::store::JamSource;
 
+/// Bytes shifted between one prefetch and the next.
+const SHIFT_STEP_BYTES: usize = 1024;
+
 pub(super) struct FileOutput {
     file: Arc<dyn DiskFile>,
     /// `None` until the start of the jam has told it.
@@ -140,7 +143,9 @@ impl Staging<'_> {
                     out.len()
                 }
                 Some(input) if input.len() > 1 => {
-                    let count = out.len().min(input.len() - 1);
+                    let count = out.len().min(input.len() - 1).min(SHIFT_STEP_BYTES);
+                    mesa_arena::prefetch_after(input, 0, count);
+                    mesa_arena::prefetch_after(out, 0, count);
                     stream::shift_out(&input[..=count], layout.shift(), &mut out[..count]);
                     count
                 }
