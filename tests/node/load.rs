@@ -30,7 +30,7 @@ fn with_the_keyholder_paused_a_burst_is_shed_and_the_cache_still_serves() {
     let (early, late) = (burst(0..20_000), burst(20_000..100_000));
     keyholder.signal(Signal::SIGCONT);
     assert!(late < early + 2 * MIB, "the driver grew from {early} to {late} bytes");
-    assert!(zod.count("drops", "overload") > 50_000);
+    assert!(zod.count("drops", "overload") + zod.count("drops", "rate_limited") > 50_000);
 
     zod.publish("/later", &Sample::random(11), &[]);
     socket.page(zod.address, public_name(ZOD, "publ/1/later", Part::First));

@@ -280,15 +280,24 @@ impl Server {
         if !is_sought && !out.admit(now, &asker.lane, Work::Name) {
             return Err(Dropped::RateLimited);
         }
+        let needs_want = !is_sought && request.upstream.is_none();
+        let free_wants = MAX_OPEN_WANTS - self.wants.len();
+        if needs_want
+            && free_wants <= RESERVED_WANTS
+            && (free_wants == 0 || !out.admit(now, &asker.lane, Work::Surplus))
+        {
+            return Err(Dropped::Overload);
+        }
         let noted = self.pit.note(now, &self.key, asker, wanted, out);
         let noted = noted.map(|entry| entry.upstream = request.upstream);
         if let Some(upstream) = &request.upstream {
             return noted.and_then(|()| self.forward(now, request, upstream, wanted, out));
         }
         // An asker that finds no room to wait may still find the piece cached when it retries.
-        let is_crowded = noted.is_err() || self.wants.len() >= MAX_OPEN_WANTS - RESERVED_WANTS;
-        let may_want = is_sought || !is_crowded || out.admit(now, &asker.lane, Work::Surplus);
-        if may_want && self.want(out) { noted } else { Err(Dropped::Overload) }
+        if needs_want && (noted.is_ok() || out.admit(now, &asker.lane, Work::Surplus)) {
+            self.want(out);
+        }
+        noted
     }
 
     fn load_ahead(&mut self, total_bytes: u64, out: &mut Output) {
@@ -302,19 +311,15 @@ impl Server {
         }
     }
 
-    /// Returns whether the keyholder has now been asked for the piece in hand.
-    fn want(&mut self, out: &mut Output) -> bool {
-        if self.wants.contains(&self.key) {
-            return true;
-        }
-        if self.wants.len() == MAX_OPEN_WANTS {
-            return false;
+    /// Asks the keyholder for the piece in hand, if it has not been asked and there is room.
+    fn want(&mut self, out: &mut Output) {
+        if self.wants.len() == MAX_OPEN_WANTS || self.wants.contains(&self.key) {
+            return;
         }
         let (topic, piece) = self.key.clone();
         self.wants.insert(self.key.clone());
         self.open_blocks += usize::from(piece != Piece::Head);
         out.report(Report::Want { topic, piece });
-        true
     }
 
     fn close_want(&mut self, key: &Key) -> bool {
