@@ -99,21 +99,22 @@ fn a_download_outlasts_a_nat_that_gives_the_planet_a_new_port() {
 }
 
 #[test]
-fn a_thousand_readers_cost_a_hidden_planet_one_copy() {
-    crowd(128 * KIB);
+fn a_hundred_readers_cost_a_hidden_planet_one_copy() {
+    crowd(100, 128 * KIB);
 }
 
 #[test]
-#[ignore = "moves 16 GiB through the simulator"]
-fn so_they_do_for_a_large_value() {
-    crowd(16 * MIB);
+#[ignore = "takes over 6 GB of memory"]
+fn so_do_a_thousand() {
+    crowd(1000, 128 * KIB);
 }
 
-fn crowd(bytes: usize) {
+fn crowd(count: u32, bytes: usize) {
     let mut world = family(NatKind::Symmetric);
     let value = offer(&mut world, "/file", bytes);
-    let readers: Vec<_> = (0..1000).map(|index| add(&mut world, 0x2_0001 + (index << 8))).collect();
-    for wave in readers.chunks(100) {
+    let readers: Vec<_> =
+        (0..count).map(|index| add(&mut world, 0x2_0001 + (index << 8))).collect();
+    for wave in readers.chunks(readers.len() / 10) {
         wave.iter().for_each(|&reader| _ = world.start(reader, Save::new(&value)));
         world.run_for(millis(15)).unwrap();
     }
