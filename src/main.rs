@@ -1,6 +1,7 @@
 //! The `mesa` command: it runs a node, and is an ordinary host to one that is running.
 
 mod args;
+mod folders;
 mod input;
 mod interrupt;
 mod node;

@@ -38,6 +38,18 @@ impl Node {
         Ok(Self { pier: pier.to_owned(), client, timeout: None, progress: Progress::default() })
     }
 
+    /// Another connection to the node, with the same deadline.
+    pub(crate) fn connect_again(&self) -> Result<Self> {
+        Ok(Self { timeout: self.timeout, ..Self::connect(&self.pier)? })
+    }
+
+    /// Makes sure of the connection, between requests that must not be sent twice.
+    pub(crate) fn reconnect_if_lost(&mut self) -> Result<()> {
+        self.across_restarts(|node| {
+            node.client.receive_timeout(Duration::ZERO).map(drop).map_err(explain)
+        })
+    }
+
     pub(crate) fn pier(&self) -> &Path {
         &self.pier
     }

@@ -108,6 +108,16 @@ impl Format {
     }
 }
 
+/// The bytes of a `%mime` or an `%octs` that declares no more than `max_bytes`.
+pub(crate) fn file_bytes(value: &Noun, max_bytes: usize) -> Option<Vec<u8>> {
+    let data = last_bytes(value);
+    let length =
+        file_length(value, data.len() as u64).filter(|&length| length <= max_bytes as u64)?;
+    let mut bytes = data.to_vec();
+    bytes.resize(length as usize, 0);
+    Some(bytes)
+}
+
 /// Saves the bytes of a file in a message, or else the message's whole jam.
 fn save_large<const N: usize>(mut jam: File, target: &Path) -> Result<Option<Shown<N>>> {
     let jam_bytes = jam.metadata()?.len();

@@ -40,6 +40,7 @@ const ROWS: &[Row] = &[
     ("small-read", small::cached_read),
     ("plea-latency", small::plea_latency),
     ("plea-rate", small::plea_rate),
+    ("append-latency", small::append_latency),
     ("idle", small::idle),
     ("proxy", paths::lossy_proxy),
     ("veth-limited", paths::limited_veth),

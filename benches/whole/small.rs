@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use mesa_serf_proto::host::{Audience, Content, Reply, Request, RequestId, Space};
+use mesa_serf_proto::host::{Audience, Content, Reply, Request, RequestId, Space, Start};
 
 use crate::Settings;
 use crate::race::{sorted, sync_scratch};
-use crate::support::{Host, Node, Sample, ZOD, noun};
+use crate::support::{Host, Node, Sample, ZOD, noun, path};
 
 const SAMPLES_A_ROUND: usize = 1000;
 const FLOWS: u64 = 64;
@@ -53,6 +53,27 @@ pub(crate) fn plea_rate(settings: &Settings) {
         let rate = (FLOWS * each) as f64 / start.elapsed().as_secs_f64();
         println!("  {rate:.0} pleas a second over {FLOWS} flows, {} in all", FLOWS * each);
     });
+}
+
+/// From sending an append to one node, through its commit, to the wave leaving the other.
+pub(crate) fn append_latency(settings: &Settings) {
+    let (publisher, reader) = Node::pair();
+    let (mut appender, mut subscriber) = (publisher.host(), reader.host());
+    subscriber.send(Request::Follow {
+        source: publisher.source(Space::Public, "/log"),
+        start: Start::Afresh,
+    });
+    let mut exchange = |_| {
+        let (audience, value) = (Audience::Public, Content::Noun(noun("[%txt 'hello']")));
+        let append =
+            appender.send(Request::Append { audience, path: path("/log"), number: None, value });
+        subscriber.find(|_, reply| matches!(reply, Reply::Case { .. }));
+        assert!(matches!(appender.outcome(&append), Reply::Span(_)));
+    };
+    // The first also waits for the subscriber to find its place.
+    exchange(0);
+    sync_scratch();
+    latencies(settings.rounds * SAMPLES_A_ROUND, exchange);
 }
 
 pub(crate) fn idle(settings: &Settings) {

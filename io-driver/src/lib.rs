@@ -16,6 +16,7 @@ mod engine;
 mod fetch;
 mod gate;
 mod keepalive;
+mod mirrored;
 mod outbox;
 mod output;
 mod serve;

@@ -1,19 +1,26 @@
 //! One file a verb.
 
+mod append;
 mod cancel;
 mod completions;
 mod demo;
 mod downloads;
+mod export;
+mod folder;
+mod follow;
 mod get;
 mod group;
+mod import;
 mod list;
 mod listen;
 mod man;
+mod mirror;
 mod peer;
 mod poke;
 mod publish;
 mod rekey;
 mod run;
+mod series;
 mod status;
 mod sync;
 mod unpublish;
@@ -44,6 +51,22 @@ pub(crate) enum Verb {
     Downloads(downloads::Args),
     /// End a download and free its space
     Cancel(cancel::Args),
+    /// Add each line of standard input, or a file, to a series
+    Append(append::Args),
+    /// Print a ship's series as it grows; run again to go on
+    Follow(follow::Args),
+    /// Show or change what one of this ship's series keeps
+    Series(series::Args),
+    /// Write a value and its signature to one file, a bundle
+    Export(export::Args),
+    /// Verify bundles, and hold and serve their values
+    Import(import::Args),
+    /// Manage the values that this ship holds for other ships
+    #[command(subcommand)]
+    Mirror(mirror::Args),
+    /// Manage folders of bundles to read from
+    #[command(subcommand)]
+    Folder(folder::Args),
     /// Send a plea, and wait for its ack
     Poke(poke::Args),
     /// Print the pleas that come in, and ack them
@@ -79,6 +102,13 @@ impl Verb {
             Self::List(args) => list::run(&args, &pier?),
             Self::Downloads(args) => downloads::run(&args, &pier?),
             Self::Cancel(args) => cancel::run(args, &pier?),
+            Self::Append(args) => append::run(args, &pier?),
+            Self::Follow(args) => follow::run(args, &pier?),
+            Self::Series(args) => series::run(args, &pier?),
+            Self::Export(args) => export::run(args, &pier?),
+            Self::Import(args) => import::run(&args, &pier?),
+            Self::Mirror(args) => mirror::run(args, &pier?),
+            Self::Folder(args) => folder::run(args, &pier?),
             Self::Poke(args) => poke::run(args, &pier?),
             Self::Listen(args) => listen::run(args, &pier?),
             Self::Group(args) => group::run(args, &pier?),

@@ -1,6 +1,7 @@
 //! Tests of whole nodes: real processes, started through the real binary, on real sockets and
 //! files. Each module is a topic, and `support` is the harness.
 
+mod bundles;
 mod captured_flows;
 mod captured_reads;
 mod commands;
@@ -17,9 +18,11 @@ mod load;
 mod nat;
 mod pier;
 mod privacy;
+mod reasons;
 mod relay;
 mod resume;
 mod roller;
+mod series;
 mod sockets;
 mod store;
 mod support;

@@ -12,6 +12,7 @@ use mesa_wire::{Rank, Ship};
 
 use crate::fetch::Fetcher;
 use crate::keepalive::Keepalive;
+use crate::mirrored::Mirrored;
 use crate::output::Output;
 use crate::serve::Server;
 use crate::sponsees::{Sponsees, Upstream};
@@ -26,6 +27,7 @@ pub struct Engine {
     server: Server,
     fetcher: Fetcher,
     sponsees: Sponsees,
+    mirrored: Mirrored,
     /// Where galaxies are, if that has been said or seen.
     galaxies: BTreeMap<Ship, SocketAddr>,
     keepalive: Keepalive,
@@ -52,6 +54,7 @@ impl Engine {
             server: Server::new(config.cache_bytes),
             fetcher: Fetcher::new(config, seed),
             sponsees: Sponsees::new(),
+            mirrored: Mirrored::default(),
             galaxies: BTreeMap::new(),
             keepalive: Keepalive::new(seed),
             out: Output::new(config, seed),
@@ -88,6 +91,10 @@ impl Engine {
             }
             Order::Absent { topic, piece } => server.note_absent(topic, piece),
             Order::Forget { topic } => server.forget(topic.as_ref()),
+            Order::Mirror { topic, is_served } => {
+                server.forget(Some(&topic));
+                self.mirrored.set(topic, is_served);
+            }
             Order::Route { ship, lane } => {
                 fetcher.learn_route(now, ship, lane);
                 self.locate(now, ship, lane);

@@ -84,8 +84,10 @@ impl Engine {
     ) -> Result<(), Dropped> {
         let name = first_name(&run[0]);
         let scale = scale_of(name)?;
-        let asker = Asker { lane: *lane, scale, wants_first: name.part == Part::First };
-        let request = Request { asker, hops: run[0].hops, upstream: self.supplier(name)? };
+        let of_mirror = self.mirrored.contains(name);
+        let asker = Asker { lane: *lane, scale, wants_first: name.part == Part::First, of_mirror };
+        let upstream = if of_mirror { None } else { self.supplier(name)? };
+        let request = Request { asker, hops: run[0].hops, upstream };
         if asker.wants_first {
             self.server.handle_first_peek(now, &request, name, &mut self.out);
         } else {
@@ -150,7 +152,7 @@ impl Engine {
         if !self.out.admit(now, lane, Work::Name) {
             return Err(Dropped::RateLimited);
         }
-        let asker = Asker { lane: *lane, scale: 0, wants_first: true };
+        let asker = Asker { lane: *lane, scale: 0, wants_first: true, of_mirror: false };
         self.server.await_ack(now, &asker, ack, &mut self.out)?;
         if let Some(upstream) = upstream {
             self.out.push(&upstream.lane, &Packet { hops: packet.hops + 1, ..*packet });

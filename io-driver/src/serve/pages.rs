@@ -103,7 +103,8 @@ impl Envelope<'_> {
         // Whoever asks over IPv4 may be a real ship, which would drop an IPv6 next hop.
         let next_hop = self.upstream.map(|upstream| upstream.lane.remote);
         let next_hop = next_hop.filter(|lane| lane.is_ipv4() || self.asker.lane.remote.is_ipv6());
-        let hops = self.upstream.map_or(0, |upstream| upstream.hops);
+        // A mirror counts as a hop, or the reader would take its lane for the publisher's.
+        let hops = self.upstream.map_or(self.asker.of_mirror.into(), |upstream| upstream.hops);
         Packet { hops, body: Body::Page { name, data, next_hop } }
     }
 }

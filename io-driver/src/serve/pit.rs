@@ -55,6 +55,8 @@ pub(crate) struct Asker {
     pub(crate) scale: u32,
     /// Whether it asked for a first page, which is fragment zero if there is no other.
     pub(crate) wants_first: bool,
+    /// Whether it asks for another ship's message that we hold.
+    pub(crate) of_mirror: bool,
 }
 
 struct Waiter {

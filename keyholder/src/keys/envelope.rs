@@ -8,6 +8,7 @@ use mesa_wire::{Path, Ship};
 
 use super::Keys;
 use crate::crypto::{Cipher, Key, Pass, Ring, WirePath, binding};
+use crate::extension::Kind;
 
 /// How to send a message of ours. Only the keyholder builds the bytes that this signs.
 #[derive(Clone)]
@@ -29,6 +30,8 @@ pub(crate) struct Inbound {
 enum Voucher {
     Signature(Ring),
     Mac(Key),
+    /// The message is another ship's, and this came with it.
+    Given(Authenticator),
 }
 
 #[derive(Clone)]
@@ -45,11 +48,16 @@ pub(crate) enum Unready {
 }
 
 impl Outbound {
+    pub(crate) fn vouched(topic: Topic, authenticator: Authenticator) -> Self {
+        Self { topic, cipher: None, voucher: Voucher::Given(authenticator) }
+    }
+
     pub(crate) fn vouch(&self, root: &Hash) -> Authenticator {
         let binding = binding(self.topic.ship, &self.topic.path, root);
         match &self.voucher {
             Voucher::Signature(ring) => Authenticator::signature(ring.sign(&binding)),
             Voucher::Mac(key) => Authenticator::Mac(key.mac(&binding)),
+            Voucher::Given(authenticator) => *authenticator,
         }
     }
 }
@@ -128,11 +136,13 @@ impl Keys {
         }
         let opened = match WirePath::parse(&topic.path).ok_or(None)? {
             WirePath::Public { life, path } if life == own_life => Some((Audience::Public, path)),
-            WirePath::Private { life, reader, reader_life, sealed }
-                if life == own_life && !self.is_snubbed(reader) =>
-            {
-                let path = self.open_private(reader, reader_life, &sealed)?;
-                path.map(|path| (Audience::Ship(reader), path))
+            WirePath::Private { life, reader, reader_life, sealed } if life == own_life => {
+                let is_snubbed = self.is_snubbed(reader);
+                let path = self.open_private(reader, reader_life, &sealed);
+                // A snubbed ship may learn that it is, and nothing else.
+                path.map_err(|stranger| stranger.filter(|_| !is_snubbed))?
+                    .filter(|path| !is_snubbed || Kind::of(path) == Some(Kind::Deny))
+                    .map(|path| (Audience::Ship(reader), path))
             }
             WirePath::Group { group, sealed } => {
                 let path = self.groups.get(&(ship, group)).and_then(|key| key.open(&sealed));

@@ -1,6 +1,7 @@
 //! Who is who: our own keys, our peers', our groups', and whom we refuse to hear.
 
 mod budget;
+mod bundles;
 mod envelope;
 mod groups;
 mod identity;
@@ -107,6 +108,12 @@ impl Keys {
             ("signature_checks_refused", self.signature_budget.refusals),
             ("key_exchanges_refused", self.exchange_budget.refusals),
         ]
+    }
+
+    pub(crate) fn random(&mut self) -> u64 {
+        let mut bytes = [0; 8];
+        self.entropy.fill(&mut bytes);
+        u64::from_le_bytes(bytes)
     }
 
     pub(crate) fn is_snubbed(&self, ship: Ship) -> bool {

@@ -76,6 +76,7 @@ impl Node {
         self.announce_identity();
         self.repeat_hints();
         self.repeat_sponsorship();
+        self.announce_replicas();
         self.restart_reads(None);
     }
 

@@ -127,6 +127,7 @@ impl Node {
         if was_full == Some(true) && !full {
             self.reads.note_room();
             self.offer_all();
+            self.resume_follows(host);
         }
     }
 
@@ -135,5 +136,6 @@ impl Node {
         self.hosts.watchers.retain(|watcher| !is_gone(watcher));
         self.store.unbind(is_gone);
         self.dismiss_from_flows(is_gone);
+        self.dismiss_follows(is_gone);
     }
 }

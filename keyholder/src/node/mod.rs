@@ -8,7 +8,7 @@ mod work;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use driver::DriverLink;
 pub(crate) use driver::Dropped;
@@ -21,9 +21,11 @@ use mesa_wire::Ship;
 pub use work::{Completion, Job};
 pub(crate) use work::{Continuation, Scratch, Turn};
 
+use crate::clock::Clock;
 use crate::disk::Disk;
 use crate::error::Error;
 use crate::flow::Flows;
+use crate::follow::Follows;
 use crate::keys::{Claim, Entropy, Keys};
 use crate::pier;
 use crate::read::Reads;
@@ -34,6 +36,7 @@ use crate::store::Store;
 /// [`poll`](Self::poll) and carry out each [`next_action`](Self::next_action).
 pub struct Node {
     pub(crate) now: Instant,
+    pub(crate) clock: Clock,
     pub(crate) disk: Arc<dyn Disk>,
     pub(crate) scratch: Scratch,
     pub(crate) records: Records,
@@ -41,6 +44,7 @@ pub struct Node {
     pub(crate) store: Store,
     pub(crate) reads: Reads,
     pub(crate) flows: Flows,
+    pub(crate) follows: Follows,
     pub(crate) hosts: Hosts,
     driver: DriverLink,
     agenda: work::Agenda,
@@ -77,6 +81,8 @@ pub enum Event {
     HostBacklog { host: u64, full: bool },
     /// A job has run.
     Finished(Completion),
+    /// The system says that it is this long since 1970. The node counts on from the last such word.
+    Clock(Duration),
 }
 
 /// Something to do.
@@ -105,13 +111,16 @@ impl Node {
         let database = records.database.clone();
         let mut entropy = Entropy::new(setup.entropy);
         let (identity, change) = claim.settle(&database, &mut entropy)?;
+        let store = Store::load(&*disk, &database, &mut entropy)?;
         let mut node = Self {
             now,
+            clock: Clock::starting_at(now, store.spent_tick()),
             scratch: Scratch::new(),
-            store: Store::load(&*disk, &database, &mut entropy)?,
+            store,
             keys: Keys::load(identity, entropy, &database)?,
             reads: Reads::load(setup.frame_bytes, &database)?,
             flows: Flows::load(&*disk, &database)?,
+            follows: Follows::load(&database)?,
             hosts: Hosts::default(),
             driver: DriverLink::default(),
             agenda: work::Agenda::default(),
@@ -143,6 +152,7 @@ impl Node {
             Event::HostGone(host) => self.host_gone(host),
             Event::HostBacklog { host, full } => self.host_backlog(host, full),
             Event::Finished(completion) => completion.apply(self),
+            Event::Clock(since_1970) => self.clock.set(now, since_1970),
         }
         self.run_deferred();
     }

@@ -23,7 +23,7 @@ impl Node {
 
             Request::Read { source, progress } => self.read_for_host(asker, source, progress)?,
             Request::Save { source, form, label, pace, file } => {
-                self.save_for_host(asker, source, form, label, pace, file)?;
+                self.save_for_host(asker, source, Some(form), label, pace, file)?;
             }
             Request::Discard { ship, path } => self.discard(asker, ship, &path),
 
@@ -62,6 +62,33 @@ impl Node {
                 self.send_boon(asker, flow, token, payload)?
             }
 
+            Request::Append { audience, path, number, value } => {
+                self.append_wave(asker, (audience, path), number, value)?
+            }
+            Request::Rock { audience, path, number, value } => {
+                self.append_rock(asker, (audience, path), number, value)?
+            }
+            Request::Series { audience, path, retention } => {
+                self.review_series(asker, (audience, path), retention)?
+            }
+            Request::Pine { source } => self.pine_for_host(asker, source)?,
+            Request::Follow { source, start } => self.follow(asker, source, start)?,
+            Request::Place { source, label, number } => {
+                self.save_place(asker, &source, label, number)?
+            }
+
+            Request::Export { audience, path, file } => {
+                self.export(asker, (audience, path), file)?
+            }
+            Request::Bundle { source, label, file } => {
+                self.save_for_host(asker, source, None, label, None, file)?
+            }
+            Request::Import { name, serve, file } => self.import(asker, name, serve, file)?,
+            Request::Evict { name } => self.evict(asker, &name)?,
+            Request::Folder { ship, prefix, location } => {
+                self.set_folder(asker, (ship, prefix), location)?
+            }
+
             request => return self.answer_at_once(asker, request).map(Some),
         }
         Ok(None)
@@ -84,6 +111,11 @@ impl Node {
             Request::Groups => return Ok(Reply::Groups(self.keys.list_groups())),
             Request::Peers => return Ok(Reply::Peers(self.keys.list_peers())),
 
+            Request::Replicas => return Ok(Reply::Replicas(self.list_replicas())),
+            Request::Folders => return Ok(Reply::Folders(self.list_folders())),
+            Request::Name { source } => {
+                return self.locate_source(&source).map(|(name, held)| Reply::Name { name, held });
+            }
             Request::Cancel { target } => self.cancel(&Asker { id: target, ..asker }),
             Request::Pace { target, bytes } => self.pace(&Asker { id: target, ..asker }, bytes),
             Request::Dear { ship, lane } => self.hint(ship, lane),

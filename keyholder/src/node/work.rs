@@ -29,6 +29,8 @@ pub struct Completion(Continuation);
 pub(crate) enum Turn {
     /// Deciding what a path is bound to.
     Binding(BindingKey),
+    /// Changing one of our series.
+    Series(BindingKey),
     /// Adding a message to the end of a flow.
     Intake(Lineup),
     /// Decoding a large noun, which can take many times the memory of its jam.

@@ -10,7 +10,7 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use driver_end::DriverEnd;
 use host_sockets::HostSockets;
@@ -101,6 +101,8 @@ impl Process {
         let first_host = fds.len();
         fds.extend(self.hosts.poll_fds(is_busy));
         let ready = wait(fds, timeout)?;
+        let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        self.node.handle(Instant::now(), Event::Clock(since_1970));
 
         if !ready[1].is_empty() {
             self.workers.deliver(&mut self.node);

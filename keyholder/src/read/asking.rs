@@ -1,10 +1,11 @@
 //! Having the driver seek a first page, and authenticating what it brings.
 
+use mesa_serf_proto::bundle::Header;
 use mesa_serf_proto::host::{Failure, Source};
 use mesa_serf_proto::pipe::{Ask, Head, Order, Origin, ReadId, Topic};
 
 use super::sink::Claimed;
-use super::{Asked, Fetched, ReadKey, Target};
+use super::{Asked, Fetched, Read, ReadKey, Target};
 use crate::crypto::WirePath;
 use crate::keys::Unready;
 use crate::node::Node;
@@ -39,7 +40,12 @@ impl Node {
             }
         };
         let (via, poke, relay) = (via.clone(), read.plan.poke.clone(), self.keys.galaxy_lane(ship));
+        let replica = self.replica(&topic).filter(|_| inbound.is_some() && poke.is_none());
         let id = self.assign_id(key, topic.clone(), inbound);
+        if let Some(replica) = replica {
+            self.read_replica(key, id, replica);
+            return Ok(());
+        }
         self.order(Order::Ask(Ask { read: id, topic, via, relay, poke }));
         Ok(())
     }
@@ -91,7 +97,7 @@ impl Node {
         Ok(())
     }
 
-    fn accept(&mut self, key: ReadKey, message: Claimed, head: Head, origin: Origin) {
+    pub(super) fn accept(&mut self, key: ReadKey, message: Claimed, head: Head, origin: Origin) {
         let Some(read) = self.reads.table.get(&key) else { return };
         let (Target::Memory { max_bytes } | Target::File(super::Destination { max_bytes, .. })) =
             read.plan.target;
@@ -103,19 +109,36 @@ impl Node {
             );
             return self.end_read(key, Err(Failure::new("too-large", text)), Some(origin));
         }
-        if read.asked.as_ref().is_some_and(|asked| asked.is_fetching) {
+        let Some(asked) = &read.asked else { return };
+        let Claimed { root, total_bytes } = message;
+        let claim = || Header {
+            topic: asked.topic.clone(),
+            total_bytes,
+            root,
+            authenticator: head.authenticator,
+        };
+        let is_rival = |earlier: &&Header| earlier.topic == asked.topic && earlier.root != root;
+        if let Some(earlier) = read.vouched.as_deref().filter(is_rival) {
+            let both = [earlier.clone(), claim()].map(|header| (header, None));
+            if let Some(done) = self.close_read(key, None) {
+                self.keep_evidence(both, |node, failure| done(node, Err(failure)));
+            }
+            return;
+        }
+        let claim = (!head.is_whole() || read.plan.is_sealed).then(|| Box::new(claim()));
+        if asked.is_fetching {
             match read.download.as_ref().map(|download| download.message) {
-                Some(current) if current.root != message.root => {
-                    let text = "the publisher has vouched for two values at this path, which is its fault; tell the publisher";
-                    return self.end_read(key, Err(Failure::new("two-values", text)), None);
-                }
                 // The fetch has stalled and this page gives another total, so try that one.
                 Some(current) if current != message => self.restart_read(key),
                 _ => return,
             }
         }
-        if let Some(asked) = self.reads.table.get_mut(&key).and_then(|read| read.asked.as_mut()) {
-            asked.accepted.get_or_insert(Box::new((head, origin)));
+        self.stop_inquiry(key);
+        if let Some(Read {
+            asked: Some(Asked { accepted: accepted @ None, .. }), vouched, ..
+        }) = self.reads.table.get_mut(&key)
+        {
+            (*accepted, *vouched) = (Some(Box::new((head, origin))), claim);
         }
         self.advance(key);
     }
@@ -129,7 +152,14 @@ impl Node {
         let id = self.reads.next_number();
         self.reads.by_id.insert(id, key);
         if let Some(read) = self.reads.table.get_mut(&key) {
-            read.asked = Some(Asked { id, topic, inbound, accepted: None, is_fetching: false });
+            read.asked = Some(Asked {
+                id,
+                topic,
+                inbound,
+                accepted: None,
+                is_fetching: false,
+                replica: None,
+            });
         }
         id
     }

@@ -18,7 +18,7 @@ pub(super) struct Frame {
 
 pub(super) enum FrameBytes {
     Fetched(Arena),
-    /// A message of one leaf, which came in its first page.
+    /// A message of one leaf, which came in its first page, or a block from the pier.
     Whole(Vec<u8>),
 }
 

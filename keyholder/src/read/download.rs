@@ -141,6 +141,7 @@ impl Node {
             let order = Order::Allow { read: asked.id, limit };
             self.order(order);
         }
+        self.feed(key);
     }
 
     /// Makes a sink for an authenticated message, from its checkpoint if it has one.
@@ -154,6 +155,7 @@ impl Node {
         let Some(asked) = &read.asked else { return };
         let (rift, cipher) =
             (asked.topic.rift, asked.inbound.as_ref().and_then(|inbound| inbound.cipher.clone()));
+        let cipher = cipher.filter(|_| !read.plan.is_sealed);
         let proof = asked
             .accepted
             .iter()
@@ -234,6 +236,42 @@ impl Node {
         let order = Order::Fetch { read: asked.id, origin, head, offset, frontier, limit };
         self.order(order);
         self.report_progress(key);
+        self.feed(key);
+    }
+
+    /// Does the driver's part, for a message that is being read from the pier.
+    fn feed(&mut self, key: ReadKey) {
+        let Some(Read { asked: Some(asked), download: Some(download), is_busy: false, .. }) =
+            self.reads.table.get(&key)
+        else {
+            return;
+        };
+        let (id, offset) = (asked.id, download.received);
+        let is_due = asked.is_fetching && offset < download.limit.min(download.message.total_bytes);
+        if let Some(message) = asked.replica.clone().filter(|_| is_due) {
+            self.step(
+                key,
+                move || (id, message.read_frame(offset)),
+                |node, key, (id, frame)| {
+                    let read =
+                        node.reads.by_id.get(&id).and_then(|key| node.reads.table.get_mut(key));
+                    let Some(download) = read.and_then(|read| read.download.as_mut()) else {
+                        return;
+                    };
+                    match frame {
+                        Ok((bytes, frontier)) => {
+                            download.received += bytes.len() as u64;
+                            download
+                                .unchecked
+                                .push_back(Frame { bytes: FrameBytes::Whole(bytes), frontier });
+                        }
+                        Err(error) => {
+                            node.end_read(key, Err(super::replica::unusable(&error)), None)
+                        }
+                    }
+                },
+            );
+        }
     }
 
     fn write_frames(&mut self, key: ReadKey) {
@@ -294,6 +332,7 @@ impl Node {
                 self.raise_limit(key);
             }
             Ok(Step::Finished(fetched)) => {
+                let fetched = Fetched { header: read.vouched.take(), ..fetched };
                 if let Some(label) = label.filter(|_| is_wanted) {
                     self.finish_checkpoint_once_used(key, label, fetched.file_bytes);
                 }

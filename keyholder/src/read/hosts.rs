@@ -1,14 +1,15 @@
 //! What hosts ask of reads.
 
 use std::fs::File;
+use std::sync::Arc;
 
 use mesa_serf_proto::host::{Download, Failure, Reply, RequestId, SaveForm, Source};
 use mesa_wire::{Noun, Path, Ship};
 
-use super::{Destination, Label, Plan, ReadKey, Reads, Target};
+use super::{Destination, Fetched, Label, Plan, ReadKey, Reads, Target};
 use crate::error::disk_failure;
 use crate::node::{Asker, Node, Turn};
-use crate::store::INLINE_BYTES;
+use crate::store::{BundleBody, INLINE_BYTES};
 
 /// The longest jam that goes to a host as a noun. It leaves room in a frame for the envelope.
 pub(crate) const MAX_NOUN_BYTES: u64 = 32 << 20;
@@ -117,11 +118,12 @@ impl Node {
         });
     }
 
+    /// With no `form`, the file becomes a bundle.
     pub(crate) fn save_for_host(
         &mut self,
         asker: Asker,
         source: Source,
-        form: SaveForm,
+        form: Option<SaveForm>,
         label: String,
         pace: Option<u64>,
         file: File,
@@ -143,19 +145,31 @@ impl Node {
         }
         let file =
             self.disk.adopt(file).map_err(|error| disk_failure("write to the file", &error))?;
+        let bundle = form.is_none().then(|| Arc::new(BundleBody(file.clone())));
+        let (file, form) =
+            (bundle.clone().map_or(file, |body| body), form.unwrap_or(SaveForm::Jam));
         let max_bytes = mesa_wire::lockstep::MAX_MESSAGE_BYTES;
         let destination =
             Destination { file, form, label: Label::Host(label.clone()), pace, max_bytes };
         self.warn_of_disk(&asker);
-        let key = self.start_read(
-            Plan::to_file(source, destination).for_host(asker.clone(), true),
-            move |node, fetched| {
-                node.conclude(
-                    &asker,
-                    fetched.map(|fetched| Reply::Saved { bytes: fetched.file_bytes }),
-                );
-            },
-        )?;
+        let plan = Plan { is_sealed: bundle.is_some(), ..Plan::to_file(source, destination) };
+        let key =
+            self.start_read(plan.for_host(asker.clone(), true), move |node, fetched| {
+                match (fetched, bundle) {
+                    (Ok(Fetched { header: Some(header), .. }), Some(bundle)) => {
+                        node.work(
+                            move || bundle.seal(&header),
+                            move |node, sealed| {
+                                let sealed = sealed
+                                    .map_err(|error| disk_failure("write the bundle", &error));
+                                node.conclude(&asker, sealed.map(|bytes| Reply::Saved { bytes }));
+                            },
+                        );
+                    }
+                    (fetched, _) => node
+                        .conclude(&asker, fetched.map(|it| Reply::Saved { bytes: it.file_bytes })),
+                }
+            })?;
         self.reads.saves.insert(label, key);
         Ok(())
     }

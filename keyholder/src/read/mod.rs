@@ -9,7 +9,9 @@ mod checkpoint;
 mod download;
 mod file_output;
 mod hosts;
+mod inquiry;
 mod layout;
+mod replica;
 mod silence;
 mod sink;
 
@@ -21,7 +23,9 @@ use checkpoint::Checkpoint;
 pub(crate) use checkpoint::Label;
 use download::Download;
 pub(crate) use hosts::MAX_NOUN_BYTES;
+pub(crate) use inquiry::DELETED;
 use mesa_arena::{Arena, Pool};
+use mesa_serf_proto::bundle::Header;
 use mesa_serf_proto::host::{Failure, SaveForm, Source};
 use mesa_serf_proto::pipe::{Head, Origin, ReadId, Topic};
 use mesa_wire::Ship;
@@ -60,6 +64,8 @@ pub(crate) struct Reads {
     last_number: u64,
     checkpoints: BTreeMap<Label, Checkpoint>,
     silences: silence::Silences,
+    /// For each read that asks why it has no answer, the reads that do the asking.
+    questions: BTreeMap<ReadKey, Vec<ReadKey>>,
     frame_bytes: usize,
     pool: Pool,
 }
@@ -74,6 +80,12 @@ pub(crate) struct Plan {
     poke: Option<(Topic, Head)>,
     /// Whether the value is a comet's attestation, which brings the keys that check it.
     is_attestation: bool,
+    /// Whether it asks why another read has no answer, and so expects silence.
+    is_question: bool,
+    /// Whether the message is wanted as it was sent, still encrypted.
+    is_sealed: bool,
+    /// A request that it is one part of, which hears if it is held up.
+    whole: Option<Asker>,
 }
 
 enum Target {
@@ -108,6 +120,9 @@ struct Read {
     keeps_progress: bool,
     /// How often its file has been found changed by someone else.
     disturbances: u32,
+    /// What its first page claimed, if that is not all of it or it is to be a bundle.
+    vouched: Option<Box<Header>>,
+    inquiry: inquiry::Inquiry,
 }
 
 struct Asked {
@@ -118,6 +133,8 @@ struct Asked {
     /// An authentic first page that the driver has not yet been told to fetch by.
     accepted: Option<Box<(Head, Origin)>>,
     is_fetching: bool,
+    /// The message, if it is being read from the pier instead.
+    replica: Option<Box<crate::store::Message>>,
 }
 
 impl Plan {
@@ -128,6 +145,9 @@ impl Plan {
             host: None,
             poke: None,
             is_attestation: false,
+            is_question: false,
+            is_sealed: false,
+            whole: None,
         }
     }
 
@@ -143,12 +163,21 @@ impl Plan {
         Self { host: Some((asker, with_progress)), ..self }
     }
 
+    pub(crate) fn telling(self, asker: Asker) -> Self {
+        Self { whole: Some(asker), ..self }
+    }
+
     pub(crate) fn with_poke(self, payload: Topic, head: Head) -> Self {
         Self { poke: Some((payload, head)), ..self }
     }
 
     fn destination(&self) -> Option<&Destination> {
         if let Target::File(destination) = &self.target { Some(destination) } else { None }
+    }
+
+    /// Who hears that it is held up.
+    fn listener(&self) -> Option<Asker> {
+        self.watcher().or_else(|| self.whole.clone())
     }
 
     fn watcher(&self) -> Option<Asker> {
@@ -175,6 +204,7 @@ impl Reads {
             last_number: 0,
             checkpoints: database.all::<Checkpoint>()?.into_iter().collect(),
             silences: silence::Silences::new(),
+            questions: BTreeMap::new(),
             frame_bytes,
             pool: Pool::new(FRAME_BUDGET_BYTES.max(2 * Pool::cost([frame_bytes]))),
         })
@@ -233,6 +263,8 @@ impl Node {
         reads.by_asker.extend(plan.host.as_ref().map(|(asker, _)| (asker.clone(), key)));
         let done: Done = Box::new(done);
         let read = Read {
+            inquiry: inquiry::Inquiry::for_plan(&plan),
+            vouched: None,
             plan,
             done: Some(done),
             asked: None,
@@ -285,6 +317,7 @@ impl Node {
 
     fn close_read(&mut self, key: ReadKey, origin: Option<Origin>) -> Option<Done> {
         let done = self.reads.table.get_mut(&key)?.done.take()?;
+        self.stop_inquiry(key);
         self.withdraw(key, origin);
         let plan = &self.reads.table.get(&key)?.plan;
         self.reads.by_ship.remove(&(plan.source.ship, key));

@@ -49,9 +49,12 @@ impl Node {
 
     pub(crate) fn handle_silence(&mut self, id: ReadId, silent: bool) -> Result<(), &'static str> {
         let Some(key) = self.read_of(id)? else { return Ok(()) };
-        let Some(read) = self.reads.table.get(&key) else { return Ok(()) };
+        let Some(read) = self.reads.table.get(&key).filter(|read| !read.plan.is_question) else {
+            return Ok(());
+        };
         let (ship, has_started) = (read.plan.source.ship, read.download.is_some());
         if !silent {
+            self.stop_inquiry(key);
             self.note_heard(ship);
             return Ok(());
         }
@@ -66,6 +69,7 @@ impl Node {
             }
         };
         self.tell_of_wait(key, Wait::Silence, text);
+        self.start_inquiry(key);
         self.doubt(ship);
         Ok(())
     }
@@ -81,7 +85,7 @@ impl Node {
             .reads
             .table
             .get(&key)
-            .is_none_or(|read| read.is_waiting || read.plan.watcher().is_none())
+            .is_none_or(|read| read.is_waiting || read.plan.listener().is_none())
         {
             return;
         }
@@ -102,12 +106,12 @@ impl Node {
         });
     }
 
-    fn tell_of_wait(&mut self, key: ReadKey, reason: Wait, text: String) {
+    pub(super) fn tell_of_wait(&mut self, key: ReadKey, reason: Wait, text: String) {
         let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else {
             return;
         };
         read.is_waiting = true;
-        if let Some(asker) = read.plan.watcher() {
+        if let Some(asker) = read.plan.listener() {
             self.reply(&asker, Reply::Waiting { reason, text });
         }
     }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use mesa_serf_proto::bundle::Header;
 use mesa_serf_proto::host::{Failure, SaveForm};
 use mesa_serf_proto::pipe::BLOCK_BYTES;
 use mesa_wire::lockstep::{Hash, Prefix};
@@ -65,6 +66,8 @@ pub(crate) struct Fetched {
     pub(crate) jam: Vec<u8>,
     /// The length of the file, if it was read into one.
     pub(crate) file_bytes: u64,
+    /// What vouches for it, if it was read to be a bundle.
+    pub(super) header: Option<Box<Header>>,
 }
 
 impl Claimed {
@@ -162,10 +165,10 @@ impl Sink {
 
     pub(super) fn finish(&mut self) -> Result<Fetched, Failure> {
         Ok(match &mut self.output {
-            Output::Memory(jam) => Fetched { jam: std::mem::take(jam), file_bytes: 0 },
+            Output::Memory(jam) => Fetched { jam: std::mem::take(jam), ..Fetched::default() },
             Output::File(output) => Fetched {
-                jam: Vec::new(),
                 file_bytes: output.finish(self.message.jam_bytes(self.cipher.as_ref()))?,
+                ..Fetched::default()
             },
         })
     }

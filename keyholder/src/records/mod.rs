@@ -46,6 +46,11 @@ pub(crate) enum Kind {
     Retired = 13,
     Sponsee = 14,
     RemovedGroup = 15,
+    Series = 30,
+    SpentTick = 31,
+    Place = 32,
+    Replica = 33,
+    Folder = 34,
 }
 
 /// New values by key. `None` deletes.

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::{Intake, Stored};
 use crate::crypto::Cipher;
 use crate::error::disk_failure;
+use crate::extension;
 use crate::keys::Keys;
 use crate::node::{Asker, Node, Turn};
 use crate::records::{Kind, Record};
@@ -51,6 +52,13 @@ impl Record for Binding {
     type Key = BindingKey;
 }
 
+impl Binding {
+    pub(super) fn new(value: Stored, rifts: [u32; 2], audience: Audience) -> Self {
+        let group = if let Audience::Group(group) = audience { group } else { 0 };
+        Self { digest: value.digest(), value: Some(value), rifts, group }
+    }
+}
+
 impl BindingKey {
     pub(super) fn new(keys: &Keys, audience: Audience, path: Path) -> Result<Self, Failure> {
         let scope = match audience {
@@ -63,6 +71,11 @@ impl BindingKey {
         Ok(Self { scope, path })
     }
 
+    /// Another path for the same readers.
+    pub(super) fn with_path(&self, path: Path) -> Self {
+        Self { scope: self.scope, path }
+    }
+
     pub(super) fn rifts(&self, keys: &Keys) -> [u32; 2] {
         [
             keys.identity.rift,
@@ -73,6 +86,23 @@ impl BindingKey {
 
 pub(super) fn is_reserved(path: &Path) -> bool {
     RESERVED_PREFIXES.iter().any(|prefix| path.as_str().starts_with(prefix))
+}
+
+fn check_unreserved(path: &Path) -> Result<(), Failure> {
+    if is_reserved(path) || extension::Kind::of(path).is_some() {
+        return Err(Failure::new(
+            "path",
+            "the node itself publishes under that prefix; pick another path",
+        ));
+    }
+    Ok(())
+}
+
+pub(super) fn absent(path: &Path) -> Failure {
+    Failure::new(
+        "absent",
+        format!("nothing is published at {path} for those readers; see `mesa list`"),
+    )
 }
 
 pub(super) fn taken(path: &Path) -> Failure {
@@ -92,12 +122,7 @@ impl Node {
         path: Path,
         value: Content,
     ) -> Result<(), Failure> {
-        if is_reserved(&path) {
-            return Err(Failure::new(
-                "path",
-                "the node itself publishes under that prefix; pick another path",
-            ));
-        }
+        check_unreserved(&path)?;
         let cipher = self.keys.outbound(audience, &path)?.cipher;
         let key = BindingKey::new(&self.keys, audience, path)?;
         let rifts = key.rifts(&self.keys);
@@ -109,9 +134,7 @@ impl Node {
             match stored {
                 Err(failure) => node.conclude(&asker, Err(failure)),
                 Ok(stored) => node.with_binding(key.clone(), move |node, old| {
-                    let group = if let Audience::Group(group) = audience { group } else { 0 };
-                    let binding =
-                        Binding { digest: stored.digest(), value: Some(stored), rifts, group };
+                    let binding = Binding::new(stored, rifts, audience);
                     node.bind_value(asker, audience, key, old, binding);
                 }),
             }
@@ -125,6 +148,7 @@ impl Node {
         audience: Audience,
         path: Path,
     ) -> Result<(), Failure> {
+        check_unreserved(&path)?;
         let key = BindingKey::new(&self.keys, audience, path)?;
         self.with_binding(key.clone(), move |node, binding| match binding {
             Ok(Some(mut binding)) => {
@@ -140,16 +164,7 @@ impl Node {
                 });
             }
             missing => {
-                let absent = || {
-                    Failure::new(
-                        "absent",
-                        format!(
-                            "nothing is published at {} for those readers; see `mesa list`",
-                            key.path
-                        ),
-                    )
-                };
-                node.conclude(&asker, Err(missing.err().unwrap_or_else(absent)));
+                node.conclude(&asker, Err(missing.err().unwrap_or_else(|| absent(&key.path))));
                 node.end_turn(&Turn::Binding(key));
             }
         });
@@ -213,7 +228,9 @@ impl Node {
     }
 
     fn describe(&self, key: BindingKey, binding: Binding) -> Option<Published> {
-        let bytes = binding.value.filter(|_| binding.rifts == key.rifts(&self.keys))?.jam_bytes();
+        let is_listed =
+            binding.rifts == key.rifts(&self.keys) && extension::Kind::of(&key.path).is_none();
+        let bytes = binding.value.filter(|_| is_listed)?.jam_bytes();
         let audience = match key.scope {
             Scope::Public => Audience::Public,
             Scope::Ship(ship) => Audience::Ship(ship),

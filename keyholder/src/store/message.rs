@@ -95,17 +95,34 @@ impl Message {
         self.file.read_at(start, data)?;
 
         let first_leaf = block * BLOCK_LEAVES;
+        let (tree, frontier) = self.check_block(first_leaf, data)?;
+        let leaves = lockstep::fragment_count(self.total_bytes, 0);
+        for (leaf, out) in (first_leaf..leaves).zip(pairs.as_chunks_mut().0) {
+            *out = tree.pair(leaf, &frontier, leaves).unwrap_or([0; 64]);
+        }
+        Ok(Some(data.len() as u32))
+    }
+
+    /// Reads from `offset` to the end of its block, and gives the frontier there.
+    pub(crate) fn read_frame(&self, offset: u64) -> io::Result<(Vec<u8>, Vec<Hash>)> {
+        let block = offset / BLOCK_BYTES as u64;
+        let start = block * BLOCK_BYTES as u64;
+        let mut data = vec![0; (self.total_bytes - start).min(BLOCK_BYTES as u64) as usize];
+        self.file.read_at(start, &mut data)?;
+        let (_, frontier) = self.check_block(block * BLOCK_LEAVES, &data)?;
+        data.drain(..(offset - start) as usize);
+        Ok((data, frontier.iter().map(|node| node.hash).collect()))
+    }
+
+    /// A block's tree and the frontier after it, if they lead to the root.
+    fn check_block(&self, first_leaf: u64, data: &[u8]) -> io::Result<(Subtree, Vec<Node>)> {
         let tree = Subtree::new(first_leaf, data);
         let frontier = self.frontier(first_leaf + BLOCK_LEAVES)?;
         let nodes = [&self.before(first_leaf)?[..], &tree.edge(0), &frontier].concat();
         if lockstep::root_of(&nodes).unwrap_or_else(|| blake3::hash(data).into()) != self.root {
             return Err(damaged("a stored value"));
         }
-        let leaves = lockstep::fragment_count(self.total_bytes, 0);
-        for (leaf, out) in (first_leaf..leaves).zip(pairs.as_chunks_mut().0) {
-            *out = tree.pair(leaf, &frontier, leaves).unwrap_or([0; 64]);
-        }
-        Ok(Some(data.len() as u32))
+        Ok((tree, frontier))
     }
 
     /// The nodes that tile the message up to a block's `first_leaf`: one for each bit of it.

@@ -1,9 +1,13 @@
 //! Our own namespace: binding values to paths for ever, and serving them to the driver.
 
 mod binding;
+mod bundle;
+mod dated;
 mod jam_source;
 mod message;
+mod replicas;
 mod scry;
+mod series;
 mod serve;
 mod stored;
 mod writer;
@@ -12,9 +16,11 @@ use std::collections::BTreeSet;
 use std::io;
 
 pub(crate) use binding::BindingKey;
+pub(crate) use bundle::Body as BundleBody;
 pub(crate) use jam_source::JamSource;
 use mesa_wire::Path;
 pub(crate) use message::{CIPHERTEXT_END, Message};
+pub(crate) use replicas::Replica;
 pub(crate) use stored::{Intake, Stored};
 
 use crate::disk::Disk;
@@ -29,6 +35,9 @@ pub(crate) struct Store {
     next_file_number: u64,
     wants: serve::Wants,
     scries: scry::Scries,
+    series: series::Catalogue,
+    dates: dated::Dates,
+    replicas: replicas::Replicas,
     /// Rises when something stops being served, so that a load that began earlier is dropped.
     generation: u64,
     /// Rises when a path is bound, so that a load that found it unbound looks again.
@@ -50,10 +59,18 @@ impl Store {
             next_file_number: stored::sweep(disk, database)?,
             wants: serve::Wants::new(),
             scries: scry::Scries::new(u64::from_le_bytes(first_ticket)),
+            series: series::load(database)?,
+            dates: dated::Dates::load(database)?,
+            replicas: replicas::Replicas::load(database)?,
             generation: 0,
             bindings_made: 0,
             damaged: BTreeSet::new(),
         })
+    }
+
+    /// The last tick for which a dated answer may have been given.
+    pub(crate) fn spent_tick(&self) -> u64 {
+        self.dates.spent()
     }
 
     pub(crate) fn invalidate(&mut self) {

@@ -17,6 +17,7 @@ use super::binding::{Binding, is_reserved};
 use super::{BindingKey, Message, Stored};
 use crate::crypto::attestation;
 use crate::disk::Disk;
+use crate::extension::Kind;
 use crate::keys::Outbound;
 use crate::node::Node;
 use crate::records::Database;
@@ -49,11 +50,13 @@ pub(super) struct Wants {
 type Answered = Box<dyn FnOnce(&mut Node, Parcel<Order>) + Send>;
 
 /// Where a message of ours is.
-enum Place {
+pub(super) enum Place {
     Ready(Message),
     Stored(Stored),
     /// In the records, if anywhere. It must have been bound under these rifts.
     Binding(BindingKey, [u32; 2]),
+    /// The constant for a reason, if that is why such a binding has no value.
+    Reason(Kind, BindingKey, [u32; 2]),
 }
 
 /// What a load found.
@@ -163,6 +166,8 @@ impl Node {
         let (disk, database) = (self.disk.clone(), self.records.database.clone());
         let (generation, cipher) = (self.store.generation, outbound.cipher.clone());
         let bindings_made = self.store.bindings_made;
+        // A flow deletes its payload the moment that it is acked, and a series its old waves.
+        let is_fleeting = is_reserved(&path) || Kind::of(&path).is_some();
         self.work(
             move || load(&*disk, &database, &outbound, place, block),
             move |node, loaded| {
@@ -173,15 +178,14 @@ impl Node {
                         return node.load_again(topic, piece, then);
                     }
                     Ok(Loaded::Answer(answer)) => return then(node, answer),
+                    Ok(Loaded::Unbound(_)) if is_fleeting => {}
                     Ok(Loaded::Unbound(_)) if bindings_made != node.store.bindings_made => {
                         return node.load_again(topic, piece, then);
                     }
                     Ok(Loaded::Unbound(key)) => node.scry(audience, key),
                     Ok(Loaded::Outdated(key)) => node.reseal_binding(audience, key, cipher),
                     Ok(Loaded::Nothing) => {}
-                    // A flow deletes its payload the moment that it is acked.
-                    Err(error) if is_reserved(&path) && error.kind() == io::ErrorKind::NotFound => {
-                    }
+                    Err(error) if is_fleeting && error.kind() == io::ErrorKind::NotFound => {}
                     Err(error) => node.report_damage(&path, &error),
                 }
                 then(node, Order::Absent { topic, piece }.into());
@@ -201,6 +205,10 @@ impl Node {
     }
 
     fn locate(&mut self, topic: &Topic) -> Option<(Audience, Path, Outbound, Place)> {
+        if let Some(replica) = self.replica(topic).filter(|replica| replica.is_served) {
+            let (path, outbound) = (replica.describe()?.name.path, replica.outbound());
+            return Some((Audience::Public, path, outbound, Place::Stored(replica.message)));
+        }
         let (audience, path) = match self.keys.open_own(topic) {
             Ok(opened) => opened,
             Err(stranger) => {
@@ -216,6 +224,8 @@ impl Node {
             )
         } else if self.keys.is_void_grant(&path) {
             return None;
+        } else if Kind::of(&path).is_some() {
+            self.place_extension(topic, audience, &path)?
         } else if let Some(message) = self.store.scries.given(topic) {
             Place::Ready(message)
         } else {
@@ -253,6 +263,17 @@ fn load(
     let message = match place {
         Place::Ready(message) => message,
         Place::Stored(stored) => stored.open(disk, cipher)?,
+        Place::Reason(reason, key, rifts) => {
+            let found = match database.get::<Binding>(&key)? {
+                None => Kind::Nigh,
+                Some(binding) if binding.value.is_none() || binding.rifts != rifts => Kind::Yore,
+                Some(_) => return Ok(Loaded::Nothing),
+            };
+            if found != reason {
+                return Ok(Loaded::Nothing);
+            }
+            Message::of_jam(reason.constant(), cipher)
+        }
         Place::Binding(key, rifts) => {
             let Some(binding) = database.get::<Binding>(&key)? else {
                 return Ok(Loaded::Unbound(key));

@@ -201,7 +201,7 @@ impl Node {
         self.work(move || drop(disk.remove(&name)), |_, ()| {});
     }
 
-    fn store_jam(
+    pub(super) fn store_jam(
         &mut self,
         asker: Option<Asker>,
         jam: Jam,

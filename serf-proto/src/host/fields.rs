@@ -7,7 +7,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use mesa_wire::{Atom, Noun};
 use zeroize::Zeroizing;
 
-use super::form::{Bounded, Form, Malformed, Name, Tag, atom_bytes, parse, parse_list};
+use super::form::{Bounded, Cell, Form, Malformed, Name, Tag, atom_bytes, parse, parse_list};
 use super::frame::tagged;
 use super::{
     Audience, Content, Download, FlowName, Notice, Peer, PeerFlow, Published, SaveForm, SnubList,
@@ -51,6 +51,15 @@ pub(super) fn parse_content(noun: &Noun, files: &mut VecDeque<File>) -> Result<C
         "jam" => parse(&body).and_then(|()| take_file(files)).map(Content::Jam),
         _ => Err(Malformed::Unknown("kind of content")),
     }
+}
+
+/// The content of something to publish, which as a noun must be `[mark noun]`.
+pub(super) fn parse_value(noun: &Noun, files: &mut VecDeque<File>) -> Result<Content, Malformed> {
+    let value = parse_content(noun, files)?;
+    if let Content::Noun(value) = &value {
+        parse::<Cell>(value)?;
+    }
+    Ok(value)
 }
 
 impl Form for SocketAddr {
@@ -194,7 +203,7 @@ macro_rules! terms {
 
 terms!(SaveForm, "form to save in": Bytes = "bytes", Jam = "jam");
 terms!(SnubList, "kind of list": Allow = "allow", Deny = "deny");
-terms!(Wait, "reason to wait": Silence = "silence", Keys = "keys", Disk = "disk");
+terms!(Wait, "reason to wait": Silence = "silence", Keys = "keys", Disk = "disk", Unbound = "nigh");
 
 impl Form for Download {
     fn into_noun(self) -> Noun {
@@ -259,6 +268,7 @@ impl Form for Notice {
             Self::Breach { ship, rift } => tagged("breach", (ship, rift)),
             Self::Stranger { ship } => tagged("stranger", ship),
             Self::Damaged { path } => tagged("damaged", path),
+            Self::TwoValues { name } => tagged("two-values", name),
         }
     }
 
@@ -272,6 +282,7 @@ impl Form for Notice {
             "breach" => parse(&body).map(|(ship, rift)| Self::Breach { ship, rift }),
             "stranger" => parse(&body).map(|ship| Self::Stranger { ship }),
             "damaged" => parse(&body).map(|path| Self::Damaged { path }),
+            "two-values" => parse(&body).map(|name| Self::TwoValues { name }),
             _ => Err(Malformed::Unknown("notice")),
         }
     }

@@ -6,6 +6,8 @@ use std::net::SocketAddr;
 use mesa_wire::{Atom, Noun, Path, Ship};
 use zeroize::Zeroizing;
 
+use super::{Case, Folder, Replica, Retention, Span, Start, WireName};
+
 /// A host's name for a request. Every reply that the request causes carries it.
 pub type RequestId = Atom;
 
@@ -95,6 +97,40 @@ pub enum Request {
     Done { flow: PeerFlow, number: u64, error: Option<Noun> },
     /// Sends a boon: [`Reply::Okay`] once it is durable. A token that does not rise sends nothing.
     Boon { flow: PeerFlow, token: u128, payload: Content },
+
+    /// Binds the next wave of a series, unless `number` is given and is not the next. Answered by
+    /// [`Reply::Span`] once that is durable.
+    Append { audience: Audience, path: Path, number: Option<u64>, value: Content },
+    /// Binds a snapshot that follows wave `number`, or the latest. Answered like an append.
+    Rock { audience: Audience, path: Path, number: Option<u64>, value: Content },
+    /// Asks for the [`Reply::Span`] of one of our series, after any change to what it keeps.
+    Series { audience: Audience, path: Path, retention: Option<Retention> },
+    /// Asks what a ship's series holds now. Answered by [`Reply::Latest`]; may send
+    /// [`Reply::Waiting`].
+    Pine { source: Source },
+    /// Follows a series: a [`Reply::Case`] or a [`Reply::CaseAt`] for each value, until cancelled.
+    /// May send [`Reply::Waiting`].
+    Follow { source: Source, start: Start },
+    /// Saves under `label` the last wave that a subscriber has dealt with, or forgets it.
+    Place { source: Source, label: String, number: Option<u64> },
+
+    /// Writes one of our values into a file as a bundle. Answered by [`Reply::Saved`].
+    Export { audience: Audience, path: Path, file: File },
+    /// As [`Request::Save`], but the file becomes a bundle.
+    Bundle { source: Source, label: String, file: File },
+    /// Verifies a bundle, which must have the `name` if one is given, and holds its value for our
+    /// own reads. With `serve`, also for other ships'. Answered by [`Reply::Replicas`].
+    Import { name: Option<WireName>, serve: bool, file: File },
+    /// Asks for [`Reply::Replicas`].
+    Replicas,
+    /// Drops an imported value.
+    Evict { name: WireName },
+    /// Asks for [`Reply::Name`].
+    Name { source: Source },
+    /// Sets or removes the folder of bundles for a ship's paths under `prefix`.
+    Folder { ship: Ship, prefix: Path, location: Option<String> },
+    /// Asks for [`Reply::Folders`].
+    Folders,
 }
 
 /// What a node tells a host.
@@ -144,6 +180,23 @@ pub enum Reply {
     /// A plea too large for a frame came. The file holds the jam of
     /// `[%message %plea vane path payload]`.
     PleaFile { flow: PeerFlow, number: u64, file: File },
+
+    /// What one of our series holds.
+    Span(Span),
+    /// What a ship's series holds, and the path of its latest wave, or of its next if it has none.
+    Latest { span: Span, path: Path },
+    /// The next value of a series that is being followed: `[mark noun]`.
+    Case { case: Case, value: Noun },
+    /// The next value of a series cannot go in a frame. Save it from this path.
+    CaseAt { case: Case, path: Path },
+    /// A subscriber has fallen behind what is kept, and will not get waves `first` to `last`.
+    Missed { first: u64, last: u64 },
+    /// Imported values.
+    Replicas(Vec<Replica>),
+    /// What a read would ask for, and whether the node holds that value already.
+    Name { name: WireName, held: bool },
+    /// The folders of bundles that are set.
+    Folders(Vec<Folder>),
 }
 
 /// A value to read, and where to look for it.
@@ -218,6 +271,8 @@ pub enum Wait {
     Keys,
     /// The pier cannot be written to.
     Disk,
+    /// The publisher says that the path has no value yet.
+    Unbound,
 }
 
 /// Why a request failed.
@@ -323,4 +378,6 @@ pub enum Notice {
     Stranger { ship: Ship },
     /// A published value no longer matches its hash, and is not being served.
     Damaged { path: Path },
+    /// A publisher has vouched for two values under one name. The pier keeps both as evidence.
+    TwoValues { name: WireName },
 }

@@ -5,6 +5,7 @@
 
 mod client;
 mod connection;
+mod extension;
 mod fields;
 mod form;
 mod frame;
@@ -17,6 +18,7 @@ mod tests;
 pub use client::{Client, Error};
 #[doc(hidden)]
 pub use connection::{Connection, Received};
+pub use extension::{Case, Folder, Replica, Retention, Span, Start, WireName};
 pub use frame::Frame;
 pub use message::*;
 

@@ -60,6 +60,15 @@ impl Reply {
                 *attached = Some(file);
                 tagged("plea-file", (ship, rift, bone, number))
             }
+
+            Self::Span(span) => tagged("span", span),
+            Self::Latest { span, path } => tagged("latest", (span, path)),
+            Self::Case { case, value } => tagged("case", (case, value)),
+            Self::CaseAt { case, path } => tagged("case-at", (case, path)),
+            Self::Missed { first, last } => tagged("missed", (first, last)),
+            Self::Replicas(replicas) => tagged("replicas", replicas),
+            Self::Name { name, held } => tagged("name", (name, held)),
+            Self::Folders(folders) => tagged("folders", folders),
         }
     }
 
@@ -101,6 +110,15 @@ impl Reply {
                 let flow = PeerFlow { ship, rift, bone };
                 Self::PleaFile { flow, number, file: take_file(files)? }
             }
+            "span" => Self::Span(parse(body)?),
+            "latest" => parse(body).map(|(span, path)| Self::Latest { span, path })?,
+            "case" => parse(body).map(|(case, Cell(value))| Self::Case { case, value })?,
+            "case-at" => parse(body).map(|(case, path)| Self::CaseAt { case, path })?,
+            "missed" => parse(body).map(|(first, last)| Self::Missed { first, last })?,
+            "replicas" => Self::Replicas(parse(body)?),
+            "name" => parse(body).map(|(name, held)| Self::Name { name, held })?,
+            "folders" => Self::Folders(parse(body)?),
+
             _ => return Err(Malformed::Unknown("reply")),
         })
     }

@@ -6,7 +6,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use mesa_wire::Noun;
 
-use super::fields::{GroupKey, KeyFile, Label, Lanes, content_into_noun, parse_content, take_file};
+use super::fields::{
+    GroupKey, KeyFile, Label, Lanes, content_into_noun, parse_content, parse_value, take_file,
+};
 use super::form::{Cell, Cursor, Malformed, Name, parse};
 use super::frame::{self, tagged};
 use super::{
@@ -104,6 +106,37 @@ impl Request {
                 };
                 tagged(tag, (ship, rift, bone, token, payload))
             }
+
+            Self::Append { audience, path, number, value } => {
+                tagged("append", (audience, path, number, content_into_noun(value, attached)))
+            }
+            Self::Rock { audience, path, number, value } => {
+                tagged("rock", (audience, path, number, content_into_noun(value, attached)))
+            }
+            Self::Series { audience, path, retention } => {
+                tagged("series", (audience, path, retention))
+            }
+            Self::Pine { source } => tagged("pine", source),
+            Self::Follow { source, start } => tagged("follow", (source, start)),
+            Self::Place { source, label, number } => tagged("place", (source, label, number)),
+
+            Self::Export { audience, path, file } => {
+                *attached = Some(file);
+                tagged("export", (audience, path))
+            }
+            Self::Bundle { source, label, file } => {
+                *attached = Some(file);
+                tagged("bundle", (source, label))
+            }
+            Self::Import { name, serve, file } => {
+                *attached = Some(file);
+                tagged("import", (name, serve))
+            }
+            Self::Replicas => tagged("replicas", ()),
+            Self::Evict { name } => tagged("evict", name),
+            Self::Name { source } => tagged("name", source),
+            Self::Folder { ship, prefix, location } => tagged("folder", (ship, prefix, location)),
+            Self::Folders => tagged("folders", ()),
         }
     }
 
@@ -134,11 +167,7 @@ impl Request {
             }
             "publish" => {
                 let (audience, path, content) = parse(body)?;
-                let value = parse_content(&content, files)?;
-                if let Content::Noun(value) = &value {
-                    parse::<Cell>(value)?;
-                }
-                Self::Publish { audience, path, value }
+                Self::Publish { audience, path, value: parse_value(&content, files)? }
             }
             "unpublish" => {
                 parse(body).map(|(audience, path)| Self::Unpublish { audience, path })?
@@ -207,6 +236,46 @@ impl Request {
                 };
                 Self::Boon { flow: PeerFlow { ship, rift, bone }, token, payload }
             }
+            "append" => {
+                let (audience, path, number, content) = parse(body)?;
+                Self::Append { audience, path, number, value: parse_value(&content, files)? }
+            }
+            "rock" => {
+                let (audience, path, number, content) = parse(body)?;
+                Self::Rock { audience, path, number, value: parse_value(&content, files)? }
+            }
+            "series" => {
+                let (audience, path, retention) = parse(body)?;
+                Self::Series { audience, path, retention }
+            }
+            "pine" => Self::Pine { source: parse(body)? },
+            "follow" => parse(body).map(|(source, start)| Self::Follow { source, start })?,
+            "place" => {
+                let (source, Label(label), number) = parse(body)?;
+                Self::Place { source, label, number }
+            }
+
+            "export" => {
+                let (audience, path) = parse(body)?;
+                Self::Export { audience, path, file: take_file(files)? }
+            }
+            "bundle" => {
+                let (source, Label(label)) = parse(body)?;
+                Self::Bundle { source, label, file: take_file(files)? }
+            }
+            "import" => {
+                let (name, serve) = parse(body)?;
+                Self::Import { name, serve, file: take_file(files)? }
+            }
+            "replicas" => parse(body).map(|()| Self::Replicas)?,
+            "evict" => Self::Evict { name: parse(body)? },
+            "name" => Self::Name { source: parse(body)? },
+            "folder" => {
+                let (ship, prefix, location): (_, _, Option<Label>) = parse(body)?;
+                Self::Folder { ship, prefix, location: location.map(|location| location.0) }
+            }
+            "folders" => parse(body).map(|()| Self::Folders)?,
+
             _ => return Err(Malformed::Unknown("request")),
         })
     }

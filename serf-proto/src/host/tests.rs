@@ -63,6 +63,29 @@ const REQUESTS: &[(&str, &str)] = &[
     ("%done 1 2 3 4 ~ 5 6", "ship: ~nec, rift: 2, bone: 3 }, number: 4, error: Some([5 6])"),
     ("%boon 1 2 3 4 5", "rift: 2, bone: 3 }, token: 4, payload: Noun(5)"),
     ("%boon-file 1 2 3 4 %jam ~", "token: 4, payload: Jam("),
+    (
+        "%append [%publ ~] [%a ~] [~ 2] %noun %atom 3",
+        "path: /a, number: Some(2), value: Noun([%atom 3])",
+    ),
+    (
+        "%rock [%shut 1] [%a ~] ~ %jam ~",
+        "Rock { audience: Group(1), path: /a, number: None, value: Jam(",
+    ),
+    ("%series [%publ ~] [%a ~] ~ %keep 2", "retention: Some(Keep(2))"),
+    ("%series [%publ ~] [%a ~] ~ %clear ~", "retention: Some(Clear)"),
+    ("%pine 1 [%a ~] [%chum ~] ~", "Pine { source: Source { ship: ~nec, path: /a, space: Private"),
+    ("%follow [1 ~ [%publ ~] ~] %afresh ~", "start: Afresh"),
+    ("%follow [1 ~ [%publ ~] ~] %after 2", "start: After(2)"),
+    ("%follow [1 ~ [%publ ~] ~] %saved 'x'", "start: Saved(\"x\")"),
+    ("%place [1 ~ [%publ ~] ~] 'x' ~ 2", "label: \"x\", number: Some(2)"),
+    ("%export [%chum 1] %a ~", "Export { audience: Ship(~nec), path: /a, file"),
+    ("%bundle [1 ~ [%publ ~] ~] 'x'", "label: \"x\", file"),
+    ("%import [~ 1 2 %a ~] 0", "ship: ~nec, rift: 2, path: /a }), serve: true, file"),
+    ("%replicas ~", "Replicas"),
+    ("%evict 1 2 %a ~", "Evict { name: WireName { ship: ~nec, rift: 2, path: /a } }"),
+    ("%name 1 ~ [%publ ~] ~", "Name { source"),
+    ("%folder 1 [%a ~] ~ 'x'", "ship: ~nec, prefix: /a, location: Some(\"x\")"),
+    ("%folders ~", "Folders"),
 ];
 
 const REPLIES: &[(&str, &str)] = &[
@@ -91,6 +114,16 @@ const REPLIES: &[(&str, &str)] = &[
     ("%boon-file 1", "BoonFile { number: 1, file"),
     ("%plea 1 2 3 4 5 6 7", "rift: 2, bone: 3 }, number: 4, vane: 5, path: 6, payload: 7"),
     ("%plea-file 1 2 3 4", "rift: 2, bone: 3 }, number: 4, file"),
+    ("%waiting %nigh 'x'", "reason: Unbound"),
+    ("%notice %two-values 1 2 %a ~", "TwoValues { name"),
+    ("%span 1 2 ~ 3", "oldest: 1, latest: 2, rock: Some(3)"),
+    ("%latest [1 2 ~] %a ~", "latest: 2, rock: None }, path: /a"),
+    ("%case [%wave 1] %atom 2", "case: Wave(1), value: [%atom 2]"),
+    ("%case-at [%rock 1] %a ~", "case: Rock(1), path: /a"),
+    ("%missed 1 2", "first: 1, last: 2"),
+    ("%replicas [[1 2 %a ~] 3 1] ~", "bytes: 3, served: false"),
+    ("%name [1 2 %a ~] 0", "held: true"),
+    ("%folders [1 [%a ~] 'x'] ~", "prefix: /a, location: \"x\""),
 ];
 
 type Decoded<T> = Result<(RequestId, T), (RequestId, Failure)>;

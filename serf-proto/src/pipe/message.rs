@@ -39,6 +39,8 @@ pub enum Order {
     /// Drop one message from the cache, or all of them.
     Forget { topic: Option<Topic> },
 
+    /// Start or stop serving another ship's message, which is then wanted like one of ours.
+    Mirror { topic: Topic, is_served: bool },
     /// A ship proved that it is at `lane`.
     Route { ship: Ship, lane: Lane },
     /// A lane to try for a ship.

@@ -14,9 +14,10 @@ use mesa_serf_proto::host::{Failure, Reply, Request, SaveForm, Source, Space};
 use mesa_wire::Ship;
 
 use self::stream::Stream;
+pub(super) use self::stream::write_all;
 use crate::node::{Node, unexpected};
 use crate::partial::{self, Partial};
-use crate::{Exit, args, interrupt, note};
+use crate::{Exit, args, folders, interrupt, note};
 
 /// A value this short may have come whole with no checkpoint, so its spool file is of no use later.
 const MAX_UNKEPT_BYTES: u64 = 16 << 20;
@@ -33,21 +34,43 @@ pub(crate) struct Args {
     /// Write the value's whole jam, whatever its mark
     #[arg(long)]
     jam: bool,
-    /// Read a value that was published for this ship alone
-    #[arg(long, conflicts_with = "group")]
-    private: bool,
-    /// Read a value that was published for this group
-    #[arg(long, value_name = "ID")]
-    group: Option<u64>,
-    /// A lane to try for the ship; may be repeated
-    #[arg(long, value_name = "ADDR:PORT", value_parser = args::lane)]
-    via: Vec<SocketAddr>,
+    /// The path is a series; read its latest wave
+    #[arg(long)]
+    latest: bool,
+    #[command(flatten)]
+    whence: Whence,
     /// Give up after this long in all, keeping the progress
     #[arg(long, value_name = "SECS", value_parser = args::seconds)]
     timeout: Option<Duration>,
 }
 
-enum Destination {
+/// Where to look for a value.
+#[derive(clap::Args)]
+pub(crate) struct Whence {
+    /// Read a value that was published for this ship alone
+    #[arg(long, conflicts_with = "group")]
+    pub(super) private: bool,
+    /// Read a value that was published for this group
+    #[arg(long, value_name = "ID")]
+    pub(super) group: Option<u64>,
+    /// A lane to try for the ship; may be repeated
+    #[arg(long, value_name = "ADDR:PORT", value_parser = args::lane)]
+    pub(super) via: Vec<SocketAddr>,
+}
+
+impl Whence {
+    pub(super) fn source(&self, ship: Ship, path: mesa_wire::Path) -> Source {
+        let ungrouped = if self.private { Space::Private } else { Space::Public };
+        Source {
+            ship,
+            path,
+            space: self.group.map_or(ungrouped, Space::Group),
+            via: self.via.clone(),
+        }
+    }
+}
+
+pub(super) enum Destination {
     /// An absolute path, which the download is renamed to.
     File(PathBuf),
     Stream(File),
@@ -59,14 +82,24 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
     node.set_timeout(args.timeout);
     interrupt::catch()?;
 
-    let ungrouped = if args.private { Space::Private } else { Space::Public };
-    let space = args.group.map_or(ungrouped, Space::Group);
-    let source = Source { ship: args.ship, path: args.path, space, via: args.via };
+    let mut source = args.whence.source(args.ship, args.path);
+    if args.latest {
+        let pine = |node: &mut Node| node.call(Request::Pine { source: source.clone() });
+        let Reply::Latest { path, .. } = node.across_restarts(pine)? else {
+            return Err(unexpected());
+        };
+        source.path = path;
+    }
+    let borrowed = node.across_restarts(|node| folders::borrow(node, &source))?;
     let form = if args.jam { SaveForm::Jam } else { SaveForm::Bytes };
     let outcome = match destination {
         Destination::File(target) => to_file(&mut node, &source, form, &target),
         Destination::Stream(out) => to_stream(&mut node, &source, form, out),
     };
+    if let Some(name) = borrowed {
+        // A copy that is left behind is only a line in `mesa mirror list`.
+        let _ = node.perform(Request::Evict { name });
+    }
     outcome.map_err(|error| match node.check() {
         Err(_) if !error.is::<Exit>() && !error.is::<Failure>() => {
             anyhow!("{error:#}; run the same command to go on from here")
@@ -92,7 +125,7 @@ pub(super) fn to_file(
     }
 }
 
-fn to_stream(node: &mut Node, source: &Source, form: SaveForm, out: File) -> Result<()> {
+pub(super) fn to_stream(node: &mut Node, source: &Source, form: SaveForm, out: File) -> Result<()> {
     if out.is_terminal() {
         node.progress.hide_bar();
     }
@@ -164,7 +197,7 @@ fn forget(node: &mut Node, source: &Source, label: &str) -> Result<()> {
     Ok(())
 }
 
-fn destination(output: Option<&Path>) -> Result<Destination> {
+pub(super) fn destination(output: Option<&Path>) -> Result<Destination> {
     let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     let Some(path) = output.filter(|path| *path != Path::new("-")) else {
         return Ok(Destination::Stream(stdout));

@@ -112,7 +112,11 @@ impl Stream {
 }
 
 /// Unlike the standard one, this notices signals and copes with a non-blocking pipe.
-fn write_all(mut out: &File, mut bytes: &[u8], check: impl Fn() -> Result<()>) -> Result<()> {
+pub(crate) fn write_all(
+    mut out: &File,
+    mut bytes: &[u8],
+    check: impl Fn() -> Result<()>,
+) -> Result<()> {
     while !bytes.is_empty() {
         check()?;
         match out.write(bytes) {

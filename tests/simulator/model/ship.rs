@@ -56,6 +56,8 @@ pub(crate) struct Ship {
     driver: Option<Driver>,
     keyholder: Option<Keyholder>,
     restart_at: Option<Time>,
+    /// What its system clock would have read when the world began.
+    clock_start: Duration,
     driver_heap: Heap,
     keyholder_heap: Heap,
     rng: Rng,
@@ -91,6 +93,7 @@ impl Ship {
             driver: None,
             keyholder: None,
             restart_at: Some(now),
+            clock_start: Duration::ZERO,
             driver_heap: heap(spec.config.cache_bytes + DRIVER_BUDGET_BYTES),
             keyholder_heap: heap(KEYHOLDER_BUDGET_BYTES),
             spec,
@@ -101,6 +104,13 @@ impl Ship {
     pub(super) fn deliver(&mut self, now: Time, datagram: Datagram) {
         if let Some(driver) = &mut self.driver {
             driver.deliver(now, datagram);
+        }
+    }
+
+    pub(super) fn set_clock(&mut self, now: Time, start: Duration) {
+        self.clock_start = start;
+        if let Some(keyholder) = &mut self.keyholder {
+            keyholder.tell(now, Event::Clock(start + now));
         }
     }
 
@@ -171,6 +181,7 @@ impl Ship {
         let Some(keyholder) = self.keyholder.as_mut().filter(|_| has_power) else {
             return self.crash(now, Crash::Keyholder, RESTART);
         };
+        keyholder.tell(now, Event::Clock(self.clock_start + now));
         keyholder.tell(now, Event::DriverUp { pid: 2 });
         let account = self.driver_heap.account;
         self.driver =

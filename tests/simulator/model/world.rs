@@ -67,6 +67,11 @@ impl World {
         TaskId { ship, host: self.ships[ship].hosts.add(self.now, Box::new(task)) }
     }
 
+    /// Steps a ship's system clock to what it would be if it had read `start` when the world began.
+    pub(crate) fn set_clock(&mut self, ship: ShipId, start: Duration) {
+        self.ships[ship].set_clock(self.now, start);
+    }
+
     /// Whatever crashes is started again after `downtime`.
     pub(crate) fn crash(&mut self, ship: ShipId, crash: Crash, downtime: Duration) {
         self.ships[ship].crash(self.now, crash, downtime);

@@ -8,6 +8,7 @@ mod paths;
 mod planted;
 mod plot;
 mod routes;
+mod series;
 
 use fastrand::Rng;
 

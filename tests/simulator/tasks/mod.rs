@@ -1,9 +1,11 @@
 //! What the hosts do, and what they check.
 
 mod flows;
+mod series;
 mod values;
 
 pub(crate) use flows::{Flow, Pleader, Sink};
+pub(crate) use series::{Append, Latest, Subscribe};
 pub(crate) use values::{Publish, Read, Save, Value};
 
 use crate::model::{Check, Violation};

@@ -1,0 +1,322 @@
+//! Following another ship's series: its newest rock, then each wave in order, by ordinary reads.
+
+mod pine;
+mod places;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::time::{Duration, Instant};
+
+use mesa_serf_proto::host::{Case, Failure, Reply, Source, Span, Start};
+use mesa_wire::Ship;
+use pine::{Freshness, Search};
+use places::Places;
+
+use crate::extension::{Extension, Kind};
+use crate::node::{Asker, Hosts, Node};
+use crate::read::{DELETED, MAX_NOUN_BYTES, Plan, ReadKey};
+use crate::records::Database;
+
+/// How many cases of a backlog are read at once.
+const MAX_WINDOW: u64 = 64;
+/// Cases that come early wait for their turn, up to this much. Others are read again later.
+const MAX_EARLY_BYTES: usize = 4 << 20;
+/// A read that takes this much more than twice the quickest was waiting for its wave to exist.
+const PROMPTNESS: Duration = Duration::from_millis(2);
+/// The pause when a span names the very case that was found to be deleted.
+const STALE_PAUSE: Duration = Duration::from_secs(1);
+
+pub(crate) struct Follows {
+    /// A follow gets a new key whenever it starts again, so that older news of it is ignored.
+    table: BTreeMap<u64, Follow>,
+    searches: BTreeMap<u64, Search>,
+    places: Places,
+    last_key: u64,
+}
+
+struct Follow {
+    asker: Asker,
+    source: Source,
+    place: Option<Place>,
+    stage: Stage,
+}
+
+/// The last wave that a host has had.
+#[derive(Clone, Copy)]
+struct Place {
+    number: u64,
+    /// The publisher's rift then, unless the host is to be believed whatever it is.
+    rift: Option<u32>,
+}
+
+enum Stage {
+    Seeking(u64),
+    Reading(Window),
+}
+
+struct Window {
+    due: Case,
+    /// The last wave that is known to exist.
+    latest: u64,
+    /// How many cases to read at once beyond that.
+    width: u64,
+    quickest: Duration,
+    slots: BTreeMap<Case, Slot>,
+}
+
+enum Slot {
+    Reading(ReadKey),
+    Ready { outcome: Result<Reply, Failure>, bytes: usize },
+}
+
+impl Follows {
+    pub(crate) fn load(database: &Database) -> io::Result<Self> {
+        let (table, searches) = Default::default();
+        Ok(Self { table, searches, places: Places::load(database)?, last_key: 0 })
+    }
+
+    fn next_key(&mut self) -> u64 {
+        self.last_key += 1;
+        self.last_key
+    }
+
+    fn keys_where(&self, wanted: impl Fn(&Follow) -> bool) -> Vec<u64> {
+        self.table.iter().filter(|(_, follow)| wanted(follow)).map(|(&key, _)| key).collect()
+    }
+
+    fn window(&mut self, key: u64) -> Option<&mut Window> {
+        match &mut self.table.get_mut(&key)?.stage {
+            Stage::Reading(window) => Some(window),
+            Stage::Seeking(_) => None,
+        }
+    }
+}
+
+impl Window {
+    /// The cases that should be under way and are not.
+    fn missing(&self) -> Vec<Case> {
+        let first = self.due.number();
+        let ahead = self.latest.saturating_sub(first).max(self.width - 1).min(MAX_WINDOW - 1);
+        let later = (1..=ahead).filter_map(|step| first.checked_add(step)).map(Case::Wave);
+        [self.due].into_iter().chain(later).filter(|case| !self.slots.contains_key(case)).collect()
+    }
+
+    /// Widens while waves are there for the asking, and narrows to one read at the series' end.
+    fn note_time(&mut self, taken: Duration) {
+        self.quickest = self.quickest.min(taken);
+        let was_there = taken <= self.quickest * 2 + PROMPTNESS;
+        self.width = if was_there { self.width + 1 } else { self.width / 2 }.clamp(1, MAX_WINDOW);
+    }
+
+    fn fill(&mut self, case: Case, outcome: Result<Reply, Failure>, bytes: usize) {
+        let held = |slot: &Slot| if let Slot::Ready { bytes, .. } = slot { *bytes } else { 0 };
+        if case == self.due
+            || self.slots.values().map(held).sum::<usize>() + bytes <= MAX_EARLY_BYTES
+        {
+            self.slots.insert(case, Slot::Ready { outcome, bytes });
+        } else {
+            self.slots.remove(&case);
+            (self.latest, self.width) = (0, 1);
+        }
+    }
+
+    fn take_due(&mut self) -> Option<(Case, Result<Reply, Failure>)> {
+        let slot = self.slots.first_entry().filter(|slot| *slot.key() == self.due)?;
+        let is_ready = matches!(slot.get(), Slot::Ready { .. });
+        let (case, Slot::Ready { outcome, .. }) = is_ready.then(|| slot.remove_entry())? else {
+            return None;
+        };
+        self.due = Case::Wave(case.number().saturating_add(1));
+        Some((case, outcome))
+    }
+}
+
+impl Node {
+    pub(crate) fn follow(
+        &mut self,
+        asker: Asker,
+        source: Source,
+        start: Start,
+    ) -> Result<(), Failure> {
+        Hosts::check_standing(self.follows.table.len())?;
+        let place = match start {
+            Start::After(number) => Some(Place { number, rift: None }),
+            Start::Saved(label) => self.follows.places.get(&source, label),
+            _ => None,
+        };
+        self.find_start(asker, source, place, None, Freshness::Shared);
+        Ok(())
+    }
+
+    /// Goes on with whatever was held up by a host that had fallen behind.
+    pub(crate) fn resume_follows(&mut self, host: u64) {
+        for key in self.follows.keys_where(|follow| follow.asker.host == host) {
+            self.deliver_cases(key);
+        }
+    }
+
+    /// After a breach, a ship's series start again from 1.
+    pub(crate) fn restart_follows(&mut self, ship: Ship) {
+        for key in self.follows.keys_where(|follow| follow.source.ship == ship) {
+            if let Some(Follow { asker, source, .. }) = self.stop_follow(key) {
+                self.find_start(asker, source, None, None, Freshness::Shared);
+            }
+        }
+    }
+
+    pub(crate) fn dismiss_follows(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
+        for key in self.follows.keys_where(|follow| is_gone(&follow.asker)) {
+            self.stop_follow(key);
+        }
+        let gone = self.follows.searches.iter().filter(|(_, search)| is_gone(&search.asker));
+        for key in gone.map(|(&key, _)| key).collect::<Vec<_>>() {
+            self.stop_search(key);
+        }
+    }
+
+    /// `deleted` is the case that was due, if that turned out to be gone.
+    fn find_start(
+        &mut self,
+        asker: Asker,
+        source: Source,
+        place: Option<Place>,
+        deleted: Option<Case>,
+        freshness: Freshness,
+    ) {
+        let key = self.follows.next_key();
+        let search =
+            self.seek_span(
+                asker.clone(),
+                source.clone(),
+                freshness,
+                move |node, span| match span {
+                    Ok(span) => node.start_reading(key, span, deleted),
+                    Err(failure) => node.fail_follow(key, failure),
+                },
+            );
+        self.follows
+            .table
+            .insert(key, Follow { asker, source, place, stage: Stage::Seeking(search) });
+    }
+
+    fn find_start_again(&mut self, key: u64, deleted: Case, freshness: Freshness) {
+        if let Some(Follow { asker, source, place, .. }) = self.stop_follow(key) {
+            self.find_start(asker, source, place, Some(deleted), freshness);
+        }
+    }
+
+    fn start_reading(&mut self, key: u64, span: Span, deleted: Option<Case>) {
+        let Some(follow) = self.follows.table.get_mut(&key) else { return };
+        let rift = self.keys.rift(follow.source.ship);
+        follow.place.take_if(|place| place.rift.is_some_and(|earlier| earlier != rift));
+        let next = follow.place.map(|place| place.number.saturating_add(1));
+        let due = match next {
+            Some(next) if next >= span.oldest => Case::Wave(next),
+            _ => span.rock.map_or(Case::Wave(span.oldest), Case::Rock),
+        };
+        if Some(due) == deleted {
+            return self
+                .after(STALE_PAUSE, move |node| node.find_start_again(key, due, Freshness::Exact));
+        }
+        let (latest, slots) = (span.latest, BTreeMap::new());
+        follow.stage =
+            Stage::Reading(Window { due, latest, width: 1, quickest: Duration::MAX, slots });
+        if let Some(first) = next.filter(|&next| next < span.oldest) {
+            let (asker, last) = (follow.asker.clone(), span.rock.unwrap_or(span.oldest - 1));
+            self.reply(&asker, Reply::Missed { first, last });
+        }
+        self.deliver_cases(key);
+    }
+
+    fn deliver_cases(&mut self, key: u64) {
+        while let Some(Follow { asker, source, place, stage: Stage::Reading(window) }) =
+            self.follows.table.get_mut(&key)
+            && self.hosts.has_room(asker.host)
+        {
+            match window.take_due() {
+                Some((case, Ok(reply))) => {
+                    *place = Some(Place {
+                        number: case.number(),
+                        rift: Some(self.keys.rift(source.ship)),
+                    });
+                    let asker = asker.clone();
+                    self.reply(&asker, reply);
+                }
+                Some((case, Err(failure))) if failure.tag == DELETED => {
+                    self.find_start_again(key, case, Freshness::Shared);
+                }
+                Some((_, Err(failure))) => self.fail_follow(key, failure),
+                None => {
+                    let source = source.clone();
+                    return self
+                        .fill_window(key, &source)
+                        .unwrap_or_else(|it| self.fail_follow(key, it));
+                }
+            }
+        }
+    }
+
+    fn fill_window(&mut self, key: u64, series: &Source) -> Result<(), Failure> {
+        for case in self.follows.window(key).map(|window| window.missing()).unwrap_or_default() {
+            let read = self.read_case(key, case, series)?;
+            self.follows.window(key).map(|window| window.slots.insert(case, Slot::Reading(read)));
+        }
+        let due = self.follows.window(key).and_then(|window| window.slots.get(&window.due));
+        if let Some(&Slot::Reading(read)) = due {
+            self.inquire_if_silent(read, &[Kind::Yore, Kind::Deny]);
+        }
+        Ok(())
+    }
+
+    fn read_case(&mut self, key: u64, case: Case, series: &Source) -> Result<ReadKey, Failure> {
+        let source = Extension::of_case(case, &series.path).beside(series, self.ship())?;
+        let (path, asked_at): (_, Instant) = (source.path.clone(), self.now);
+        self.start_read(Plan::to_memory(source, MAX_NOUN_BYTES), move |node, fetched| {
+            let taken = node.now - asked_at;
+            node.follows.window(key).into_iter().for_each(|window| window.note_time(taken));
+            // What cannot go in a frame is the host's to read, by the path that it is told.
+            let elsewhere = Reply::CaseAt { case, path };
+            match fetched {
+                Ok(fetched) => {
+                    let bytes = fetched.jam.len();
+                    node.decode_value(fetched.jam, move |node, value| {
+                        let reply = value.map_or(elsewhere, |value| Reply::Case { case, value });
+                        node.take_case(key, case, Ok(reply), bytes);
+                    });
+                }
+                Err(failure) if failure.tag == "too-large" => {
+                    node.take_case(key, case, Ok(elsewhere), 0)
+                }
+                Err(failure) => node.take_case(key, case, Err(failure), 0),
+            }
+        })
+    }
+
+    fn take_case(&mut self, key: u64, case: Case, outcome: Result<Reply, Failure>, bytes: usize) {
+        if let Some(window) = self.follows.window(key) {
+            window.fill(case, outcome, bytes);
+            self.deliver_cases(key);
+        }
+    }
+
+    fn fail_follow(&mut self, key: u64, failure: Failure) {
+        if let Some(follow) = self.stop_follow(key) {
+            self.conclude(&follow.asker, Err(failure));
+        }
+    }
+
+    fn stop_follow(&mut self, key: u64) -> Option<Follow> {
+        let follow = self.follows.table.remove(&key)?;
+        match &follow.stage {
+            Stage::Seeking(search) => drop(self.stop_search(*search)),
+            Stage::Reading(window) => {
+                for slot in window.slots.values() {
+                    if let Slot::Reading(read) = slot {
+                        self.cancel_read(*read);
+                    }
+                }
+            }
+        }
+        Some(follow)
+    }
+}

@@ -1,0 +1,218 @@
+//! Learning what another ship's series holds now.
+//!
+//! That is the pine of any tick that has yet to begin there, and the sooner the better. The two
+//! clocks need not agree, so the tick is found by bisection, starting from our own. Of the two
+//! paths that say a tick is `past` and that it is `soon`, the publisher answers just one.
+
+use std::time::Duration;
+
+use mesa_serf_proto::host::{Case, Failure, Reply, Source, Space, Span};
+use mesa_wire::Path;
+
+use crate::extension::{Extension, Kind, parse_pine};
+use crate::node::{Asker, Hosts, Node};
+use crate::read::{Plan, ReadKey};
+
+const MAX_ANSWER_BYTES: u64 = 64;
+/// A pine that is due and has not come in this long may be one that a restart made unanswerable.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// How many times a search may trust answers that are shared with other readers.
+const SHARED_ATTEMPTS: u32 = 2;
+const STRIDE_GROWTH: u64 = 4;
+
+/// Whether a search may use the same names as other readers, and so whatever a relay has cached.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Freshness {
+    Shared,
+    /// The span is no older than the search.
+    Exact,
+}
+
+pub(super) struct Search {
+    pub(super) asker: Asker,
+    source: Source,
+    shared_attempts: u32,
+    nonce: u64,
+    bounds: Bounds,
+    /// The reads of the two paths for one tick.
+    probes: Vec<ReadKey>,
+    pine: Option<ReadKey>,
+    then: Found,
+}
+
+type Found = Box<dyn FnOnce(&mut Node, Result<Span, Failure>) + Send>;
+
+/// What is known of the publisher's clock.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Bounds {
+    past: Option<u64>,
+    soon: Option<u64>,
+    stride: u64,
+}
+
+impl Bounds {
+    /// The next tick to ask about, until no tick lies between the two.
+    fn next(&mut self, guess: u64) -> Option<u64> {
+        let stride = self.stride;
+        self.stride = stride.saturating_mul(STRIDE_GROWTH).max(1);
+        let tick = match (self.past, self.soon) {
+            (None, None) => guess,
+            (Some(past), None) => past.saturating_add(stride),
+            (None, Some(soon)) => soon.saturating_sub(stride),
+            (Some(past), Some(soon)) => past.midpoint(soon),
+        };
+        (Some(tick) != self.past && Some(tick) != self.soon).then_some(tick)
+    }
+}
+
+impl Node {
+    pub(crate) fn pine_for_host(&mut self, asker: Asker, source: Source) -> Result<(), Failure> {
+        Hosts::check_standing(self.follows.searches.len())?;
+        self.seek_span(asker.clone(), source.clone(), Freshness::Exact, move |node, span| {
+            let reply = span.and_then(|span| {
+                let wave = Case::Wave(span.latest.max(span.oldest));
+                let path =
+                    Extension::of_case(wave, &source.path).beside(&source, node.ship())?.path;
+                Ok(Reply::Latest { span, path })
+            });
+            node.conclude(&asker, reply);
+        });
+        Ok(())
+    }
+
+    /// Starts a search, which calls `then` unless it is stopped, and returns its key.
+    pub(super) fn seek_span(
+        &mut self,
+        asker: Asker,
+        source: Source,
+        freshness: Freshness,
+        then: impl FnOnce(&mut Node, Result<Span, Failure>) + Send + 'static,
+    ) -> u64 {
+        let search = Search {
+            asker,
+            source,
+            shared_attempts: if freshness == Freshness::Shared { SHARED_ATTEMPTS } else { 0 },
+            nonce: 0,
+            bounds: Bounds::default(),
+            probes: Vec::new(),
+            pine: None,
+            then: Box::new(then),
+        };
+        let key = self.follows.next_key();
+        self.follows.searches.insert(key, search);
+        self.defer(Box::new(move |node| node.begin_search(key)));
+        key
+    }
+
+    pub(super) fn stop_search(&mut self, key: u64) -> Option<Search> {
+        let search = self.follows.searches.remove(&key)?;
+        search.probes.iter().chain(&search.pine).for_each(|&read| self.cancel_read(read));
+        Some(search)
+    }
+
+    fn begin_search(&mut self, key: u64) {
+        let Some(mut search) = self.stop_search(key) else { return };
+        match search.shared_attempts.checked_sub(1) {
+            Some(left) => search.shared_attempts = left,
+            None => search.nonce = self.keys.random(),
+        }
+        let fresh = Search { bounds: Bounds::default(), probes: Vec::new(), pine: None, ..search };
+        self.follows.searches.insert(key, fresh);
+        self.narrow(key).unwrap_or_else(|failure| self.end_search(key, Err(failure)));
+    }
+
+    fn narrow(&mut self, key: u64) -> Result<(), Failure> {
+        let guess = self.clock.wall_tick(self.now) + 1;
+        let Some(search) = self.follows.searches.get_mut(&key) else { return Ok(()) };
+        let (tick, bounds) = (search.bounds.next(guess), search.bounds);
+        let Some(tick) = tick else {
+            self.after(PATIENCE, move |node| node.begin_search(key));
+            return Ok(());
+        };
+        let (clock, asker) =
+            (Source { space: Space::Public, ..search.source.clone() }, search.asker.clone());
+        let [root, nonce] = [String::new(), format!("{:x}", search.nonce)]
+            .map(|text| format!("/{text}").parse::<Path>().expect("it is a well-formed path"));
+        for (kind, subject) in [(Kind::Past, root), (Kind::Soon, nonce)] {
+            let source = Extension::new(kind, tick, &subject).beside(&clock, self.ship())?;
+            let plan = Plan::to_memory(source, MAX_ANSWER_BYTES).telling(asker.clone());
+            let read = self.start_read(plan, move |node, fetched| {
+                let outcome = fetched.and_then(|_| node.hear_of_clock(key, bounds, kind, tick));
+                outcome.unwrap_or_else(|failure| node.end_search(key, Err(failure)));
+            })?;
+            self.follows.searches.get_mut(&key).into_iter().for_each(|it| it.probes.push(read));
+        }
+        Ok(())
+    }
+
+    fn hear_of_clock(
+        &mut self,
+        key: u64,
+        asked: Bounds,
+        kind: Kind,
+        tick: u64,
+    ) -> Result<(), Failure> {
+        let Some(search) = self.follows.searches.get_mut(&key).filter(|it| it.bounds == asked)
+        else {
+            return Ok(());
+        };
+        let mut outdated = std::mem::take(&mut search.probes);
+        let source = search.source.clone();
+        if kind == Kind::Soon {
+            search.bounds.soon = Some(tick);
+            outdated.extend(search.pine.take());
+        } else {
+            search.bounds.past = Some(tick);
+        }
+        outdated.into_iter().for_each(|read| self.cancel_read(read));
+        if kind == Kind::Soon {
+            self.read_pine(key, &source, tick)?;
+        }
+        self.narrow(key)
+    }
+
+    fn read_pine(&mut self, key: u64, series: &Source, tick: u64) -> Result<(), Failure> {
+        let source = Extension::new(Kind::Pine, tick, &series.path).beside(series, self.ship())?;
+        let read =
+            self.start_read(Plan::to_memory(source, MAX_ANSWER_BYTES), move |node, fetched| {
+                let unsound = || {
+                    Failure::new(
+                        "value",
+                        "the publisher's account of the series is impossible; tell the publisher",
+                    )
+                };
+                node.end_search(
+                    key,
+                    fetched.and_then(|it| parse_pine(&it.jam).ok_or_else(unsound)),
+                );
+            })?;
+        self.inquire_if_silent(read, &[Kind::Deny]);
+        self.follows.searches.get_mut(&key).into_iter().for_each(|it| it.pine = Some(read));
+        Ok(())
+    }
+
+    fn end_search(&mut self, key: u64, span: Result<Span, Failure>) {
+        if let Some(search) = self.stop_search(key) {
+            (search.then)(self, span);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_clock_is_found_in_few_steps() {
+        let guess = 7_000_000_000;
+        for (clock, most) in [(guess - 1, 2), (guess + 2400, 20), (guess - 2400, 20), (0, 51)] {
+            let (mut bounds, mut steps) = (Bounds::default(), 0);
+            while let Some(tick) = bounds.next(guess) {
+                *if tick <= clock { &mut bounds.past } else { &mut bounds.soon } = Some(tick);
+                steps += 1;
+            }
+            assert_eq!(bounds.soon, Some(clock + 1));
+            assert!(steps <= most, "{steps} steps to find {clock}");
+        }
+    }
+}

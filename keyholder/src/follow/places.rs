@@ -1,0 +1,85 @@
+//! How far each subscriber on this ship has got, so that it can go on after a restart.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use mesa_serf_proto::host::{Failure, Source, Space};
+use mesa_wire::{Path, Ship};
+use serde::{Deserialize, Serialize};
+
+use super::Place;
+use crate::node::{Asker, Node};
+use crate::records::{Database, Kind, Record};
+
+const MAX_PLACES: usize = 4096;
+
+pub(super) struct Places(BTreeMap<PlaceKey, SavedPlace>);
+
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+struct PlaceKey {
+    ship: Ship,
+    path: Path,
+    is_private: bool,
+    group: Option<u64>,
+    label: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedPlace {
+    number: u64,
+    rift: u32,
+}
+
+impl Record for SavedPlace {
+    const KIND: Kind = Kind::Place;
+    type Key = PlaceKey;
+}
+
+impl PlaceKey {
+    fn new(&Source { ship, ref path, space, .. }: &Source, label: String) -> Self {
+        let group = if let Space::Group(group) = space { Some(group) } else { None };
+        Self { ship, path: path.clone(), is_private: space == Space::Private, group, label }
+    }
+}
+
+impl Places {
+    pub(super) fn load(database: &Database) -> io::Result<Self> {
+        Ok(Self(database.all::<SavedPlace>()?.into_iter().collect()))
+    }
+
+    pub(super) fn get(&self, source: &Source, label: String) -> Option<Place> {
+        let &SavedPlace { number, rift } = self.0.get(&PlaceKey::new(source, label))?;
+        Some(Place { number, rift: Some(rift) })
+    }
+}
+
+impl Node {
+    pub(crate) fn save_place(
+        &mut self,
+        asker: Asker,
+        source: &Source,
+        label: String,
+        number: Option<u64>,
+    ) -> Result<(), Failure> {
+        let (Places(places), key) = (&mut self.follows.places, PlaceKey::new(source, label));
+        match number {
+            None => {
+                self.records.remove::<SavedPlace>(&key);
+                places.remove(&key);
+            }
+            Some(_) if places.len() >= MAX_PLACES && !places.contains_key(&key) => {
+                let text = format!(
+                    "{MAX_PLACES} places are saved already; forget some with `mesa follow --forget`"
+                );
+                return Err(Failure::new("limit", text));
+            }
+            Some(number) => {
+                let place = SavedPlace { number, rift: self.keys.rift(source.ship) };
+                self.records.put(&key, &place);
+                places.insert(key, place);
+            }
+        }
+        self.okay_when_durable(asker);
+        Ok(())
+    }
+}

@@ -1,0 +1,63 @@
+//! Reading a value from the pier's own replica of it, which takes the place of the driver.
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use mesa_serf_proto::host::Failure;
+use mesa_serf_proto::pipe::{Origin, ReadId, Topic};
+
+use super::ReadKey;
+use crate::node::Node;
+use crate::store::Replica;
+
+impl Node {
+    /// The pier has just got a message that reads may be waiting for.
+    pub(crate) fn restart_reads_of(&mut self, topic: &Topic) {
+        let keys =
+            self.reads.by_ship.range((topic.ship, 0)..=(topic.ship, u64::MAX)).map(|&(_, key)| key);
+        let asked = |key: &ReadKey| self.reads.table.get(key)?.asked.as_ref();
+        for key in
+            keys.filter(|key| asked(key).is_some_and(|it| it.topic == *topic)).collect::<Vec<_>>()
+        {
+            self.restart_read(key);
+        }
+    }
+
+    /// The driver never learns the read's number, and so ignores the orders about it.
+    pub(super) fn read_replica(&mut self, key: ReadKey, id: ReadId, replica: Replica) {
+        let disk = self.disk.clone();
+        let open = move || {
+            let (message, outbound) = replica.open(&*disk)?;
+            Ok((message.head(&outbound)?, message))
+        };
+        self.work(open, move |node, opened: io::Result<_>| {
+            let asked = node.reads.table.get_mut(&key).and_then(|read| read.asked.as_mut());
+            let Some(asked) = asked.filter(|asked| asked.id == id) else { return };
+            let accepted = opened.map_err(|error| unusable(&error)).and_then(|(head, message)| {
+                asked.replica = Some(Box::new(message));
+                let root = head.root();
+                let inbound = asked.inbound.as_ref().zip(root);
+                // The keys may have been replaced since it was imported.
+                let holds = inbound.is_some_and(|(it, root)| it.holds(&root, &head.authenticator));
+                root.filter(|_| holds)
+                    .map(|root| (root, head))
+                    .ok_or_else(|| unusable(&"the publisher's present keys do not vouch for it"))
+            });
+            match accepted {
+                Ok((root, head)) => {
+                    let lane = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)).into();
+                    let message = super::sink::Claimed { root, total_bytes: head.total_bytes };
+                    node.accept(key, message, head, Origin { lane, relayed: true, next_hop: None });
+                }
+                Err(failure) => node.end_read(key, Err(failure), None),
+            }
+        });
+    }
+}
+
+pub(super) fn unusable(cause: &dyn std::fmt::Display) -> Failure {
+    let text = format!(
+        "this node's copy of the value cannot be used ({cause}); drop it with `mesa mirror remove`"
+    );
+    Failure::new("disk", text)
+}

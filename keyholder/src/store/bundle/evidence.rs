@@ -1,0 +1,71 @@
+//! Keeping the proof that a publisher has vouched for two values at one path.
+
+use std::io;
+
+use mesa_serf_proto::bundle::{EXTENSION, Header, file_stem, wire_name};
+use mesa_serf_proto::host::{Failure, Notice};
+
+use super::{Body, Written};
+use crate::node::Node;
+use crate::store::Stored;
+
+const FOLDER: &str = "evidence";
+const MAX_FILES: usize = 256;
+
+/// A signed claim, and its message if we have all of that.
+type Exhibit = (Header, Option<Stored>);
+
+impl Node {
+    /// Writes each as a bundle in the pier, and gives `then` the failure to report.
+    pub(crate) fn keep_evidence(
+        &mut self,
+        [first, second]: [Exhibit; 2],
+        then: impl FnOnce(&mut Node, Failure) + Send + 'static,
+    ) {
+        let name = wire_name(&first.0.topic).expect("a name that was vouched for is text");
+        let stem = format!("{FOLDER}/{}", file_stem(&name));
+        let (ship, files) = (name.ship, stem.clone());
+        self.notify(&Notice::TwoValues { name });
+        let report = move |node: &mut Node, kept: io::Result<u64>| {
+            let evidence = match kept {
+                Ok(_) => format!("both are kept in the pier as {files}-*"),
+                Err(error) => format!("they could not be kept as evidence ({error})"),
+            };
+            let text = format!(
+                "{ship} has vouched for two values at one path, which is the publisher's fault; {evidence}; tell the publisher"
+            );
+            tracing::warn!("{text}");
+            then(node, Failure::new("two-values", text));
+        };
+        let next = stem.clone();
+        self.write_exhibit(
+            &stem,
+            first,
+            Box::new(move |node, kept| match kept {
+                Ok(_) => node.write_exhibit(&next, second, Box::new(report)),
+                failed => report(node, failed),
+            }),
+        );
+    }
+
+    fn write_exhibit(&mut self, stem: &str, (header, stored): Exhibit, then: Written) {
+        let root = blake3::Hash::from(header.root).to_hex();
+        // A header alone proves the fault, but must not replace a whole bundle.
+        let extension = if stored.is_some() { EXTENSION } else { "header" };
+        let (disk, name) = (self.disk.clone(), format!("{stem}-{}.{extension}", &root[..16]));
+        let create = move || {
+            if disk.list(FOLDER)?.len() >= MAX_FILES {
+                return Err(io::Error::other(format!("the pier's {FOLDER} folder is full")));
+            }
+            let message = stored.map(|stored| stored.open(&*disk, None)).transpose()?;
+            let out = Body(disk.create(&name)?);
+            disk.sync_names(FOLDER)?;
+            Ok((out, message))
+        };
+        self.work(create, move |node, created| match created {
+            Ok((out, Some(message))) => node.write_bundle(out, header, message, 0, then),
+            Ok((out, None)) => node.work(move || out.seal(&header), then),
+            Err(error) => then(node, Err(error)),
+        });
+    }
+}

@@ -1,0 +1,178 @@
+//! Other ships' messages that the pier holds, and the folders where hosts may find more.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use mesa_serf_proto::bundle::{Header, wire_name};
+use mesa_serf_proto::host::{self, Failure, Folder, Source, WireName};
+use mesa_serf_proto::pipe::{Authenticator, Order, Piece, Topic};
+use mesa_wire::{Path, Ship};
+use serde::{Deserialize, Serialize};
+
+use super::{Message, Stored};
+use crate::disk::Disk;
+use crate::keys::Outbound;
+use crate::node::{Asker, Node};
+use crate::records::{Database, Kind, Record};
+
+const MAX_REPLICAS: usize = 16_384;
+const MAX_FOLDERS: usize = 256;
+
+pub(super) struct Replicas {
+    pub(super) held: BTreeMap<Topic, Replica>,
+    folders: BTreeMap<(Ship, Path), Location>,
+}
+
+/// A verified message, still encrypted if it came so, and what vouches for it.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Replica {
+    pub(super) topic: Topic,
+    pub(super) message: Stored,
+    pub(super) authenticator: Authenticator,
+    pub(super) is_served: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Location(String);
+
+impl Record for Replica {
+    const KIND: Kind = Kind::Replica;
+    type Key = Topic;
+}
+
+impl Record for Location {
+    const KIND: Kind = Kind::Folder;
+    type Key = (Ship, Path);
+}
+
+impl Replicas {
+    pub(super) fn load(database: &Database) -> io::Result<Self> {
+        Ok(Self {
+            held: database.all::<Replica>()?.into_iter().collect(),
+            folders: database.all::<Location>()?.into_iter().collect(),
+        })
+    }
+
+    pub(super) fn check_room(&self, topic: &Topic) -> Result<(), Failure> {
+        if self.held.len() < MAX_REPLICAS || self.held.contains_key(topic) {
+            return Ok(());
+        }
+        let text = format!(
+            "the node holds {MAX_REPLICAS} imported values already; use `mesa mirror remove`"
+        );
+        Err(Failure::new("limit", text))
+    }
+}
+
+impl Replica {
+    pub(crate) fn open(self, disk: &dyn Disk) -> io::Result<(Message, Outbound)> {
+        let outbound = self.outbound();
+        Ok((self.message.open(disk, None)?, outbound))
+    }
+
+    pub(super) fn outbound(&self) -> Outbound {
+        Outbound::vouched(self.topic.clone(), self.authenticator)
+    }
+
+    pub(super) fn header(&self) -> Header {
+        let (total_bytes, root) = (self.message.jam_bytes(), self.message.digest());
+        Header { topic: self.topic.clone(), total_bytes, root, authenticator: self.authenticator }
+    }
+
+    pub(super) fn describe(&self) -> Option<host::Replica> {
+        let (name, bytes) = (wire_name(&self.topic)?, self.message.jam_bytes());
+        Some(host::Replica { name, bytes, served: self.is_served })
+    }
+}
+
+impl Node {
+    pub(crate) fn replica(&self, topic: &Topic) -> Option<Replica> {
+        self.store.replicas.held.get(topic).cloned()
+    }
+
+    pub(crate) fn list_replicas(&self) -> Vec<host::Replica> {
+        self.store.replicas.held.values().filter_map(Replica::describe).collect()
+    }
+
+    /// The name that a read would ask for, and whether the pier holds that message.
+    pub(crate) fn locate_source(&mut self, source: &Source) -> Result<(WireName, bool), Failure> {
+        let topic = self.keys.inbound(source.ship, source.space, &source.path)?.topic;
+        let name = wire_name(&topic).expect("a name that we make is text");
+        Ok((name, self.store.replicas.held.contains_key(&topic)))
+    }
+
+    pub(crate) fn evict(&mut self, asker: Asker, name: &WireName) -> Result<(), Failure> {
+        let WireName { ship, rift, ref path } = *name;
+        let topic = Topic { ship, rift, path: path.as_str()[1..].into() };
+        let replica = self.store.replicas.held.remove(&topic).ok_or_else(|| {
+            Failure::new("absent", "this node holds no such value; see `mesa mirror list`")
+        })?;
+        self.records.remove::<Replica>(&topic);
+        self.discard_stored(replica.message);
+        if replica.is_served {
+            self.store.invalidate();
+            self.order(Order::Mirror { topic, is_served: false });
+        }
+        self.okay_when_durable(asker);
+        Ok(())
+    }
+
+    /// Tells a new driver which of other ships' names to serve.
+    pub(crate) fn announce_replicas(&mut self) {
+        let served = self.store.replicas.held.values().filter(|replica| replica.is_served);
+        for topic in served.map(|replica| replica.topic.clone()).collect::<Vec<_>>() {
+            self.order(Order::Mirror { topic, is_served: true });
+        }
+    }
+
+    pub(crate) fn set_folder(
+        &mut self,
+        asker: Asker,
+        key: (Ship, Path),
+        location: Option<String>,
+    ) -> Result<(), Failure> {
+        let folders = &mut self.store.replicas.folders;
+        match location.map(Location) {
+            Some(_) if folders.len() >= MAX_FOLDERS && !folders.contains_key(&key) => {
+                let text = format!("{MAX_FOLDERS} folders are set already; remove some");
+                return Err(Failure::new("limit", text));
+            }
+            Some(location) => {
+                self.records.put(&key, &location);
+                folders.insert(key, location);
+            }
+            None if folders.remove(&key).is_some() => self.records.remove::<Location>(&key),
+            None => {
+                let text = "no folder is set for that ship and prefix; see `mesa folder list`";
+                return Err(Failure::new("absent", text));
+            }
+        }
+        self.okay_when_durable(asker);
+        Ok(())
+    }
+
+    pub(crate) fn list_folders(&self) -> Vec<Folder> {
+        let folder = |((ship, prefix), Location(location)): (&(Ship, Path), &Location)| Folder {
+            ship: *ship,
+            prefix: prefix.clone(),
+            location: location.clone(),
+        };
+        self.store.replicas.folders.iter().map(folder).collect()
+    }
+
+    /// Holds a message in place of any earlier copy of it, which mends damage to that.
+    pub(super) fn hold_replica(&mut self, replica: Replica) {
+        let (topic, is_served) = (replica.topic.clone(), replica.is_served);
+        self.keep(&replica.message);
+        self.records.put(&topic, &replica);
+        if let Some(earlier) = self.store.replicas.held.insert(topic.clone(), replica) {
+            self.store.invalidate();
+            self.discard_stored(earlier.message);
+        }
+        self.restart_reads_of(&topic);
+        if is_served {
+            self.order(Order::Mirror { topic: topic.clone(), is_served });
+            self.handle_want(topic, Piece::Head);
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! `mesa export`
+
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use mesa_serf_proto::bundle::{self, EXTENSION};
+use mesa_serf_proto::host::{Audience, Reply, Request, Source};
+use mesa_wire::Ship;
+
+use super::get::{self, Destination, Whence};
+use crate::node::{Node, unexpected};
+use crate::partial::Partial;
+use crate::{args, folders, interrupt, output};
+
+#[derive(clap::Args)]
+#[command(override_usage = "mesa export [OPTIONS] [SHIP] <PATH>")]
+pub(crate) struct Args {
+    /// The value's path, after its publisher if that is another ship
+    #[arg(required = true, num_args = 1..=2, value_name = "[SHIP] PATH")]
+    value: Vec<String>,
+    /// Write to this file, or into this folder, instead of standard output
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// The value is one that we published for this ship alone
+    #[arg(long, value_name = "SHIP", conflicts_with_all = ["private", "group"])]
+    to: Option<Ship>,
+    #[command(flatten)]
+    whence: Whence,
+    /// Give up after this long in all, keeping the progress
+    #[arg(long, value_name = "SECS", value_parser = args::seconds)]
+    timeout: Option<Duration>,
+}
+
+/// A value to export.
+pub(super) enum Value {
+    Own(Audience, mesa_wire::Path),
+    Other(Source),
+}
+
+pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
+    let mut node = Node::connect(pier)?;
+    node.set_timeout(args.timeout);
+    interrupt::catch()?;
+    let value = value(&args)?;
+    let folder = args.output.as_deref().filter(|output| output.is_dir());
+    if let Some(folder) = folder {
+        let folder = folder.canonicalize()?;
+        let partial = Partial::beside(&folder.join(bundle_label(&value)), 0o666)?;
+        write(&mut node, &value, &partial)?;
+        let name = folders::name_of(partial.file())?;
+        let target = folder.join(bundle::file_stem(&name)).with_extension(EXTENSION);
+        partial.finish(&target)?;
+        return output::line(output::printable(&target.to_string_lossy()));
+    }
+    match get::destination(args.output.as_deref())? {
+        Destination::File(target) => {
+            let partial = Partial::beside(&target, 0o666)?;
+            write(&mut node, &value, &partial)?;
+            partial.finish(&target)
+        }
+        Destination::Stream(mut out) => {
+            ensure!(!out.is_terminal(), "a bundle is not text; name a file with -o");
+            let partial = spool(&mut node, &value)?;
+            let copied = io::copy(&mut partial.file(), &mut out);
+            partial.remove();
+            copied.map(drop).map_err(output::write_error)
+        }
+    }
+}
+
+/// Writes a bundle in the pier, for the caller to remove.
+pub(super) fn spool(node: &mut Node, value: &Value) -> Result<Partial> {
+    let partial = Partial::in_spool(node.pier(), &bundle_label(value))?;
+    write(node, value, &partial).map(|()| partial)
+}
+
+fn write(node: &mut Node, value: &Value, partial: &Partial) -> Result<()> {
+    let reply = node.across_restarts(|node| {
+        let file = partial.file().try_clone()?;
+        node.call(match value {
+            Value::Own(audience, path) => {
+                Request::Export { audience: *audience, path: path.clone(), file }
+            }
+            Value::Other(source) => {
+                Request::Bundle { source: source.clone(), label: partial.label(), file }
+            }
+        })
+    });
+    // Only a download can be resumed.
+    match reply.inspect_err(|_| {
+        if let Value::Own(..) = value {
+            partial.remove()
+        }
+    })? {
+        Reply::Saved { .. } => Ok(()),
+        _ => Err(unexpected()),
+    }
+}
+
+fn value(args: &Args) -> Result<Value> {
+    let (path, ship) = args.value.split_last().context("name a path")?;
+    let path: mesa_wire::Path = path.parse()?;
+    let ship = ship
+        .first()
+        .map(|ship| ship.parse::<Ship>().map_err(|error| anyhow!("{error}")))
+        .transpose()?;
+
+    let Whence { private, group, via } = &args.whence;
+    match ship {
+        Some(_) if args.to.is_some() => {
+            bail!("--to is for our own values; leave the ship out, or use --private")
+        }
+        Some(ship) => Ok(Value::Other(args.whence.source(ship, path))),
+        None if *private || !via.is_empty() => {
+            bail!("--private and --via are for another ship's value; name that ship, or use --to")
+        }
+        None => {
+            let audience = args.to.map(Audience::Ship).or(group.map(Audience::Group));
+            Ok(Value::Own(audience.unwrap_or(Audience::Public), path))
+        }
+    }
+}
+
+/// Names the partial file of a bundle that has no name of its own yet.
+fn bundle_label(value: &Value) -> String {
+    let text = match value {
+        Value::Own(audience, path) => format!("{audience:?} {path}"),
+        Value::Other(Source { ship, space, path, .. }) => format!("{ship} {space:?} {path}"),
+    };
+    format!("bundle-{}", &blake3::hash(text.as_bytes()).to_hex()[..16])
+}
