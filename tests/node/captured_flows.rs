@@ -103,6 +103,10 @@ impl Script {
     }
 
     fn check(&mut self, datagram: &[u8]) -> Verdict {
+        // A ship also sends STUN to its galaxy, and tries legacy Ames if a peer is slow.
+        if Packet::decode(datagram).is_err() {
+            return Verdict::Drop;
+        }
         let Some(line) = self.lines.get_mut(&identify(datagram).0) else { return Verdict::Pass };
         line.was_sent = true;
         let (ours, theirs) = (hex::encode(datagram), hex::encode(without_quirks(&line.datagram)));

@@ -93,8 +93,8 @@ fn a_read_recovers_from_a_true_first_page_with_a_wrong_total() {
         for error in errors {
             let mut lie = Some(error);
             let proxy = Proxy::with_hook(zod.address, Faults::default(), move |_, datagram| {
-                let Body::Page { name, mut data, next_hop } =
-                    Packet::decode(datagram).unwrap().body
+                let Ok(Packet { body: Body::Page { name, mut data, next_hop }, .. }) =
+                    Packet::decode(datagram)
                 else {
                     return Verdict::Pass;
                 };
@@ -202,7 +202,7 @@ fn a_poke_that_is_repeated_late_is_never_delivered_twice() {
         assert_eq!(sink.ack_next().number, token);
         assert_eq!(sender.done(&plea), None);
         let is_poke = |datagram: &Vec<u8>| {
-            matches!(Packet::decode(datagram).unwrap().body, Body::Poke { .. })
+            matches!(Packet::decode(datagram), Ok(Packet { body: Body::Poke { .. }, .. }))
         };
         exchanges.push(recorded.try_iter().filter(is_poke).last().unwrap());
     }

@@ -130,7 +130,7 @@ fn a_sealed_name_of_301_bytes_works_and_a_longer_one_is_refused() {
     let (zod, nec) = Node::pair();
     let (record, recorded) = mpsc::channel();
     let proxy = Proxy::with_hook(zod.address, Faults::default(), move |_, datagram| {
-        if let Body::Peek(name) = Packet::decode(datagram).unwrap().body {
+        if let Ok(Packet { body: Body::Peek(name), .. }) = Packet::decode(datagram) {
             let _ = record.send(name.encoded_len());
         }
         Verdict::Pass
