@@ -11,6 +11,7 @@
 
 mod bulk;
 mod contender;
+mod legacy;
 mod paths;
 mod peers;
 mod race;
@@ -35,6 +36,8 @@ const ROWS: &[Row] = &[
     ("relayed", relay::relayed),
     ("cached", relay::cached),
     ("flood", relay::flood),
+    ("legacy-direct", legacy::direct),
+    ("legacy-sponsor", legacy::relayed),
     ("publish", storage::publish),
     ("memory", storage::memory),
     ("small-read", small::cached_read),

@@ -84,10 +84,12 @@ impl Outbox {
 
     /// Sends a STUN datagram, if there is room.
     pub(crate) fn push_stun(&mut self, lane: &Lane, stun: &Stun) {
-        let datagram = stun.encode();
-        if let Some(out) = self.reserve(lane, datagram.len(), false) {
-            out.copy_from_slice(&datagram);
-        }
+        self.push_foreign(lane, &stun.encode());
+    }
+
+    /// Sends a finished datagram of another protocol, and returns whether there was room.
+    pub(crate) fn push_foreign(&mut self, lane: &Lane, datagram: &[u8]) -> bool {
+        self.reserve(lane, datagram.len(), false).map(|out| out.copy_from_slice(datagram)).is_some()
     }
 
     /// Whether pages that can wait should leave the rest of the room to packets that cannot.

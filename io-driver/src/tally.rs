@@ -43,6 +43,9 @@ pub(crate) enum Counted {
     FragmentsAskedAgain,
     PeeksForwarded,
     PokesForwarded,
+    LegacyIn,
+    LegacyOut,
+    LegacyForwarded,
 }
 
 #[derive(Default)]
@@ -89,6 +92,9 @@ impl Tally {
             Counted::FragmentsAskedAgain => "fragments_asked_again",
             Counted::PeeksForwarded => "peeks_forwarded",
             Counted::PokesForwarded => "pokes_forwarded",
+            Counted::LegacyIn => "legacy_in",
+            Counted::LegacyOut => "legacy_out",
+            Counted::LegacyForwarded => "legacy_forwarded",
         };
         self.counts.iter().map(|(&what, &count)| (name(what).to_owned(), count)).collect()
     }

@@ -16,6 +16,7 @@ mod extension;
 mod flow;
 mod follow;
 mod keys;
+mod legacy;
 mod node;
 mod pier;
 mod process;

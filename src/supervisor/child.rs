@@ -58,8 +58,13 @@ pub(crate) fn keyholder(args: &KeyholderArgs, pier: PathBuf) -> Result<()> {
         (None, None) => Identity::Stored,
     };
     let sandbox = confine(c"mesa-keyholder", Role::Keyholder { pier: &pier }, &args.tuning)?;
-    let config =
-        mesa_keyholder::Config { pier, identity, frame_bytes: args.tuning.frame_bytes, sandbox };
+    let config = mesa_keyholder::Config {
+        pier,
+        identity,
+        frame_bytes: args.tuning.frame_bytes,
+        legacy: !args.tuning.no_legacy,
+        sandbox,
+    };
     Ok(mesa_keyholder::run(config, control.into(), hosts.into())?)
 }
 

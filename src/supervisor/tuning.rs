@@ -35,6 +35,9 @@ pub(crate) struct Tuning {
     /// Do not use UDP segmentation offload
     #[arg(long)]
     no_offload: bool,
+    /// Speak Mesa alone, and neither speak nor relay legacy Ames and Fine
+    #[arg(long)]
+    pub(super) no_legacy: bool,
     /// Run both processes unconfined, for debugging
     #[arg(long)]
     pub(super) no_sandbox: bool,

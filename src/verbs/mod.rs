@@ -17,6 +17,7 @@ mod man;
 mod mirror;
 mod peer;
 mod poke;
+mod protocol;
 mod publish;
 mod rekey;
 mod run;

@@ -51,6 +51,8 @@ pub(crate) enum Args {
         #[arg(value_name = "ADDR:PORT", value_parser = args::lane)]
         lane: SocketAddr,
     },
+    #[command(flatten)]
+    Protocol(super::protocol::Args),
     /// Supply keys from Azimuth as the node needs them, and follow their changes
     Sync(super::sync::Args),
 }
@@ -62,6 +64,7 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
             Request::Meet(Peer { ship, life, rift, pass, sponsor })
         }
         Args::List { json } => return list(&mut node, json),
+        Args::Protocol(args) => return super::protocol::run(args, node),
         Args::Sync(args) => return super::sync::run(args, node),
         Args::Remove { ship } => Request::PeerRemove { ship },
         Args::Lane { ship, lane } => Request::Dear { ship, lane },

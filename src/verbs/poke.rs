@@ -223,7 +223,7 @@ fn noun(word: &str, json: bool) -> Result<Noun> {
     if json { noun_json::parse(text) } else { Ok(text.parse()?) }
 }
 
-fn fresh_name() -> Result<Atom> {
+pub(super) fn fresh_name() -> Result<Atom> {
     let mut bytes = [0; 16];
     getrandom::fill(&mut bytes).map_err(|error| anyhow!("cannot get random bytes: {error}"))?;
     Ok(Atom::from_bytes(&bytes))

@@ -126,6 +126,10 @@ fn describe(status: &Value) -> Vec<(&'static str, String)> {
     let mend = |path| format!("{} is not being served; publish it again", text(path));
     lines.extend(prometheus::items(&status["damaged"]).map(|path| ("DAMAGED", mend(path))));
     lines.push(("congestion", field("congestion")));
+    lines.push(match status["legacy"]["on"].as_bool() {
+        Some(true) => ("legacy", format!("on, with {} peers", status["legacy"]["peers"])),
+        _ => ("legacy", "off".to_owned()),
+    });
     lines.push(("totals", counts(&status["counters"])));
     lines.push(("drops", counts(&status["drops"])));
     lines

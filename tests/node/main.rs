@@ -13,6 +13,7 @@ mod flows;
 mod forgery;
 mod hosts;
 mod identity;
+mod legacy;
 mod limits_table;
 mod load;
 mod nat;

@@ -1,6 +1,8 @@
 //! The formats that Mesa shares with Urbit: ships, paths, nouns, packets and Lockstep trees.
 
 pub mod aura;
+#[doc(hidden)]
+pub mod legacy;
 pub mod lockstep;
 mod mug;
 mod murmur;

@@ -1,5 +1,6 @@
 //! The driver's logic, with no I/O: it sorts packets and orders between its two halves.
 
+mod legacy;
 mod packets;
 
 use std::collections::BTreeMap;
@@ -31,6 +32,7 @@ pub struct Engine {
     /// Where galaxies are, if that has been said or seen.
     galaxies: BTreeMap<Ship, SocketAddr>,
     keepalive: Keepalive,
+    legacy: legacy::Legacy,
     out: Output,
     platform: Platform,
 }
@@ -57,6 +59,7 @@ impl Engine {
             mirrored: Mirrored::default(),
             galaxies: BTreeMap::new(),
             keepalive: Keepalive::new(seed),
+            legacy: legacy::Legacy::default(),
             out: Output::new(config, seed),
             platform: Platform::default(),
         }
@@ -113,6 +116,7 @@ impl Engine {
             Order::Sponsee { ship, lane } => self.locate(now, ship, lane),
             Order::Keep { sponsors } => self.keepalive.keep(now, &sponsors),
             Order::Checked { check, verdict } => server.conclude(now, check, verdict, out),
+            Order::Legacy(order) => self.handle_legacy_order(now, order),
             Order::Status => {
                 let status = self.status(now);
                 self.out.report(Report::Status(Box::new(status)));
@@ -123,6 +127,7 @@ impl Engine {
 
     /// Does whatever is due, and returns when it must be called again if nothing else happens.
     pub fn poll(&mut self, now: Instant) -> Option<Instant> {
+        self.poll_legacy();
         // Our peeks are small and keep other ships busy, so they go first.
         let fetching = self.fetcher.poll(now, &mut self.out);
         let serving = self.server.poll(now, &mut self.out);

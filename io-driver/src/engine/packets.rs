@@ -47,7 +47,8 @@ impl Engine {
 
     /// Takes a datagram of another protocol on the same port.
     fn handle_foreign(&mut self, now: Instant, lane: &Lane, bytes: &[u8]) -> Result<(), Dropped> {
-        match Stun::decode(bytes).ok_or(Dropped::Malformed)? {
+        let Some(stun) = Stun::decode(bytes) else { return self.handle_legacy(now, lane, bytes) };
+        match stun {
             Stun::Request { id } => {
                 self.out.outbox.push_stun(lane, &Stun::Response { id, address: lane.remote });
                 Ok(())

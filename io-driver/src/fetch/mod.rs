@@ -181,6 +181,10 @@ impl Fetcher {
         self.peers.find(ship)?.route.likeliest()
     }
 
+    pub(crate) fn route(&mut self, now: Instant, ship: Ship) -> &mut route::Route {
+        &mut self.peers.get(now, ship).route
+    }
+
     pub(crate) fn tame(&mut self, ship: Ship) {
         if let Some(peer) = self.peers.find(ship) {
             peer.route = route::Route::default();

@@ -9,7 +9,7 @@ use mesa_serf_proto::pipe::{Lane, Origin};
 const LIVENESS: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub(super) struct Route {
+pub(crate) struct Route {
     /// The lane that authentic traffic last came on with no relay between, and when.
     direct: Option<(Lane, Instant)>,
     /// A lane that a host supplied.
@@ -22,7 +22,7 @@ pub(super) struct Route {
 
 impl Route {
     /// Authentic traffic came from `origin`. A relayed copy never displaces the direct lane.
-    pub(super) fn learn(&mut self, now: Instant, origin: &Origin) {
+    pub(crate) fn learn(&mut self, now: Instant, origin: &Origin) {
         if origin.relayed {
             self.next_hop = origin.next_hop.or(self.next_hop);
         } else {
@@ -53,12 +53,12 @@ impl Route {
         self.direct.map(|(lane, _)| lane)
     }
 
-    pub(super) fn live(&self, now: Instant) -> Option<Lane> {
+    pub(crate) fn live(&self, now: Instant) -> Option<Lane> {
         self.direct.filter(|&(_, heard_at)| now - heard_at < LIVENESS).map(|(lane, _)| lane)
     }
 
     /// Every lane on which the ship itself may be.
-    pub(super) fn guesses(&self) -> impl Iterator<Item = Lane> {
+    pub(crate) fn guesses(&self) -> impl Iterator<Item = Lane> {
         self.direct()
             .into_iter()
             .chain([self.hint, self.next_hop].into_iter().flatten().map(Lane::from))

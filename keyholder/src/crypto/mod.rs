@@ -7,6 +7,7 @@ pub(crate) mod attestation;
 mod cipher;
 mod key;
 mod key_file;
+pub(crate) mod legacy;
 mod pass;
 mod ring;
 #[cfg(test)]

@@ -56,6 +56,22 @@ impl Pass {
         self.0.signing.verify_strict(message, &Signature::from_bytes(signature)).is_ok()
     }
 
+    /// Checks the signature of a message that is too long to hold.
+    pub(crate) fn verify_pieces(
+        &self,
+        pieces: impl Iterator<Item = std::io::Result<Vec<u8>>>,
+        signature: &[u8; 64],
+    ) -> std::io::Result<bool> {
+        let Ok(mut verifier) = self.0.signing.verify_stream(&Signature::from_bytes(signature))
+        else {
+            return Ok(false);
+        };
+        for piece in pieces {
+            verifier.update(piece?);
+        }
+        Ok(verifier.finalize_and_verify().is_ok())
+    }
+
     pub(super) fn exchange_key(&self) -> x25519_dalek::PublicKey {
         self.0.encryption.to_montgomery().to_bytes().into()
     }

@@ -1,9 +1,11 @@
 //! A ship's private keys.
 
-use std::fmt;
+use std::cell::Cell;
 use std::sync::Arc;
+use std::{fmt, io};
 
-use ed25519_dalek::{Signer, SigningKey};
+use ed25519_dalek::hazmat::{ExpandedSecretKey, raw_sign_byupdate};
+use ed25519_dalek::{SignatureError, Signer, SigningKey};
 use mesa_wire::{Rank, Ship};
 use sha2::{Digest, Sha512};
 use x25519_dalek::StaticSecret;
@@ -61,6 +63,27 @@ impl Ring {
 
     pub(crate) fn sign(&self, message: &[u8]) -> [u8; 64] {
         self.0.signing.sign(message).to_bytes()
+    }
+
+    /// Signs a message that is too long to hold. `pieces` is called twice, and must give the same
+    /// bytes each time or fail: two readings that differed would give the key away.
+    pub(crate) fn sign_pieces<P: Iterator<Item = io::Result<Vec<u8>>>>(
+        &self,
+        pieces: impl Fn() -> P,
+    ) -> io::Result<[u8; 64]> {
+        let failure = Cell::new(None);
+        let hash = |hasher: &mut Sha512| {
+            let hashed = pieces().try_for_each(|piece| piece.map(|bytes| hasher.update(bytes)));
+            hashed.map_err(|error| {
+                failure.set(Some(error));
+                SignatureError::new()
+            })
+        };
+        let key = ExpandedSecretKey::from(self.0.signing.as_bytes());
+        let signature = raw_sign_byupdate(&key, hash, &self.0.signing.verifying_key());
+        signature
+            .map(|it| it.to_bytes())
+            .map_err(|_| failure.take().unwrap_or(io::ErrorKind::Other.into()))
     }
 
     /// The key that we share with `peer`: raw X25519, which the protocol does not hash.

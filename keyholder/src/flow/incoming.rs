@@ -37,6 +37,9 @@ pub(super) enum Beginning {
 impl Node {
     pub(super) fn standing(&self, id: FlowId, number: u64) -> Result<Standing, Dropped> {
         let Some(flow) = self.flows.table.get(&id) else {
+            if self.was_cork(id, number) {
+                return Ok(Standing::Answered { is_nack: false });
+            }
             let is_first = id.opener == Opener::Them && number == 1 && !self.is_closed(id);
             return if is_first { Ok(Standing::New) } else { Err(Dropped::PokeOutOfOrder) };
         };
@@ -76,15 +79,7 @@ impl Node {
         if !has_room || self.records.failure.is_some() {
             return Err(Dropped::PokeOverLimit);
         }
-        if !self.flows.table.contains_key(&id) {
-            if !self.flows.has_room_for_flow(id.ship, id.opener)
-                || !self.flows.can_remember_bone(id.ship)
-            {
-                return Err(Dropped::PokeOverLimit);
-            }
-            self.flows.insert(id, FlowRecord::default());
-            self.save_flow(id);
-        }
+        self.open_peers_flow(id)?;
         match arrived {
             _ if is_refused => self.refuse(
                 id,
@@ -100,6 +95,20 @@ impl Node {
         Ok(())
     }
 
+    /// Makes the flow that a peer's first plea opens, unless it exists.
+    pub(super) fn open_peers_flow(&mut self, id: FlowId) -> Result<(), Dropped> {
+        if !self.flows.table.contains_key(&id) {
+            if !self.flows.has_room_for_flow(id.ship, id.opener)
+                || !self.flows.can_remember_bone(id.ship)
+            {
+                return Err(Dropped::PokeOverLimit);
+            }
+            self.flows.insert(id, FlowRecord::default());
+            self.save_flow(id);
+        }
+        Ok(())
+    }
+
     /// The whole of a flow's next message is here.
     pub(super) fn complete(&mut self, id: FlowId, number: u64, arrived: Arrived) {
         let routine = routine(id, &arrived);
@@ -108,6 +117,7 @@ impl Node {
             // A boon is ours to keep until a host confirms it, so it can be acked without one.
             (Opener::Us, _) | (_, Some(Routine::Greeting)) => self.process(id, None),
             (_, Some(Routine::Cork)) => self.take_cork(id),
+            (_, None) if self.take_switch(id, number) => {}
             (_, None) => self.offer(id),
         }
     }

@@ -103,11 +103,15 @@ fn ping_payload() -> Noun {
     Noun::tuple([Noun::NULL, "m".into(), "noun".into(), Noun::NULL])
 }
 
-fn jam(kind: &str, body: Noun) -> Vec<u8> {
-    Noun::tuple([MARK.into(), kind.into(), body]).jam()
+pub(super) fn wrap(kind: &str, body: Noun) -> Noun {
+    Noun::tuple([MARK.into(), kind.into(), body])
 }
 
-fn parse<'a>(message: &'a Noun, kind: &str) -> Option<&'a Noun> {
+pub(super) fn jam(kind: &str, body: Noun) -> Vec<u8> {
+    wrap(kind, body).jam()
+}
+
+pub(super) fn parse<'a>(message: &'a Noun, kind: &str) -> Option<&'a Noun> {
     let [mark, found, body] = message.as_tuple()?;
     (mark.is(MARK) && found.is(kind)).then_some(body)
 }

@@ -2,12 +2,15 @@
 //!
 //! Each end of a flow has an `outgoing` half and an `incoming` one. The ship that opened it sends
 //! pleas and hears boons, and the other does the reverse. `opened` and `served` are the host's view
-//! of those two roles. `mesa` carries the messages, and alone knows how they look on the wire.
+//! of those two roles. `mesa` and `legacy` carry the messages, behind `carriage`, and alone know
+//! how they look on the wire.
 
 mod bones;
 mod budget;
+mod carriage;
 mod inbox;
 mod incoming;
+mod legacy;
 mod mesa;
 mod message;
 mod opened;
@@ -55,6 +58,7 @@ pub(crate) struct Flows {
     queued: outgoing::Backlog,
     inbox: Budget,
     is_pull_expiry_set: bool,
+    ames: legacy::Ames,
     /// Numbers each flow that is loaded or opened, so that late work never finds a successor.
     last_epoch: u64,
 }
@@ -213,6 +217,7 @@ impl Node {
             self.send_next(id);
             self.pull(id, Vec::new());
         }
+        self.resume_switches();
     }
 
     /// Sends again, under the keys as they are now, to one ship or to all.
@@ -233,6 +238,7 @@ impl Node {
             self.delete_flow(id, Some(&failure));
         }
         self.reopen_bones(ship);
+        self.void_in_ames(ship);
     }
 
     pub(crate) fn dismiss_from_flows(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
@@ -253,6 +259,7 @@ impl Node {
         self.stop_sending(id);
         self.drop_queue(id);
         self.drop_arrived(id, ..);
+        self.forget_in_ames(id);
         let Some(mut flow) = self.flows.remove(id) else { return };
         self.records.remove::<FlowRecord>(&id);
         let last_outcome = flow.outcomes.lasting();

@@ -114,6 +114,8 @@ impl Node {
             flow.outcomes.add(id, token, error.as_ref().map(Noun::jam), &mut self.records);
         }
         let is_cork = queued.token.is_none();
+        self.stop_pushing(id);
+        self.finish_switch(id, &queued.message, error.is_some());
         self.forget_queued(id, number, queued);
         self.save_flow(id);
         if is_cork {
@@ -127,6 +129,7 @@ impl Node {
     }
 
     pub(super) fn stop_sending(&mut self, id: FlowId) {
+        self.stop_pushing(id);
         if let Some(flow) = self.flows.table.get_mut(&id)
             && let Sending::Reading(read) = flow.sending
         {

@@ -89,6 +89,7 @@ impl Flows {
     pub(crate) fn load(disk: &dyn Disk, database: &Database) -> io::Result<Self> {
         let mut flows =
             Self { bones: database.all::<Bones>()?.into_iter().collect(), ..Self::default() };
+        flows.ames = super::legacy::Ames::load(database)?;
         for (name, retired) in database.all::<Retired>()? {
             flows.retirement_order.insert(retired.order, name.clone());
             flows.retired.insert(name, retired);

@@ -6,6 +6,7 @@ mod envelope;
 mod groups;
 mod identity;
 mod lanes;
+mod legacy;
 mod peers;
 mod sponsors;
 mod strangers;

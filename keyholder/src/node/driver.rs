@@ -74,6 +74,7 @@ impl Node {
         self.driver.pid = Some(pid);
         self.driver.starts += 1;
         self.announce_identity();
+        self.announce_legacy();
         self.repeat_hints();
         self.repeat_sponsorship();
         self.announce_replicas();
@@ -112,6 +113,7 @@ impl Node {
                 self.handle_ping(sponsor);
                 Ok(())
             }
+            Report::Legacy(batch) => self.handle_legacy(&batch),
             Report::Status(status) => {
                 self.answer_status(*status);
                 Ok(())

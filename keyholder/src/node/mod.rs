@@ -27,6 +27,7 @@ use crate::error::Error;
 use crate::flow::Flows;
 use crate::follow::Follows;
 use crate::keys::{Claim, Entropy, Keys};
+use crate::legacy::Legacy;
 use crate::pier;
 use crate::read::Reads;
 use crate::records::{Database, Records};
@@ -45,6 +46,7 @@ pub struct Node {
     pub(crate) reads: Reads,
     pub(crate) flows: Flows,
     pub(crate) follows: Follows,
+    pub(crate) legacy: Legacy,
     pub(crate) hosts: Hosts,
     driver: DriverLink,
     agenda: work::Agenda,
@@ -121,6 +123,7 @@ impl Node {
             reads: Reads::load(setup.frame_bytes, &database)?,
             flows: Flows::load(&*disk, &database)?,
             follows: Follows::load(&database)?,
+            legacy: Legacy::new(),
             hosts: Hosts::default(),
             driver: DriverLink::default(),
             agenda: work::Agenda::default(),

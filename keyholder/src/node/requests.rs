@@ -47,6 +47,7 @@ impl Node {
             Request::PeerRemove { ship } => self.remove_peer(asker, ship)?,
             Request::Rekey { key_file } => self.rekey(asker, &key_file)?,
             Request::Snub { list, ships } => self.snub(asker, list, ships),
+            Request::Pin { ship, protocol } => self.pin_protocol(asker, ship, protocol)?,
 
             Request::Plea { flow, token, vane, path, payload } => {
                 self.send_plea(asker, flow, token, [vane.into(), path], payload);
@@ -110,6 +111,7 @@ impl Node {
             Request::Downloads => return Ok(Reply::Downloads(self.reads.list())),
             Request::Groups => return Ok(Reply::Groups(self.keys.list_groups())),
             Request::Peers => return Ok(Reply::Peers(self.keys.list_peers())),
+            Request::Protocols => return Ok(Reply::Protocols(self.list_protocols().collect())),
 
             Request::Replicas => return Ok(Reply::Replicas(self.list_replicas())),
             Request::Folders => return Ok(Reply::Folders(self.list_folders())),

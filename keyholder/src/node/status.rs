@@ -58,6 +58,8 @@ impl Node {
         let tables = [("hosts", self.hosts.count())].into_iter();
         let tables =
             tables.chain(self.reads.tables()).chain(self.store.tables()).chain(self.flows.tables());
+        let tables = tables.chain(self.legacy_tables());
+        let drops = merged(json!(self.driver.drops), json!(self.legacy.drops));
         let own = json!({
             "ship": identity.ship,
             "life": identity.life,
@@ -73,9 +75,10 @@ impl Node {
             "congestion": driver.congestion,
             "public_address": driver.public_address,
             "counters": merged(json!(driver.counters), self.keys.counters().into_iter().collect()),
-            "drops": merged(json!(driver.drops), json!(self.driver.drops)),
+            "drops": merged(json!(driver.drops), drops),
             "tables": merged(json!(driver.tables), tables.collect()),
             "peers": driver.peers,
+            "legacy": self.legacy_status(),
         });
         merged(json!(driver.platform), own)
     }

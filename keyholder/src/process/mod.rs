@@ -38,6 +38,8 @@ pub struct Config {
     pub identity: Identity,
     /// The size of the frames that the driver hands over.
     pub frame_bytes: usize,
+    /// Whether to speak legacy Ames and Fine too.
+    pub legacy: bool,
     /// The sandbox that the process is in. It is only reported.
     pub sandbox: Vec<SandboxLayer>,
 }
@@ -72,6 +74,9 @@ pub fn run(config: Config, control: Control, hosts: UnixListener) -> Result<(), 
     let setup = Setup { identity, frame_bytes: config.frame_bytes, entropy: *entropy };
     let mut node = Node::open(setup, Arc::new(RealDisk::new(config.pier)), Instant::now())?;
     node.sandbox = config.sandbox;
+    if !config.legacy {
+        node.turn_legacy_off();
+    }
     control.send(&Message::Ready { ship: node.ship(), fake: node.keys.identity.fake }, None)?;
 
     let (driver, hosts, workers) =

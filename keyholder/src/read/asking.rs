@@ -14,6 +14,9 @@ impl Node {
     /// Gives the driver a read under a new number, or leaves it waiting for keys.
     pub(super) fn ask(&mut self, key: ReadKey) -> Result<(), Failure> {
         self.withdraw(key, None);
+        if self.ask_by_fine_alone(key) {
+            return Ok(());
+        }
         let Some(read) = self.reads.table.get(&key).filter(|read| read.done.is_some()) else {
             return Ok(());
         };
@@ -89,6 +92,7 @@ impl Node {
             return Ok(());
         }
         self.note_heard(ship);
+        self.contact(ship).answers_mesa = true;
         if is_attestation {
             self.end_read(key, Ok(Fetched::default()), Some(origin));
         } else {

@@ -426,7 +426,7 @@ impl Node {
     }
 
     /// Runs a job for a read, which takes no other step meanwhile.
-    fn step<T: Send + 'static>(
+    pub(super) fn step<T: Send + 'static>(
         &mut self,
         key: ReadKey,
         work: impl FnOnce() -> T + Send + 'static,

@@ -8,6 +8,7 @@ mod checker;
 mod checkpoint;
 mod download;
 mod file_output;
+mod fine;
 mod hosts;
 mod inquiry;
 mod layout;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 use checkpoint::Checkpoint;
 pub(crate) use checkpoint::Label;
 use download::Download;
+pub(crate) use fine::FineReads;
 pub(crate) use hosts::MAX_NOUN_BYTES;
 pub(crate) use inquiry::DELETED;
 use mesa_arena::{Arena, Pool};
@@ -318,6 +320,7 @@ impl Node {
     fn close_read(&mut self, key: ReadKey, origin: Option<Origin>) -> Option<Done> {
         let done = self.reads.table.get_mut(&key)?.done.take()?;
         self.stop_inquiry(key);
+        self.stop_fine(key);
         self.withdraw(key, origin);
         let plan = &self.reads.table.get(&key)?.plan;
         self.reads.by_ship.remove(&(plan.source.ship, key));

@@ -70,6 +70,7 @@ impl Node {
         };
         self.tell_of_wait(key, Wait::Silence, text);
         self.start_inquiry(key);
+        self.fall_back_to_fine(key);
         self.doubt(ship);
         Ok(())
     }
@@ -116,7 +117,7 @@ impl Node {
         }
     }
 
-    fn doubt(&mut self, ship: Ship) {
+    pub(crate) fn doubt(&mut self, ship: Ship) {
         match self.reads.silences.0.peek(&ship).copied() {
             Some(Heard::Quiet | Heard::Doubted(_)) => {}
             Some(Heard::At(at)) if self.now - at < QUIET_AFTER => {

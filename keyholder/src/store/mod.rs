@@ -3,6 +3,7 @@
 mod binding;
 mod bundle;
 mod dated;
+mod fine;
 mod jam_source;
 mod message;
 mod replicas;
@@ -17,6 +18,7 @@ use std::io;
 
 pub(crate) use binding::BindingKey;
 pub(crate) use bundle::Body as BundleBody;
+pub(crate) use fine::FineServer;
 pub(crate) use jam_source::JamSource;
 use mesa_wire::Path;
 pub(crate) use message::{CIPHERTEXT_END, Message};

@@ -6,7 +6,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use mesa_arena::{Arena, Pool};
-use mesa_serf_proto::host::{Audience, Notice};
+use mesa_serf_proto::host::{Audience, Notice, Protocol};
 use mesa_serf_proto::pipe::{
     BLOCK_BYTES, BLOCK_SCALE, MAX_OPEN_WANTS, Order, Parcel, Piece, Topic,
 };
@@ -28,7 +28,7 @@ const MAX_BLOCK_LOADS: u64 = 3;
 
 /// Blocks that are being loaded or are in the pipe.
 const MAX_BLOCKS_HELD: usize = 8;
-const BLOCK_REGIONS: [usize; 2] = [BLOCK_BYTES, size_of::<Pair>() << BLOCK_SCALE];
+pub(super) const BLOCK_REGIONS: [usize; 2] = [BLOCK_BYTES, size_of::<Pair>() << BLOCK_SCALE];
 
 /// Blocks return to their pool from the pipe, unannounced.
 const MEMORY_RETRY: Duration = Duration::from_millis(1);
@@ -240,7 +240,9 @@ impl Node {
     fn own_value(&mut self, audience: Audience, path: &Path) -> Option<Stored> {
         let identity = &self.keys.identity;
         match audience {
-            Audience::Ship(reader) => self.flow_value(reader, path),
+            Audience::Ship(reader) => {
+                self.flow_value(reader, path).inspect(|_| self.note_spoken(reader, Protocol::Mesa))
+            }
             Audience::Public if identity.ship.rank() == Rank::Comet => {
                 let (reader, reader_life) = attestation::parse_path(path)?;
                 Some(Stored::Inline(

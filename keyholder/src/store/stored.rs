@@ -102,6 +102,16 @@ impl Stored {
         !matches!(self, Self::File(file) if file.cipher.as_ref() != cipher)
     }
 
+    /// The jam, to be read a piece at a time. Nothing checks it against its digest.
+    pub(crate) fn jam_source(&self, disk: &dyn Disk) -> io::Result<JamSource> {
+        match self {
+            Self::Inline(jam) => Ok(JamSource::of_bytes(jam.clone())),
+            Self::File(stored) => disk
+                .open(&file_name(stored.number))
+                .map(|file| JamSource::of_message(file, stored.total_bytes, stored.cipher.clone())),
+        }
+    }
+
     /// The message under a `cipher` that it [suits](Self::suits).
     pub(crate) fn open(self, disk: &dyn Disk, cipher: Option<&Cipher>) -> io::Result<Message> {
         match self {

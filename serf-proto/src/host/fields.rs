@@ -10,8 +10,8 @@ use zeroize::Zeroizing;
 use super::form::{Bounded, Cell, Form, Malformed, Name, Tag, atom_bytes, parse, parse_list};
 use super::frame::tagged;
 use super::{
-    Audience, Content, Download, FlowName, Notice, Peer, PeerFlow, Published, SaveForm, SnubList,
-    Source, Space, Wait,
+    Audience, Content, Download, FlowName, Notice, Peer, PeerFlow, PeerProtocol, Protocol,
+    Published, SaveForm, SnubList, Source, Space, Wait,
 };
 
 const MAX_LANES: usize = 8;
@@ -202,8 +202,19 @@ macro_rules! terms {
 }
 
 terms!(SaveForm, "form to save in": Bytes = "bytes", Jam = "jam");
+terms!(Protocol, "protocol": Mesa = "mesa", Legacy = "legacy");
 terms!(SnubList, "kind of list": Allow = "allow", Deny = "deny");
 terms!(Wait, "reason to wait": Silence = "silence", Keys = "keys", Disk = "disk", Unbound = "nigh");
+
+impl Form for PeerProtocol {
+    fn into_noun(self) -> Noun {
+        (self.ship, self.agreed, self.pin).into_noun()
+    }
+
+    fn from_noun(noun: &Noun) -> Result<Self, Malformed> {
+        parse(noun).map(|(ship, agreed, pin)| Self { ship, agreed, pin })
+    }
+}
 
 impl Form for Download {
     fn into_noun(self) -> Noun {

@@ -80,6 +80,10 @@ pub enum Request {
     Prod { ships: Vec<Ship> },
     /// Forgets the route to a ship.
     Tame { ship: Ship },
+    /// Holds a peer to one protocol, or with `None` leaves the choice to the node.
+    Pin { ship: Ship, protocol: Option<Protocol> },
+    /// Asks for [`Reply::Protocols`].
+    Protocols,
 
     /// Sends a plea. Answered by [`Reply::Done`], and by the flow's boons. May send
     /// [`Reply::Waiting`] if `payload` is a file.
@@ -168,6 +172,8 @@ pub enum Reply {
     Groups(Vec<(Ship, u64)>),
     /// The peers whose keys the node holds.
     Peers(Vec<Peer>),
+    /// The peers whose protocol is known or pinned.
+    Protocols(Vec<PeerProtocol>),
 
     /// A plea was acked, or nacked with `[tag tang]`.
     Done { error: Option<Noun> },
@@ -328,6 +334,27 @@ pub struct Peer {
     pub pass: Atom,
     /// Its sponsor, if not the default one.
     pub sponsor: Option<Ship>,
+}
+
+/// What carries the messages between two ships.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    /// Directed Messaging.
+    Mesa,
+    /// Legacy Ames for flows, and Fine for public reads.
+    Legacy,
+}
+
+/// Which protocol is spoken with a peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+pub struct PeerProtocol {
+    /// The peer.
+    pub ship: Ship,
+    /// What its flows were first heard in, or last switched to.
+    pub agreed: Option<Protocol>,
+    /// What it is held to.
+    pub pin: Option<Protocol>,
 }
 
 /// Whether a list of ships names those to take or those to refuse.

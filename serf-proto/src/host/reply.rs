@@ -46,6 +46,7 @@ impl Reply {
             Self::Scry { ticket, path, reader } => tagged("scry", (ticket, path, reader)),
             Self::Groups(groups) => tagged("groups", groups),
             Self::Peers(peers) => tagged("peers", peers),
+            Self::Protocols(peers) => tagged("protocols", peers),
 
             Self::Done { error } => tagged("done", error),
             Self::Boon { number, payload } => tagged("boon", (number, payload)),
@@ -97,6 +98,7 @@ impl Reply {
             }
             "groups" => Self::Groups(parse(body)?),
             "peers" => Self::Peers(parse(body)?),
+            "protocols" => Self::Protocols(parse(body)?),
 
             "done" => Self::Done { error: parse::<Option<Cell>>(body)?.map(|error| error.0) },
             "boon" => parse(body).map(|(number, payload)| Self::Boon { number, payload })?,

@@ -84,6 +84,8 @@ impl Request {
             Self::Dear { ship, lane } => tagged("lane", (ship, lane)),
             Self::Prod { ships } => tagged("prod", ships),
             Self::Tame { ship } => tagged("tame", ship),
+            Self::Pin { ship, protocol } => tagged("pin", (ship, protocol)),
+            Self::Protocols => tagged("protocols", ()),
 
             Self::Plea { flow: FlowName { ship, name }, token, vane, path, payload } => {
                 let (tag, payload) = match payload {
@@ -207,6 +209,8 @@ impl Request {
             "lane" => parse(body).map(|(ship, lane)| Self::Dear { ship, lane })?,
             "prod" => Self::Prod { ships: parse(body)? },
             "tame" => Self::Tame { ship: parse(body)? },
+            "pin" => parse(body).map(|(ship, protocol)| Self::Pin { ship, protocol })?,
+            "protocols" => parse(body).map(|()| Self::Protocols)?,
 
             "plea" | "plea-file" => {
                 let (ship, Name(name), token, vane, path, payload) = parse(body)?;

@@ -54,6 +54,8 @@ const REQUESTS: &[(&str, &str)] = &[
     ("%lane 1 %is 1 80", "Dear { ship: ~nec, lane: [::1]:80 }"),
     ("%prod 1 ~", "Prod { ships: [~nec] }"),
     ("%tame 1", "Tame { ship: ~nec }"),
+    ("%pin 1 ~ %legacy", "Pin { ship: ~nec, protocol: Some(Legacy) }"),
+    ("%protocols ~", "Protocols"),
     ("%plea 1 2 3 4 5 6", "ship: ~nec, name: 2 }, token: 3, vane: 4, path: 5, payload: Noun(6)"),
     ("%plea-file 1 2 3 4 5 %jam ~", "token: 3, vane: 4, path: 5, payload: Jam("),
     ("%resume 1 2", "Resume { flow: FlowName { ship: ~nec, name: 2 } }"),

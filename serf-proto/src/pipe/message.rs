@@ -7,7 +7,7 @@ use mesa_wire::lockstep::{self, Hash, LEAF_BYTES, Pair};
 use mesa_wire::packet::{Auth, Data, Name, Part};
 use serde::{Deserialize, Serialize};
 
-use super::{DriverStatus, Message};
+use super::{DriverStatus, LegacyOrder, Message};
 
 /// The keyholder's number for a read. It is never used twice.
 pub type ReadId = u64;
@@ -59,6 +59,8 @@ pub enum Order {
     /// The answer to a [`Report::Check`].
     Checked { check: u64, verdict: Verdict },
 
+    /// Something to do in the legacy protocols.
+    Legacy(LegacyOrder),
     /// Asks for a [`Report::Status`].
     Status,
 }
@@ -81,6 +83,8 @@ pub enum Report {
     Check { check: u64, topic: Topic, head: Head },
     /// One of our sponsors may not know where we are.
     Ping { sponsor: Ship },
+    /// Legacy packets for us, each with the lane that it came on.
+    Legacy(Vec<(Lane, Vec<u8>)>),
     /// The driver's state.
     Status(Box<DriverStatus>),
 }

@@ -1,10 +1,12 @@
 //! The pipe between the keyholder and the driver. Both ends come from one binary, so this protocol
 //! has no version and may change in any release.
 
+mod legacy;
 mod message;
 mod status;
 mod stream;
 
+pub use legacy::*;
 pub use message::*;
 pub use status::*;
 pub use stream::{Message, Parcel, Pipe};

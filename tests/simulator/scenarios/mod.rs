@@ -9,6 +9,7 @@ mod planted;
 mod plot;
 mod routes;
 mod series;
+mod switching;
 
 use fastrand::Rng;
 

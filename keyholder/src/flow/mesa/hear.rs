@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use mesa_serf_proto::host::{Audience, Failure, SaveForm, Source};
+use mesa_serf_proto::host::{Audience, Failure, Protocol, SaveForm, Source};
 use mesa_serf_proto::pipe::{Head, Origin, Topic};
 use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 
@@ -37,6 +37,7 @@ impl Node {
         // Anyone can replay a poke from anywhere, so one that is answered already teaches nothing.
         if !matches!(standing, Standing::Answered { .. }) {
             self.note_heard(id.ship);
+            self.note_spoken(id.ship, Protocol::Mesa);
             if !origin.relayed {
                 self.learn_lane(id.ship, origin.lane);
             }
@@ -50,7 +51,7 @@ impl Node {
     }
 
     /// Reads the message that a flow's last poke announced, if there is one.
-    pub(in crate::flow) fn pull(&mut self, id: FlowId, via: Vec<SocketAddr>) {
+    pub(in crate::flow) fn pull_in_mesa(&mut self, id: FlowId, via: Vec<SocketAddr>) {
         let Some(flow) = self.flows.table.get(&id).filter(|flow| flow.pulling.is_none()) else {
             return;
         };
@@ -138,7 +139,7 @@ impl Node {
             found.pulling.is_none()
                 && matches!(found.arrived.get(&number), Some(Arrived::Pulling { .. }))
         };
-        if self.flows.find(flow).filter(is_due).is_some() {
+        if self.flows.find(flow).filter(is_due).is_some() && !self.assemble(flow.id) {
             let read =
                 self.start_read(plan, move |node, fetched| node.end_pull(flow, number, fetched));
             self.flows.table.entry(flow.id).and_modify(|found| found.pulling = read.ok());

@@ -49,7 +49,7 @@ impl Node {
     }
 
     /// Answers whoever has poked us with a message whose ack now exists.
-    pub(in crate::flow) fn announce_ack(&mut self, id: FlowId, number: u64) {
+    pub(in crate::flow) fn announce_ack_in_mesa(&mut self, id: FlowId, number: u64) {
         self.announce(id, Part::Ack(number));
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mesa_serf_proto::host::Failure;
+use mesa_serf_proto::host::{Failure, Protocol};
 use mesa_serf_proto::pipe::{Head, Topic};
 use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 use mesa_wire::packet::{self, Body, MAX_PACKET_BYTES, Packet};
@@ -29,7 +29,7 @@ impl Node {
     }
 
     /// Starts on a flow's next message, if it is idle and has one. Real ships take one at a time.
-    pub(in crate::flow) fn send_next(&mut self, id: FlowId) {
+    pub(in crate::flow) fn send_next_in_mesa(&mut self, id: FlowId) {
         let Some(flow) = self.flows.table.get(&id).filter(|flow| flow.sending == Sending::Idle)
         else {
             return;
@@ -133,6 +133,7 @@ impl Node {
         }
         let plan = Plan::to_memory(source, LEAF_BYTES as u64).with_poke(payload, head);
         self.read_part(flow, plan, move |node, ack| {
+            node.note_answered(flow.id.ship, Protocol::Mesa);
             match ack.ok().and_then(|ack| message::parse_ack(&ack.jam)) {
                 _ if flow.id.opener == Opener::Them => node.settle(flow.id, None),
                 Some(false) => node.settle(flow.id, None),

@@ -1,0 +1,154 @@
+//! Legacy Ames and Fine. Only the keyholder can open their packets, so ours go to it whole, and
+//! those for ships that we sponsor are passed on with no state.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use arrayvec::ArrayVec;
+use mesa_serf_proto::pipe::{LEGACY_BATCH_PACKETS, Lane, LegacyOrder, Reach, Report, Way};
+use mesa_wire::legacy::Packet;
+use mesa_wire::packet::PacketError;
+use mesa_wire::{Rank, Ship};
+
+use super::Engine;
+use crate::gate::Work;
+use crate::tally::{Counted, Dropped};
+
+/// Batches that may be with the keyholder at once. Mesa's reports never wait behind more.
+const MAX_OPEN_BATCHES: usize = 2;
+
+/// Packets that may wait for a batch.
+const MAX_WAITING_PACKETS: usize = 1024;
+
+const MAX_LANES: usize = 16;
+
+#[derive(Default)]
+pub(super) struct Legacy {
+    is_on: bool,
+    waiting: VecDeque<(Lane, Vec<u8>)>,
+    open_batches: usize,
+}
+
+impl Engine {
+    pub(super) fn handle_legacy(
+        &mut self,
+        now: Instant,
+        lane: &Lane,
+        datagram: &[u8],
+    ) -> Result<(), Dropped> {
+        let packet = Packet::decode(datagram).map_err(|error| match error {
+            PacketError::Checksum => Dropped::Checksum,
+            _ => Dropped::Malformed,
+        })?;
+        if !self.legacy.is_on {
+            return Err(Dropped::Unsupported);
+        }
+        if self.identity.is_none_or(|(our, _)| our != packet.receiver) {
+            return self.forward_legacy(now, lane, packet);
+        }
+        if self.legacy.waiting.len() >= MAX_WAITING_PACKETS {
+            return Err(Dropped::Overload);
+        }
+        if !self.out.admit(now, lane, Work::Name) {
+            return Err(Dropped::RateLimited);
+        }
+        self.legacy.waiting.push_back((*lane, datagram.to_vec()));
+        self.out.tally.count(Counted::LegacyIn, 1);
+        Ok(())
+    }
+
+    pub(super) fn handle_legacy_order(&mut self, now: Instant, order: LegacyOrder) {
+        let legacy = &mut self.legacy;
+        match order {
+            LegacyOrder::Enable => legacy.is_on = true,
+            LegacyOrder::Taken => legacy.open_batches = legacy.open_batches.saturating_sub(1),
+            LegacyOrder::Relayed { ship, origin } => {
+                self.fetcher.route(now, ship).learn(now, &origin)
+            }
+            LegacyOrder::Send { ship, way, packets } => {
+                for lane in self.legacy_lanes(now, ship, &way) {
+                    self.send_legacy(now, &lane, &packets, way.reach == Reach::Metered);
+                }
+            }
+        }
+    }
+
+    /// Passes waiting packets to the keyholder, as far as their budget goes.
+    pub(super) fn poll_legacy(&mut self) {
+        let Legacy { waiting, open_batches, .. } = &mut self.legacy;
+        while !waiting.is_empty() && *open_batches < MAX_OPEN_BATCHES {
+            *open_batches += 1;
+            let batch = waiting.drain(..waiting.len().min(LEGACY_BATCH_PACKETS));
+            self.out.report(Report::Legacy(batch.collect()));
+        }
+    }
+
+    fn forward_legacy(
+        &mut self,
+        now: Instant,
+        lane: &Lane,
+        packet: Packet<'_>,
+    ) -> Result<(), Dropped> {
+        let upstream = self.upstream(packet.receiver).ok_or(Dropped::NotOurs)?.lane;
+        // There is no hop count, so a packet must never go back to where it has been.
+        if upstream.remote == lane.remote || packet.origin.map(Into::into) == Some(upstream.remote)
+        {
+            return Err(Dropped::Loop);
+        }
+        if !self.out.admit(now, lane, Work::Forwards(1)) {
+            return Err(Dropped::RateLimited);
+        }
+        let heard_from = match lane.remote {
+            _ if packet.sender.rank() == Rank::Galaxy => None,
+            SocketAddr::V4(address) => Some(address),
+            SocketAddr::V6(_) => None,
+        };
+        let datagram = Packet { origin: packet.origin.or(heard_from), ..packet }.encode();
+        if !self.out.outbox.push_foreign(&upstream, &datagram) {
+            return Err(Dropped::Overload);
+        }
+        self.out.tally.count(Counted::LegacyForwarded, 1);
+        Ok(())
+    }
+
+    fn legacy_lanes(&mut self, now: Instant, ship: Ship, way: &Way) -> ArrayVec<Lane, MAX_LANES> {
+        let mut lanes = ArrayVec::<Lane, MAX_LANES>::new();
+        let mut add = |lane: Lane| {
+            if !lanes.is_full() && lanes.iter().all(|other| other.remote != lane.remote) {
+                lanes.push(lane);
+            }
+        };
+        if matches!(way.reach, Reach::Route | Reach::Everywhere) {
+            let galaxy = self.galaxies.get(&self.sponsees.galaxy(ship)).copied().or(way.relay);
+            let relay = self.upstream(ship).map(|below| below.lane).or(galaxy.map(Lane::from));
+            let route = self.fetcher.route(now, ship);
+            match route.live(now) {
+                Some(live) if way.reach == Reach::Route => add(live),
+                _ => route.guesses().chain(relay).for_each(&mut add),
+            }
+        }
+        way.lanes.iter().copied().for_each(add);
+        lanes
+    }
+
+    fn send_legacy(&mut self, now: Instant, lane: &Lane, packets: &[Vec<u8>], is_metered: bool) {
+        let out = &mut self.out;
+        let credit_bytes =
+            is_metered.then(|| out.gate.credit(now, lane, &mut out.outbox)).flatten();
+        let mut sent_bytes = 0;
+        for packet in packets {
+            if credit_bytes.is_some_and(|credit_bytes| sent_bytes + packet.len() > credit_bytes) {
+                out.tally.dropped(Dropped::Unproven, 1);
+            } else if out.outbox.push_foreign(lane, packet) {
+                sent_bytes += packet.len();
+                out.tally.count(Counted::LegacyOut, 1);
+            } else {
+                out.tally.dropped(Dropped::Overload, 1);
+            }
+        }
+        if credit_bytes.is_some() {
+            out.gate.charge(now, lane, sent_bytes, &mut out.outbox);
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! Which protocol our messages to each peer go in.
+
+use mesa_serf_proto::host::{Failure, PeerProtocol, Protocol};
+use mesa_wire::Ship;
+use serde::{Deserialize, Serialize};
+
+use super::Stream;
+use super::switch::Switch;
+use crate::flow::{FlowId, Opener};
+use crate::legacy::FALLBACK_AFTER;
+use crate::node::{Asker, Node};
+use crate::records::{Kind, Record};
+
+/// Past this many, a peer's protocol is found anew each time.
+const MAX_AGREEMENTS: usize = 131_072;
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Agreement {
+    /// What the peer's flows were first heard in, or last switched to.
+    pub(crate) agreed: Option<Protocol>,
+    /// The operator's choice.
+    pub(crate) pin: Option<Protocol>,
+    /// Whether the peer wants to stay where it is, so that no switch is offered.
+    pub(super) is_declined: bool,
+}
+
+impl Record for Agreement {
+    const KIND: Kind = Kind::Agreement;
+    type Key = Ship;
+}
+
+/// A peer that messages wait on, and that may not speak the protocol that they went in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Doubt {
+    /// It has answered since the timer was set.
+    Answered,
+    Waiting,
+    /// Messages go in both protocols.
+    Silent,
+}
+
+impl Node {
+    pub(crate) fn agreement(&self, ship: Ship) -> Agreement {
+        self.flows.ames.agreements.get(&ship).copied().unwrap_or_default()
+    }
+
+    pub(crate) fn list_protocols(&self) -> impl Iterator<Item = PeerProtocol> {
+        let agreements = self.flows.ames.agreements.iter();
+        agreements.map(|(&ship, it)| PeerProtocol { ship, agreed: it.agreed, pin: it.pin })
+    }
+
+    pub(crate) fn pin_protocol(
+        &mut self,
+        asker: Asker,
+        ship: Ship,
+        pin: Option<Protocol>,
+    ) -> Result<(), Failure> {
+        if pin == Some(Protocol::Legacy) && !self.legacy.is_on {
+            let text = "the legacy protocols are off; run the node without --no-legacy";
+            return Err(Failure::new("legacy-off", text));
+        }
+        let has_changed = self.agreement(ship).pin != pin;
+        if !self.put_agreement(ship, Agreement { pin, is_declined: false, ..self.agreement(ship) })
+        {
+            let text = format!("the node already keeps the protocols of {MAX_AGREEMENTS} peers");
+            return Err(Failure::new("limit", text));
+        }
+        self.offer_switch(ship);
+        if has_changed {
+            self.restart_flows(Some(ship));
+            self.restart_reads(Some(ship));
+        }
+        self.okay_when_durable(asker);
+        Ok(())
+    }
+
+    /// A peer has sent or asked for a new message in `protocol`.
+    pub(crate) fn note_spoken(&mut self, ship: Ship, protocol: Protocol) {
+        match (self.agreement(ship).agreed, protocol) {
+            (None, _) => self.agree(ship, protocol, false),
+            (Some(Protocol::Mesa), Protocol::Legacy) => {
+                // Our messages may be going unheard, so they need a timer that they did not have.
+                if !std::mem::replace(&mut self.contact(ship).has_spoken_ames, true) {
+                    self.watch_for_silence(ship);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// A peer has answered one of our messages in `protocol`.
+    pub(in crate::flow) fn note_answered(&mut self, ship: Ship, protocol: Protocol) {
+        let doubt = self.flows.ames.doubts.get_mut(&ship);
+        let doubt = doubt.map(|doubt| std::mem::replace(doubt, Doubt::Answered));
+        if doubt.is_some() && protocol == Protocol::Mesa {
+            self.contact(ship).has_spoken_ames = false;
+        }
+        let Agreement { agreed, pin, .. } = self.agreement(ship);
+        if agreed.is_none()
+            || doubt == Some(Doubt::Silent) && pin.is_none() && agreed != Some(protocol)
+        {
+            self.agree(ship, protocol, false);
+        }
+    }
+
+    /// Does what Ames must for a flow's next message, and returns whether Mesa carries it too.
+    pub(in crate::flow) fn send_next_in_ames(&mut self, id: FlowId) -> bool {
+        let Some(flow) = self.flows.table.get(&id).filter(|_| self.legacy.is_on) else {
+            self.flows.ames.pushes.remove(&Stream::Explanations(id));
+            return true;
+        };
+        let Agreement { agreed, pin, .. } = self.agreement(id.ship);
+        let switch = flow.queue.front().and_then(|queued| Switch::real(&queued.message));
+        let chosen = switch.map(Switch::leaves).or(pin).or(agreed).unwrap_or(Protocol::Mesa);
+        let is_corked = id.opener == Opener::Them && flow.record.is_closing;
+        if is_corked && chosen == Protocol::Legacy && flow.ackable == flow.record.heard {
+            self.finish_peers_cork(id);
+            return false;
+        }
+        let may_fall_back = !flow.queue.is_empty()
+            && (switch.is_some()
+                || pin.is_none()
+                    && (agreed != Some(Protocol::Mesa) || self.contact(id.ship).has_spoken_ames));
+        if may_fall_back {
+            self.watch_for_silence(id.ship);
+        }
+        let in_both = may_fall_back && self.flows.ames.doubts.get(&id.ship) == Some(&Doubt::Silent);
+        if chosen == Protocol::Legacy || in_both {
+            self.push_message(id, chosen == Protocol::Mesa);
+        }
+        if self.flows.ames.explanations.contains_key(&id) {
+            self.when_durable(move |node| node.push_explanation(id));
+        }
+        chosen == Protocol::Mesa || in_both
+    }
+
+    /// Moves a peer's flows to `protocol`, once the present event has been handled.
+    pub(super) fn agree(&mut self, ship: Ship, protocol: Protocol, is_declined: bool) {
+        let old = self.agreement(ship);
+        if !self.put_agreement(ship, Agreement { agreed: Some(protocol), is_declined, ..old }) {
+            return;
+        }
+        if old.agreed == Some(Protocol::Legacy) && protocol == Protocol::Mesa {
+            // Real ships number their explanations from 1 again when they come back to Ames.
+            self.flows.ids(Some(ship)).into_iter().for_each(|id| self.forget_explanations(id));
+        }
+        let doubt = self.flows.ames.doubts.get_mut(&ship);
+        let doubt = doubt.map(|doubt| std::mem::replace(doubt, Doubt::Answered));
+        let was_in_use = old.pin.or(old.agreed).unwrap_or(Protocol::Mesa);
+        if was_in_use != old.pin.unwrap_or(protocol) || doubt == Some(Doubt::Silent) {
+            self.defer(Box::new(move |node| node.restart_flows(Some(ship))));
+        }
+        self.offer_switch_soon(ship);
+    }
+
+    /// Returns whether there was room.
+    pub(super) fn put_agreement(&mut self, ship: Ship, agreement: Agreement) -> bool {
+        let agreements = &mut self.flows.ames.agreements;
+        if agreement == Agreement::default() {
+            agreements.remove(&ship);
+            self.records.remove::<Agreement>(&ship);
+        } else if agreements.len() >= MAX_AGREEMENTS && !agreements.contains_key(&ship) {
+            return false;
+        } else if agreements.insert(ship, agreement) != Some(agreement) {
+            self.records.put(&ship, &agreement);
+        }
+        true
+    }
+
+    pub(super) fn void_agreements(&mut self, only: Option<Ship>) {
+        let ships = self.list_protocols().filter(|peer| only.is_none_or(|only| only == peer.ship));
+        for PeerProtocol { ship, pin, .. } in ships.collect::<Vec<_>>() {
+            self.contact(ship).answers_mesa = false;
+            self.put_agreement(ship, Agreement { pin, ..Agreement::default() });
+        }
+    }
+
+    /// One timer for each peer, however many messages wait on it.
+    fn watch_for_silence(&mut self, ship: Ship) {
+        if self.flows.ames.doubts.contains_key(&ship) {
+            return;
+        }
+        self.flows.ames.doubts.insert(ship, Doubt::Waiting);
+        self.check_silence_later(ship);
+    }
+
+    fn check_silence_later(&mut self, ship: Ship) {
+        self.after(FALLBACK_AFTER, move |node| {
+            let mut ids = node.flows.ids(Some(ship));
+            ids.retain(|id| !node.flows.table[id].queue.is_empty());
+            let Some(old) = node.flows.ames.doubts.remove(&ship).filter(|_| !ids.is_empty()) else {
+                return;
+            };
+            let new = if old == Doubt::Answered { Doubt::Waiting } else { Doubt::Silent };
+            node.flows.ames.doubts.insert(ship, new);
+            node.check_silence_later(ship);
+            if old == Doubt::Waiting {
+                ids.into_iter().for_each(|id| node.send_next(id));
+            }
+        });
+    }
+}

@@ -1,0 +1,162 @@
+//! Flows over legacy Ames, where the sender pushes fragments and the receiver acks each.
+//!
+//! Messages are numbered and kept by the flow, whichever protocol carries them, and one that comes
+//! in either is always taken. So a switch changes only how we send, and can lose or repeat nothing.
+
+mod agreement;
+mod corked;
+mod explain;
+mod hear;
+mod partial;
+mod push;
+mod switch;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+
+use agreement::{Agreement, Doubt};
+use corked::Corked;
+use explain::Explanations;
+use mesa_serf_proto::pipe::Origin;
+use mesa_wire::Ship;
+use mesa_wire::legacy::{Meaning, Plaintext};
+use partial::Partials;
+use push::Push;
+
+use super::{FlowId, Flows, Opener};
+use crate::legacy::Refused;
+use crate::node::Node;
+use crate::records::Database;
+
+#[derive(Default)]
+pub(super) struct Ames {
+    agreements: BTreeMap<Ship, Agreement>,
+    doubts: BTreeMap<Ship, Doubt>,
+    pushes: BTreeMap<Stream, Push>,
+    partials: Partials,
+    /// Messages that came in Ames, and whose acks do not exist yet.
+    unanswered: BTreeSet<(FlowId, u64)>,
+    explanations: BTreeMap<FlowId, Explanations>,
+    corked: Corked,
+}
+
+/// One of the numbered sequences of a flow.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stream {
+    Messages(FlowId),
+    Explanations(FlowId),
+}
+
+/// A piece of a message, and what is needed to answer it.
+struct Fragment<'a> {
+    ship: Ship,
+    bone: u64,
+    number: u64,
+    count: u64,
+    index: u64,
+    data: &'a [u8],
+    origin: &'a Origin,
+}
+
+impl Ames {
+    pub(super) fn load(database: &Database) -> io::Result<Self> {
+        Ok(Self {
+            agreements: database.all::<Agreement>()?.into_iter().collect(),
+            partials: Partials::load(database)?,
+            explanations: database.all::<Explanations>()?.into_iter().collect(),
+            corked: Corked::load(database)?,
+            ..Self::default()
+        })
+    }
+}
+
+impl Flows {
+    pub(crate) fn legacy_tables(&self) -> [(&'static str, usize); 2] {
+        [("legacy_sending", self.ames.pushes.len()), ("legacy_partial", self.ames.partials.len())]
+    }
+}
+
+impl Stream {
+    fn id(self) -> FlowId {
+        let (Self::Messages(id) | Self::Explanations(id)) = self;
+        id
+    }
+
+    /// The bone on our own packets of it: fragments if we send it, and otherwise acks.
+    fn our_bone(self) -> u64 {
+        let id = self.id();
+        id.bone
+            | u64::from(id.opener == Opener::Us)
+            | if self == Self::Messages(id) { 0 } else { 2 }
+    }
+
+    /// The stream of a bone on a peer's packet.
+    fn of(ship: Ship, bone: u64) -> Self {
+        let opener = if bone & 1 == 0 { Opener::Us } else { Opener::Them };
+        let id = FlowId { ship, opener, bone: bone & !3 };
+        if bone & 2 == 0 { Self::Messages(id) } else { Self::Explanations(id) }
+    }
+}
+
+impl Fragment<'_> {
+    fn is_last(&self) -> bool {
+        self.index + 1 == self.count
+    }
+}
+
+impl Node {
+    /// Takes an authentic packet.
+    pub(crate) fn hear_plaintext(
+        &mut self,
+        ship: Ship,
+        Plaintext { bone, number, meaning }: Plaintext,
+        origin: &Origin,
+    ) -> Result<(), Refused> {
+        let stream = Stream::of(ship, bone);
+        match meaning {
+            // Each fragment waits for a commit, so none is taken while commits are behind.
+            Meaning::Fragment { .. } if self.records.failure.is_some() || self.is_busy() => {
+                Err(Refused::OverLimit)
+            }
+            Meaning::Fragment { count, index, data } => {
+                let (bone, data) = (stream.our_bone(), data.bytes());
+                let fragment = Fragment { ship, bone, number, count, index, data, origin };
+                match stream {
+                    Stream::Messages(id) => self.hear_fragment(id, &fragment),
+                    Stream::Explanations(id) => self.hear_explanation(id, &fragment),
+                }
+            }
+            Meaning::FragmentAck { index } => self.hear_fragment_ack(stream, number, index, origin),
+            Meaning::Ack { is_nack } => self.hear_ack(stream, number, is_nack, origin),
+        }
+    }
+
+    /// Forgets what Ames holds for a flow that has ended.
+    pub(super) fn forget_in_ames(&mut self, id: FlowId) {
+        self.forget_explanations(id);
+        self.drop_partials((id, 0)..=(id, u64::MAX));
+        self.flows.ames.unanswered.extract_if((id, 0)..=(id, u64::MAX), |_| true).for_each(drop);
+    }
+
+    /// After a breach, of one ship or of ours, nothing that was agreed or half heard stands.
+    pub(super) fn void_in_ames(&mut self, ship: Option<Ship>) {
+        let ids = FlowId::range(ship);
+        self.drop_partials((*ids.start(), 0)..=(*ids.end(), u64::MAX));
+        self.forget_corks(ids);
+        self.void_agreements(ship);
+    }
+
+    /// Acks a fragment once what it told us is durable, since a real ship never sends it again.
+    /// The last fragment's ack is the message's.
+    fn ack_fragment(&mut self, fragment: &Fragment<'_>) {
+        let &Fragment { ship, bone, number, index, .. } = fragment;
+        let meaning = match fragment.is_last() {
+            true => Meaning::Ack { is_nack: false },
+            false => Meaning::FragmentAck { index },
+        };
+        let way = self.way_to_answer(ship, fragment.origin);
+        self.when_durable(move |node| {
+            node.send_ames(ship, &way, &Plaintext { bone, number, meaning })
+        });
+    }
+}

@@ -1,0 +1,205 @@
+//! Half-received messages. Their fragments are records, since a fragment's ack is a promise that
+//! it need never be sent again.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::ops::RangeInclusive;
+use std::time::{Duration, Instant};
+
+use mesa_wire::Ship;
+use mesa_wire::legacy::FRAGMENT_BYTES;
+use serde::{Deserialize, Serialize};
+
+use super::Fragment;
+use crate::error::damaged;
+use crate::flow::FlowId;
+use crate::flow::budget::Share;
+use crate::legacy::{Bytes, Pump, Refused};
+use crate::node::Node;
+use crate::records::{Database, Kind, Record};
+
+/// The fragments of the longest message: 128 MiB.
+pub(super) const MAX_FRAGMENTS: u64 = 128 << 10;
+
+/// What may be half received from one ship, and from all of its class. A message counts for all
+/// that it claims.
+const ONE_SHIP: Usage = Usage { messages: 256, fragments: 2 * MAX_FRAGMENTS };
+const ONE_CLASS: Usage = Usage { messages: 4096, fragments: 16 * MAX_FRAGMENTS };
+
+/// When there is no room, a message that has made no progress for this long gives way.
+const ABANDONED_AFTER: Duration = Duration::from_secs(600);
+
+type Key = (FlowId, u64);
+
+#[derive(Default)]
+pub(super) struct Partials {
+    table: BTreeMap<Key, Partial>,
+    usage: BTreeMap<Share, Usage>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Partial {
+    count: u64,
+    /// Every fragment below this is held, and so are those in `early`.
+    gapless: u64,
+    early: BTreeSet<u64>,
+    #[serde(skip)]
+    progress_at: Option<Instant>,
+    /// Whether a job is making it into a message.
+    #[serde(skip)]
+    pub(super) is_assembling: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Piece(Vec<u8>);
+
+#[derive(Clone, Copy, Default)]
+struct Usage {
+    messages: u64,
+    fragments: u64,
+}
+
+impl Record for Partial {
+    const KIND: Kind = Kind::Partial;
+    type Key = Key;
+}
+
+impl Record for Piece {
+    const KIND: Kind = Kind::Fragment;
+    type Key = (Key, u64);
+}
+
+impl Partial {
+    pub(super) fn max_bytes(&self) -> u64 {
+        self.count * FRAGMENT_BYTES as u64
+    }
+}
+
+impl Partials {
+    pub(super) fn load(database: &Database) -> io::Result<Self> {
+        let mut partials = Self::default();
+        for (key, partial) in database.all::<Partial>()? {
+            partials.insert(key, partial);
+        }
+        Ok(partials)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    /// The message, if all of its fragments are here.
+    pub(super) fn whole(&mut self, key: Key) -> Option<&mut Partial> {
+        self.table.get_mut(&key).filter(|partial| partial.gapless == partial.count)
+    }
+
+    fn insert(&mut self, key: Key, partial: Partial) {
+        for share in Share::of(key.0.ship) {
+            let usage = self.usage.entry(share).or_default();
+            (usage.messages, usage.fragments) =
+                (usage.messages + 1, usage.fragments + partial.count);
+        }
+        self.table.insert(key, partial);
+    }
+
+    /// Messages that are not next on their flows get half, so that they cannot shut out those that
+    /// are.
+    fn has_room(&self, share: Share, count: u64, is_next: bool) -> bool {
+        let limit = if matches!(share, Share::Ship(_)) { ONE_SHIP } else { ONE_CLASS };
+        let usage = self.usage.get(&share).copied().unwrap_or_default();
+        let parts = if is_next { 1 } else { 2 };
+        usage.messages < limit.messages / parts
+            && usage.fragments + count <= limit.fragments / parts
+    }
+}
+
+impl Node {
+    /// Records a fragment of at most [`MAX_FRAGMENTS`], and returns whether it is new.
+    pub(super) fn keep_fragment(
+        &mut self,
+        id: FlowId,
+        &Fragment { number, count, index, data, .. }: &Fragment<'_>,
+        is_next: bool,
+    ) -> Result<bool, Refused> {
+        let key = (id, number);
+        let gapless = self.flows.ames.partials.table.get(&key).map(|partial| partial.gapless);
+        if index >= gapless.unwrap_or(0) + 2 * Pump::SPAN {
+            return Err(Refused::OutOfOrder);
+        }
+        if gapless.is_none() {
+            self.make_room(id.ship, count, is_next)?;
+            let (early, progress_at) = (BTreeSet::new(), None);
+            let partial = Partial { count, gapless: 0, early, progress_at, is_assembling: false };
+            self.flows.ames.partials.insert(key, partial);
+        }
+        let partial = self.flows.ames.partials.table.get_mut(&key);
+        let partial = partial.filter(|partial| partial.count == count).ok_or(Refused::Malformed)?;
+        if index < partial.gapless || !partial.early.insert(index) {
+            return Ok(false);
+        }
+        while partial.early.remove(&partial.gapless) {
+            partial.gapless += 1;
+        }
+        partial.progress_at = Some(self.now);
+        self.records.put(&key, partial);
+        self.records.put(&(key, index), &Piece(data.to_vec()));
+        Ok(true)
+    }
+
+    pub(super) fn drop_partials(&mut self, keys: RangeInclusive<Key>) {
+        let Partials { table, usage } = &mut self.flows.ames.partials;
+        for (key, partial) in table.extract_if(keys, |_, _| true) {
+            self.records.remove::<Partial>(&key);
+            for index in (0..partial.gapless).chain(partial.early) {
+                self.records.remove::<Piece>(&(key, index));
+            }
+            for share in Share::of(key.0.ship) {
+                if let Some(Usage { messages: messages @ 2.., fragments }) = usage.remove(&share) {
+                    let fragments = fragments - partial.count;
+                    usage.insert(share, Usage { messages: messages - 1, fragments });
+                }
+            }
+        }
+    }
+
+    fn make_room(&mut self, ship: Ship, count: u64, is_next: bool) -> Result<(), Refused> {
+        for share in Share::of(ship) {
+            while !self.flows.ames.partials.has_room(share, count, is_next) {
+                let partials = self.flows.ames.partials.table.iter_mut();
+                let mut partials =
+                    partials.filter(|(key, _)| Share::of(key.0.ship).contains(&share));
+                let abandoned = partials.find_map(|(&key, partial)| {
+                    let idle = self.now - *partial.progress_at.get_or_insert(self.now);
+                    (is_next && idle >= ABANDONED_AFTER && !partial.is_assembling).then_some(key)
+                });
+                let key = abandoned.ok_or(Refused::OverLimit)?;
+                self.drop_partials(key..=key);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The jam of a whole message whose fragments are durable.
+pub(super) fn read(
+    database: std::sync::Arc<Database>,
+    key: Key,
+    max_bytes: u64,
+) -> io::Result<Bytes> {
+    let fragment = move |index: u64| {
+        let piece = database.get::<Piece>(&(key, index))?;
+        piece.map(|piece| piece.0).ok_or_else(|| damaged("a half-received message"))
+    };
+    let size = FRAGMENT_BYTES as u64;
+    let length = max_bytes - size + fragment(max_bytes / size - 1)?.len() as u64;
+    Ok(Bytes::new(length, move |mut offset, mut out| {
+        while !out.is_empty() {
+            let (mut bytes, start) = (fragment(offset / size)?, (offset % size) as usize);
+            bytes.resize(FRAGMENT_BYTES, 0);
+            let (part, rest) = out.split_at_mut(out.len().min(FRAGMENT_BYTES - start));
+            part.copy_from_slice(&bytes[start..][..part.len()]);
+            (offset, out) = (offset + part.len() as u64, rest);
+        }
+        Ok(())
+    }))
+}

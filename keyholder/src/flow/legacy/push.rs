@@ -1,0 +1,308 @@
+//! Sending one message on a stream, a fragment at a time, until it is acked.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::time::{Duration, Instant};
+
+use mesa_serf_proto::host::Protocol;
+use mesa_serf_proto::pipe::Origin;
+use mesa_wire::legacy::{FRAGMENT_BYTES, Meaning, Plaintext};
+use mesa_wire::{Atom, Noun};
+
+use super::Stream;
+use super::partial::MAX_FRAGMENTS;
+use crate::disk::Disk;
+use crate::error::damaged;
+use crate::flow::{FlowId, Opener, Sending, message};
+use crate::legacy::{Bytes, Pump, Refused, Unshaped, scratch_file};
+use crate::node::{Node, Turn};
+use crate::store::Stored;
+
+/// A long message is read from its file in runs of this many fragments.
+const RUN_FRAGMENTS: u64 = 256;
+const RUN_BYTES: u64 = RUN_FRAGMENTS * FRAGMENT_BYTES as u64;
+
+/// Messages in files that may be under way, to one ship and to all. Each holds under 1 MiB.
+const MAX_LONG_TO_ONE_SHIP: usize = 8;
+const MAX_LONG: usize = 32;
+
+/// How long a message waits when it has no room, no keys, or no probe to spare.
+const HELD_BACK: Duration = Duration::from_secs(2);
+
+/// After this many timeouts in a row, the peer is doubted to be up.
+const TIMEOUTS_OF_SILENCE: u32 = 2;
+/// After this many, it may have dropped what it acked, and a message starts again: one that fits
+/// in a run, and a longer one.
+const TIMEOUTS_OF_A_RESTART: [u32; 2] = [8, 128];
+
+pub(super) struct Push {
+    serial: u64,
+    number: u64,
+    pump: Pump,
+    runs: BTreeMap<u64, Vec<u8>>,
+    /// Where the runs come from, if the message is in a file.
+    source: Option<Bytes>,
+    is_long: bool,
+    is_loading: bool,
+    /// Whether its nack has come. It is repeated all the same, until the explanation does.
+    is_nacked: bool,
+    timer_at: Option<Instant>,
+}
+
+impl Node {
+    /// Starts on a flow's next message. As a `fallback`, it must not be refused for its size.
+    pub(super) fn push_message(&mut self, id: FlowId, is_fallback: bool) {
+        let stream = Stream::Messages(id);
+        let Some(flow) = self.flows.table.get(&id) else { return };
+        let number = flow.record.acked + 1;
+        let queued = flow.queue.front().filter(|_| number <= flow.sendable);
+        let Some(queued) = queued.filter(|_| !self.flows.ames.pushes.contains_key(&stream)) else {
+            return;
+        };
+        match &queued.message {
+            Stored::Inline(jam) => match Noun::cue(jam).ok().and_then(|it| unwrap(id, &it)) {
+                Some(body) => self.push_held(stream, number, body.jam()),
+                None => tracing::error!("a message to {} is malformed, and needs Mesa", id.ship),
+            },
+            stored if is_fallback && stored.jam_bytes() > MAX_FRAGMENTS * FRAGMENT_BYTES as u64 => {
+            }
+            _ => {
+                let serial = self.open_push(stream, number);
+                self.prepare_long(id, serial);
+            }
+        }
+    }
+
+    pub(super) fn push_held(&mut self, stream: Stream, number: u64, jam: Vec<u8>) {
+        let serial = self.open_push(stream, number);
+        if let Some(push) = self.find_push(stream, serial) {
+            push.pump.count = jam.len().div_ceil(FRAGMENT_BYTES) as u64;
+            push.runs.insert(0, jam);
+        }
+        self.pump(stream);
+    }
+
+    pub(in crate::flow) fn stop_pushing(&mut self, id: FlowId) {
+        self.flows.ames.pushes.remove(&Stream::Messages(id));
+    }
+
+    pub(super) fn is_nacked(&self, id: FlowId) -> bool {
+        self.flows.ames.pushes.get(&Stream::Messages(id)).is_some_and(|push| push.is_nacked)
+    }
+
+    pub(super) fn hear_fragment_ack(
+        &mut self,
+        stream: Stream,
+        number: u64,
+        index: u64,
+        origin: &Origin,
+    ) -> Result<(), Refused> {
+        let push = self.flows.ames.pushes.get_mut(&stream).filter(|push| push.number == number);
+        // The last fragment stays in flight until the message is acked.
+        let push = push.filter(|push| index < push.pump.count.saturating_sub(1));
+        if !push.is_some_and(|push| push.pump.answer(self.now, index)) {
+            return Err(Refused::Unasked);
+        }
+        self.note_news(stream.id().ship, origin);
+        self.note_answered(stream.id().ship, Protocol::Legacy);
+        self.pump(stream);
+        Ok(())
+    }
+
+    pub(super) fn hear_ack(
+        &mut self,
+        stream: Stream,
+        number: u64,
+        is_nack: bool,
+        origin: &Origin,
+    ) -> Result<(), Refused> {
+        let (id, push) = (stream.id(), self.flows.ames.pushes.get_mut(&stream));
+        let push = push.filter(|push| push.number == number).ok_or(Refused::Unasked)?;
+        push.is_nacked = is_nack;
+        let round_trip = push.pump.round_trip;
+        self.contact(id.ship).round_trip = round_trip;
+        self.note_news(id.ship, origin);
+        match stream {
+            Stream::Explanations(_) => self.settle_explanation(id),
+            Stream::Messages(_) if is_nack && id.opener == Opener::Us => {}
+            Stream::Messages(_) => _ = self.settle_in_ames(id, None),
+        }
+        Ok(())
+    }
+
+    /// Returns whether it could. A job of Mesa's must not find another message when it ends.
+    pub(super) fn settle_in_ames(&mut self, id: FlowId, error: Option<Noun>) -> bool {
+        let may = self.flows.table.get(&id).is_some_and(|flow| flow.sending != Sending::Preparing);
+        if may {
+            self.note_answered(id.ship, Protocol::Legacy);
+            self.stop_sending(id);
+            self.settle(id, error);
+        }
+        may
+    }
+
+    fn open_push(&mut self, stream: Stream, number: u64) -> u64 {
+        let serial = self.legacy.next_serial();
+        let push = Push {
+            serial,
+            number,
+            pump: Pump::new(self.now, 0, self.contact(stream.id().ship).round_trip),
+            runs: BTreeMap::new(),
+            source: None,
+            is_long: false,
+            is_loading: false,
+            is_nacked: false,
+            timer_at: None,
+        };
+        self.flows.ames.pushes.insert(stream, push);
+        serial
+    }
+
+    fn find_push(&mut self, stream: Stream, serial: u64) -> Option<&mut Push> {
+        self.flows.ames.pushes.get_mut(&stream).filter(|push| push.serial == serial)
+    }
+
+    fn prepare_long(&mut self, id: FlowId, serial: u64) {
+        let (stream, pushes) = (Stream::Messages(id), &self.flows.ames.pushes);
+        let long = || pushes.iter().filter(|(_, push)| push.is_long).map(|(it, _)| it.id().ship);
+        let has_room = long().count() < MAX_LONG
+            && long().filter(|&ship| ship == id.ship).count() < MAX_LONG_TO_ONE_SHIP;
+        let queued = self.flows.table.get(&id).and_then(|flow| flow.queue.front());
+        let stored = queued.map(|queued| queued.message.clone());
+        let (Some(push), Some(stored)) = (self.find_push(stream, serial), stored) else { return };
+        push.is_long = has_room;
+        if !has_room {
+            return self.after(HELD_BACK, move |node| node.prepare_long(id, serial));
+        }
+        let disk = self.disk.clone();
+        let prepared = move |node: &mut Node, source: Result<Bytes, Unshaped>| {
+            node.end_turn(&Turn::Reshaping);
+            let Some(push) = node.find_push(stream, serial) else { return };
+            push.is_long = source.is_ok();
+            match source {
+                Ok(source) => {
+                    push.pump.count = source.length.div_ceil(FRAGMENT_BYTES as u64);
+                    push.source = Some(source);
+                    node.pump(stream);
+                }
+                Err(Unshaped::Disk(error)) => {
+                    tracing::error!("cannot send a message to {}: {error}", id.ship);
+                    node.after(HELD_BACK, move |node| node.prepare_long(id, serial));
+                }
+                Err(cause) => tracing::error!("a message to {} needs Mesa: {cause}", id.ship),
+            }
+        };
+        self.in_turn(Turn::Reshaping, move |node| {
+            node.work(move || open_long(&*disk, id, &stored, serial), prepared)
+        });
+    }
+
+    /// Sends what the window allows, and sets the timer.
+    fn pump(&mut self, stream: Stream) {
+        let Some(push) = self.flows.ames.pushes.get(&stream) else { return };
+        let (ship, is_retry) = (stream.id().ship, push.pump.timeouts > 0);
+        let has_run = |index| push.runs.contains_key(&(index / RUN_FRAGMENTS));
+        let is_probe = push.pump.is_probing() && push.pump.due().is_some_and(has_run);
+        if is_probe && !self.may_probe(ship, is_retry) {
+            return self.watch_push(stream, self.now + HELD_BACK);
+        }
+        let way = self.way_to(ship, &[], is_retry);
+        if self.keys.peer(ship).is_none() {
+            self.ask_for_keys(ship, &way);
+            return self.watch_push(stream, self.now + HELD_BACK);
+        }
+        if is_probe {
+            self.introduce_self(ship, &way);
+        }
+        while let Some(push) = self.flows.ames.pushes.get_mut(&stream) {
+            let due = push.pump.due();
+            let Some((index, data)) = due.and_then(|index| Some((index, push.fragment(index)?)))
+            else {
+                let deadline = push.pump.deadline();
+                due.inspect(|index| self.load_run(stream, index / RUN_FRAGMENTS));
+                return self.watch_push(stream, deadline);
+            };
+            push.pump.sent(self.now, index);
+            let meaning = Meaning::Fragment { count: push.pump.count, index, data };
+            let plaintext = Plaintext { bone: stream.our_bone(), number: push.number, meaning };
+            self.send_ames(ship, &way, &plaintext);
+        }
+    }
+
+    fn load_run(&mut self, stream: Stream, run: u64) {
+        let push = self.flows.ames.pushes.get_mut(&stream).filter(|push| !push.is_loading);
+        let Some((source, push)) = push.and_then(|push| Some((push.source.clone()?, push))) else {
+            return;
+        };
+        let (serial, first) = (push.serial, push.pump.first_unanswered() / RUN_FRAGMENTS);
+        push.runs.retain(|&held, _| (first..=run + 2).contains(&held));
+        push.is_loading = true;
+        let load = move || source.get(run * RUN_BYTES, RUN_BYTES);
+        self.work(load, move |node, bytes: io::Result<_>| {
+            let Some(push) = node.find_push(stream, serial) else { return };
+            push.is_loading = false;
+            match bytes {
+                Ok(bytes) => {
+                    push.runs.insert(run, bytes);
+                    node.pump(stream);
+                }
+                // The timer tries again.
+                Err(error) => tracing::error!("cannot send to {}: {error}", stream.id().ship),
+            }
+        });
+    }
+
+    fn watch_push(&mut self, stream: Stream, at: Instant) {
+        let push = self.flows.ames.pushes.get_mut(&stream);
+        let Some(push) = push.filter(|push| push.timer_at.is_none_or(|set| at < set)) else {
+            return;
+        };
+        let serial = push.serial;
+        push.timer_at = Some(at);
+        self.after(at.saturating_duration_since(self.now), move |node| {
+            let (now, push) = (node.now, node.find_push(stream, serial));
+            let Some(push) = push.filter(|push| push.timer_at == Some(at)) else { return };
+            push.timer_at = None;
+            let is_silent = push.pump.expire(now) && push.pump.timeouts >= TIMEOUTS_OF_SILENCE;
+            let Pump { count, timeouts, round_trip, .. } = push.pump;
+            if count > 1 && timeouts >= TIMEOUTS_OF_A_RESTART[usize::from(count > RUN_FRAGMENTS)] {
+                push.pump = Pump::new(now, count, round_trip);
+            }
+            if is_silent {
+                node.doubt(stream.id().ship);
+            }
+            node.pump(stream);
+        });
+    }
+}
+
+impl Push {
+    fn fragment(&self, index: u64) -> Option<Atom> {
+        let mut fragments = self.runs.get(&(index / RUN_FRAGMENTS))?.chunks(FRAGMENT_BYTES);
+        fragments.nth((index % RUN_FRAGMENTS) as usize).map(Atom::from_bytes)
+    }
+}
+
+/// What Ames carries of one of our messages.
+fn unwrap(id: FlowId, message: &Noun) -> Option<Noun> {
+    message::parse(message, if id.opener == Opener::Us { "plea" } else { "boon" }).cloned()
+}
+
+fn open_long(disk: &dyn Disk, id: FlowId, stored: &Stored, serial: u64) -> Result<Bytes, Unshaped> {
+    let source = stored.jam_source(disk)?;
+    let jam = Bytes::new(source.jam_bytes(), move |offset, out| source.read(offset, out, &mut []));
+    let mut hasher = blake3::Hasher::new();
+    for piece in jam.pieces() {
+        hasher.update(&piece?.1);
+    }
+    if hasher.finalize() != stored.digest() {
+        return Err(damaged("a stored message").into());
+    }
+    let body = jam.reshape(|message| unwrap(id, message))?;
+    if !body.is_held || body.length <= RUN_BYTES {
+        return Ok(body);
+    }
+    let file = scratch_file(disk, serial)?;
+    body.write_to(&*file)?;
+    Ok(Bytes::of_file(file, body.length))
+}

@@ -1,0 +1,148 @@
+//! The pleas that move two ships from one protocol to the other: `%ahoy` and `%back`.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use mesa_serf_proto::host::Protocol;
+use mesa_wire::{Noun, Ship};
+
+use super::agreement::Agreement;
+use crate::flow::message::{self, Heard};
+use crate::flow::records::{Arrived, FlowRecord, Queued};
+use crate::flow::{FlowId, Opener};
+use crate::node::Node;
+use crate::store::Stored;
+
+/// First contact settles before a switch is offered.
+const OFFER_DELAY: Duration = Duration::from_secs(2);
+
+/// No plea to switch has a longer jam, so longer ones need not be decoded.
+const MAX_PLEA_BYTES: usize = 96;
+
+static PLEAS: LazyLock<[(Switch, Vec<u8>); 2]> =
+    LazyLock::new(|| [Switch::Ahoy, Switch::Back].map(|switch| (switch, switch.plea())));
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Switch {
+    Ahoy,
+    Back,
+}
+
+impl Switch {
+    /// The switch that a message of ours makes, whether the node or a host sends it.
+    pub(super) fn real(message: &Stored) -> Option<Self> {
+        let Stored::Inline(jam) = message else { return None };
+        PLEAS.iter().find(|(_, plea)| plea == jam).map(|&(switch, _)| switch)
+    }
+
+    /// The protocol that it leaves, and is sent in.
+    pub(super) fn leaves(self) -> Protocol {
+        if self == Self::Ahoy { Protocol::Legacy } else { Protocol::Mesa }
+    }
+
+    fn to(self) -> Protocol {
+        if self == Self::Ahoy { Protocol::Mesa } else { Protocol::Legacy }
+    }
+
+    /// The one segment of its path, and its payload.
+    fn words(self) -> (&'static str, Noun) {
+        let (segment, tag) = if self == Self::Ahoy { ("mesa-2", "ahoy") } else { ("ames", "back") };
+        (segment, Noun::cell(tag, Noun::NULL))
+    }
+
+    fn plea(self) -> Vec<u8> {
+        let (segment, payload) = self.words();
+        message::jam("plea", Noun::tuple([Noun::NULL, Noun::list([segment]), payload]))
+    }
+}
+
+impl Node {
+    /// Answers a flow's next plea if it is about switching, and returns whether it was.
+    pub(in crate::flow) fn take_switch(&mut self, id: FlowId, number: u64) -> bool {
+        let plea = match self.flows.table.get(&id).and_then(|flow| flow.arrived.get(&number)) {
+            Some(Arrived::Inline(jam)) if jam.len() <= MAX_PLEA_BYTES => Noun::cue(jam).ok(),
+            _ => None,
+        };
+        let Some(Heard::Plea { vane, path, payload }) = plea.as_ref().and_then(Heard::parse) else {
+            return false;
+        };
+        let is_it = |switch: &Switch| vane.bytes().is_empty() && payload == switch.words().1;
+        let Some(switch) = [Switch::Ahoy, Switch::Back].into_iter().find(is_it) else {
+            return false;
+        };
+        let segment = switch.words().0;
+        let is_dry_run = path == Noun::list(["test", segment]);
+        if !is_dry_run && path != Noun::list([segment]) {
+            self.refuse(id, "version", &format!("the only version spoken here is {segment}"));
+        } else if self.agreement(id.ship).pin == Some(switch.leaves()) {
+            self.refuse(id, "pinned", "the operator has pinned this peer to the other protocol");
+        } else if switch == Switch::Back && !self.legacy.is_on {
+            self.refuse(id, "legacy-off", "the legacy protocols are turned off here");
+        } else {
+            // The switch is in the same commit as its ack.
+            if !is_dry_run {
+                self.agree(id.ship, switch.to(), switch == Switch::Back);
+            }
+            self.process(id, None);
+        }
+        true
+    }
+
+    /// One of our messages has been answered, and may have been a switch.
+    pub(in crate::flow) fn finish_switch(&mut self, id: FlowId, message: &Stored, is_nack: bool) {
+        let Some(switch) = Switch::real(message).filter(|_| id.opener == Opener::Us) else {
+            return;
+        };
+        let is_own = self.flows.table.get(&id).is_some_and(|flow| flow.record.name.is_none());
+        let agreement = self.agreement(id.ship);
+        if !is_nack {
+            // A host that goes back by its own plea does not want the node to undo that.
+            self.agree(id.ship, switch.to(), !is_own && switch == Switch::Back);
+        } else if switch.to() == agreement.pin.unwrap_or(Protocol::Mesa) {
+            tracing::info!("{} declines to switch protocols", id.ship);
+            self.put_agreement(id.ship, Agreement { is_declined: true, ..agreement });
+        }
+        if let Some(flow) = self.flows.reference(id).filter(|_| is_own) {
+            let cork = Queued { token: None, message: Stored::Inline(message::cork()) };
+            self.defer(Box::new(move |node| _ = node.enqueue(flow, cork)));
+        }
+    }
+
+    /// Makes the offers that a stop cut short.
+    pub(in crate::flow) fn resume_switches(&mut self) {
+        for ship in self.flows.ames.agreements.keys().copied().collect::<Vec<_>>() {
+            self.offer_switch_soon(ship);
+        }
+    }
+
+    pub(super) fn offer_switch_soon(&mut self, ship: Ship) {
+        if self.wanted_switch(ship).is_some() {
+            self.after(OFFER_DELAY, move |node| node.offer_switch(ship));
+        }
+    }
+
+    /// Asks a peer to move to the protocol that we want, unless it is there or is being asked.
+    pub(super) fn offer_switch(&mut self, ship: Ship) {
+        let Some(switch) = self.wanted_switch(ship) else { return };
+        let mut flows = self.flows.table.range(FlowId::range(Some(ship)));
+        let is_offer = |queued: &Queued| Switch::real(&queued.message).is_some();
+        if flows
+            .any(|(id, flow)| id.opener == Opener::Us && flow.queue.front().is_some_and(is_offer))
+            || !self.flows.has_room_for_flow(ship, Opener::Us)
+        {
+            return self.after(4 * OFFER_DELAY, move |node| node.offer_switch(ship));
+        }
+        let id = FlowId { ship, opener: Opener::Us, bone: self.take_bone(ship) };
+        self.flows.insert(id, FlowRecord::default());
+        if let Some(flow) = self.flows.reference(id) {
+            _ = self
+                .enqueue(flow, Queued { token: Some(1), message: Stored::Inline(switch.plea()) });
+        }
+    }
+
+    fn wanted_switch(&self, ship: Ship) -> Option<Switch> {
+        let Agreement { agreed, pin, is_declined } = self.agreement(ship);
+        let switch = if pin == Some(Protocol::Legacy) { Switch::Back } else { Switch::Ahoy };
+        (self.legacy.is_on && !is_declined && agreed == Some(switch.leaves())).then_some(switch)
+    }
+}

@@ -1,0 +1,37 @@
+//! The keys that the legacy protocols need.
+
+use mesa_wire::{Noun, Ship};
+
+use super::Keys;
+use crate::crypto::attestation;
+use crate::crypto::legacy::Channel;
+use crate::node::Node;
+
+impl Keys {
+    /// The channel to `peer` or from it, if we have its keys.
+    pub(crate) fn channel(&mut self, peer: Ship, is_outward: bool) -> Option<Channel> {
+        let known = self.peer(peer)?;
+        let mut ships = [self.identity.ship, peer];
+        let mut lives = [self.identity.life, known.life];
+        if !is_outward {
+            ships.reverse();
+            lives.reverse();
+        }
+        Some(Channel::new(&self.secret(peer, &known.pass), ships, lives))
+    }
+
+    /// Our attestation as a comet. It is the same proof as Mesa's, without the wrapping.
+    pub(crate) fn bare_attestation(&self, reader: Ship, reader_life: u32) -> Option<Vec<u8>> {
+        let value = attestation::make(&self.identity.ring, self.identity.ship, reader, reader_life);
+        Some(value.as_tuple::<3>()?[2].as_atom()?.bytes().to_vec())
+    }
+}
+
+impl Node {
+    /// Takes a comet's keys from its proof, and returns whether that held.
+    pub(crate) fn take_bare_attestation(&mut self, comet: Ship, proof: &[u8]) -> bool {
+        let value = Noun::tuple(["message".into(), "proof".into(), proof.to_vec().into()]);
+        let pass = attestation::check(&value, comet, self.ship(), self.keys.identity.life);
+        pass.map(|pass| self.admit_comet(comet, pass)).is_some()
+    }
+}
