@@ -80,9 +80,8 @@ impl Node {
             (None, _) => self.agree(ship, protocol, false),
             (Some(Protocol::Mesa), Protocol::Legacy) => {
                 // Our messages may be going unheard, so they need a timer that they did not have.
-                if !std::mem::replace(&mut self.contact(ship).has_spoken_ames, true) {
-                    self.watch_for_silence(ship);
-                }
+                self.contact(ship).has_spoken_ames = true;
+                self.watch_for_silence(ship);
             }
             _ => {}
         }
