@@ -3,6 +3,7 @@
 mod append;
 mod cancel;
 mod completions;
+mod decode;
 mod demo;
 mod downloads;
 mod export;
@@ -80,6 +81,8 @@ pub(crate) enum Verb {
     Peer(peer::Args),
     /// Move this ship to the newest keys in a key file
     Rekey(rekey::Args),
+    /// Explain a packet, or each one in a capture
+    Decode(decode::Args),
     /// Write a shell's completions to standard output
     Completions(completions::Args),
     /// Write the man pages to a directory
@@ -115,6 +118,7 @@ impl Verb {
             Self::Group(args) => group::run(args, &pier?),
             Self::Peer(args) => peer::run(args, &pier?),
             Self::Rekey(args) => rekey::run(&args, &pier?),
+            Self::Decode(args) => decode::run(&args),
             Self::Completions(args) => completions::run(&args),
             Self::Man(args) => man::run(&args),
             Self::Keyholder(args) => child::keyholder(&args, pier?),

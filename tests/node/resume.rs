@@ -100,6 +100,44 @@ fn an_altered_partial_file_is_fetched_again() {
 }
 
 #[test]
+fn a_partial_file_that_is_cut_or_deleted_under_a_stalled_download_is_fetched_again() {
+    let (zod, nec) = Node::pair();
+    let sample = Sample::random(12 * MIB);
+    zod.publish("/file", &sample, &[]);
+    let spoilers: [fn(&str); 2] = [
+        |partial| File::options().write(true).open(partial).unwrap().set_len(MIB).unwrap(),
+        |partial| fs::remove_file(partial).unwrap(),
+    ];
+    for spoil in spoilers {
+        let gate = Gate::new(zod.address, 10 * MIB);
+        let download = nec.download(ZOD, "/file", gate.address, "copy");
+        let listed = wait_for("the download to stall", || {
+            Some(downloads(&nec)[0].take()).filter(|listed| listed["done_bytes"] == 10 * MIB)
+        });
+        spoil(listed["label"].as_str().unwrap());
+        gate.open();
+        nec.assert_downloaded(download, "copy", &sample);
+    }
+}
+
+#[test]
+fn junk_after_the_checkpoint_does_not_show_through_trailing_zeros() {
+    let (zod, nec) = Node::pair();
+    let sample = Sample::of(&[vec![7; 12 << 20], vec![0; 1 << 20]].concat());
+    zod.publish("/file", &sample, &[]);
+    let gate = Gate::new(zod.address, 10 * MIB);
+    let download = nec.download(ZOD, "/file", gate.address, "copy");
+    wait_until("the download to stall", || downloads(&nec)[0]["done_bytes"] == 10 * MIB);
+    download.process().signal(Signal::SIGINT);
+    assert!(!download.finish().status.success());
+    let partial = downloads(&nec)[0]["label"].take();
+    let partial = File::options().write(true).open(partial.as_str().unwrap()).unwrap();
+    partial.write_all_at(b"junk", 12 * MIB + 100).unwrap();
+    gate.open();
+    nec.assert_downloaded(nec.download(ZOD, "/file", gate.address, "copy"), "copy", &sample);
+}
+
+#[test]
 fn cancelling_frees_the_space() {
     let Paused { nec, partial, .. } = Paused::new();
     nec.run(&["cancel", "zod", "/file"]).success();
