@@ -15,8 +15,9 @@ impl Node {
 
     /// Answers whoever sent a message whose ack now exists.
     pub(super) fn announce_ack(&mut self, id: FlowId, number: u64) {
-        self.announce_ack_in_ames(id, number);
+        // A peer that sent in both settles on the one that answers first.
         self.announce_ack_in_mesa(id, number);
+        self.announce_ack_in_ames(id, number);
     }
 
     /// Gets the rest of the message that a flow awaits, if there is one.

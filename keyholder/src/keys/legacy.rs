@@ -21,7 +21,8 @@ impl Keys {
     }
 
     /// Our attestation as a comet. It is the same proof as Mesa's, without the wrapping.
-    pub(crate) fn bare_attestation(&self, reader: Ship, reader_life: u32) -> Option<Vec<u8>> {
+    pub(crate) fn bare_attestation(&mut self, reader: Ship, reader_life: u32) -> Option<Vec<u8>> {
+        self.signature_budget.spend().then_some(())?;
         let value = attestation::make(&self.identity.ring, self.identity.ship, reader, reader_life);
         Some(value.as_tuple::<3>()?[2].as_atom()?.bytes().to_vec())
     }
@@ -30,6 +31,9 @@ impl Keys {
 impl Node {
     /// Takes a comet's keys from its proof, and returns whether that held.
     pub(crate) fn take_bare_attestation(&mut self, comet: Ship, proof: &[u8]) -> bool {
+        if !self.keys.signature_budget.spend() {
+            return false;
+        }
         let value = Noun::tuple(["message".into(), "proof".into(), proof.to_vec().into()]);
         let pass = attestation::check(&value, comet, self.ship(), self.keys.identity.life);
         pass.map(|pass| self.admit_comet(comet, pass)).is_some()

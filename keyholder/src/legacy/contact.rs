@@ -67,10 +67,9 @@ impl Node {
 
     /// An authentic packet came that was news, and so is no replay from elsewhere.
     pub(crate) fn note_news(&mut self, ship: Ship, origin: &Origin) {
-        self.note_heard(ship);
+        self.note_alive(ship);
         let now = self.now;
         let contact = self.contact(ship);
-        contact.probe_credit = (contact.probe_credit + 2.0).min(PROBE_BURST);
         // A relayed copy never displaces a direct lane that is in use.
         let is_known = |(last, at): (Origin, Instant)| {
             now - at < ROUTE_REFRESH && (last == *origin || origin.relayed && !last.relayed)
@@ -84,6 +83,13 @@ impl Node {
         } else {
             self.learn_lane(ship, origin.lane);
         }
+    }
+
+    /// Something that a ship signed has come, by whatever way.
+    pub(crate) fn note_alive(&mut self, ship: Ship) {
+        self.note_heard(ship);
+        let contact = self.contact(ship);
+        contact.probe_credit = (contact.probe_credit + 2.0).min(PROBE_BURST);
     }
 
     /// The relay that a ship was last heard through, if it was not heard directly.

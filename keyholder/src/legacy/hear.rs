@@ -27,7 +27,12 @@ impl Node {
         let packet = Packet::decode(datagram).ok().filter(|packet| packet.receiver == self.ship());
         let packet = packet.ok_or(Refused::Malformed)?;
         let next_hop = packet.origin.map(Into::into);
-        let origin = Origin { lane, relayed: next_hop.is_some(), next_hop };
+        // A relay adds no origin to a galaxy's packet, so only the lane shows that it passed one.
+        let our = self.ship();
+        let mut is_lane_of = |ship| self.keys.galaxy_lane(ship) == Some(lane.remote);
+        let is_relayed_galaxy =
+            packet.sender.rank() == Rank::Galaxy && is_lane_of(our) && !is_lane_of(packet.sender);
+        let origin = Origin { lane, relayed: next_hop.is_some() || is_relayed_galaxy, next_hop };
         match packet.kind {
             Kind::Request => {
                 let request = Request::decode(packet.content).ok_or(Refused::Malformed)?;

@@ -35,6 +35,8 @@ pub(crate) enum Turn {
     Intake(Lineup),
     /// Decoding a large noun, which can take many times the memory of its jam.
     Decoding,
+    /// Signing Fine's fragments, which strangers can ask for and which must leave threads for Mesa.
+    Signing,
     /// Jamming a large noun again for a legacy protocol, which can too.
     Reshaping,
 }

@@ -25,6 +25,10 @@ use crate::node::{Node, Scratch, Turn};
 
 /// Reads of more than one fragment that may be under way. Each holds under 2 MiB.
 const MAX_LONG_READS: usize = 16;
+
+/// After this many in a row, the count may have been false or the publisher has gone, so a read
+/// gives up its place and starts again.
+const TIMEOUTS_OF_A_RESTART: u32 = 12;
 /// Gathered bytes go to the scratch file in pieces of this size.
 const SPILL_BYTES: usize = 256 << 10;
 
@@ -141,7 +145,8 @@ impl Node {
         if !pass.verify(&name.fragment_statement(number, response.data), &response.signature) {
             return Err(Refused::Forged);
         }
-        self.note_news(ship, origin);
+        // Anyone can pass on a signed fragment, so it teaches no route.
+        self.note_alive(ship);
         keys.into_iter().try_for_each(|key| self.take_fragment(key, response, origin))
     }
 
@@ -227,13 +232,15 @@ impl Node {
             let Some(fine) = fine.filter(|fine| fine.timer_at == Some(at)) else { return };
             fine.timer_at = None;
             let is_asked_in_mesa = node.reads.table.get(&key).is_some_and(|r| r.asked.is_some());
-            if fine.pump.expire(node.now) && fine.pump.timeouts == 2 && !is_asked_in_mesa {
+            let has_expired = fine.pump.expire(node.now);
+            let is_stuck = fine.source.is_some() && fine.pump.timeouts >= TIMEOUTS_OF_A_RESTART;
+            if has_expired && fine.pump.timeouts == 2 && !is_asked_in_mesa {
                 let ship = fine.ship;
                 let text = format!("waiting for {ship} to answer over Fine, to which it is pinned");
                 node.tell_of_wait(key, Wait::Silence, text);
                 node.doubt(ship);
             }
-            node.ask_for_fragments(key);
+            if is_stuck { node.restart_fine(key) } else { node.ask_for_fragments(key) }
         });
     }
 

@@ -190,23 +190,27 @@ impl Node {
 
     fn sign_run(&mut self, key: RunKey, path: Path, jam: Bytes, head: [u8; 64], generation: u64) {
         let (ring, wanted) = (self.keys.identity.ring.clone(), key.clone());
-        self.work(
-            move || make_run(&ring, &wanted, head, &jam),
-            move |node, run| {
-                let waiters = node.legacy.server.open.remove(&key).unwrap_or_default();
-                match run {
-                    // It may have been withdrawn since, or our keys have changed.
-                    _ if generation != node.store.generation => {
-                        node.legacy.server.signatures.pop(&key.0);
+        self.in_turn(Turn::Signing, move |node| {
+            node.work(
+                move || make_run(&ring, &wanted, head, &jam),
+                move |node, run| {
+                    node.end_turn(&Turn::Signing);
+                    let waiters = node.legacy.server.open.remove(&key).unwrap_or_default();
+                    match run {
+                        // It may have been withdrawn since, or our keys have changed.
+                        _ if generation != node.store.generation => {
+                            node.legacy.server.signatures.pop(&key.0);
+                        }
+                        Ok(run) if run.contents.is_empty() => {}
+                        Ok(run) => {
+                            waiters.iter().for_each(|waiter| node.answer_from(&run, waiter));
+                            node.legacy.server.runs.put(key, Arc::new(run));
+                        }
+                        Err(error) => node.report_damage(&path, &error),
                     }
-                    Ok(run) => {
-                        waiters.iter().for_each(|waiter| node.answer_from(&run, waiter));
-                        node.legacy.server.runs.put(key, Arc::new(run));
-                    }
-                    Err(error) => node.report_damage(&path, &error),
-                }
-            },
-        );
+                },
+            );
+        });
     }
 }
 

@@ -113,7 +113,12 @@ impl Node {
         let chosen = switch.map(Switch::leaves).or(pin).or(agreed).unwrap_or(Protocol::Mesa);
         let is_corked = id.opener == Opener::Them && flow.record.is_closing;
         if is_corked && chosen == Protocol::Legacy && flow.ackable == flow.record.heard {
-            self.finish_peers_cork(id);
+            // A nack must still be repeatable, and its explanation is still owed.
+            if self.flows.ames.explanations.get(&id).is_some_and(|held| held.is_owed()) {
+                self.when_durable(move |node| node.push_explanation(id));
+            } else {
+                self.finish_peers_cork(id);
+            }
             return false;
         }
         let may_fall_back = !flow.queue.is_empty()
@@ -138,6 +143,9 @@ impl Node {
         let old = self.agreement(ship);
         if !self.put_agreement(ship, Agreement { agreed: Some(protocol), is_declined, ..old }) {
             return;
+        }
+        if protocol == Protocol::Legacy {
+            self.contact(ship).answers_mesa = false;
         }
         if old.agreed == Some(Protocol::Legacy) && protocol == Protocol::Mesa {
             // Real ships number their explanations from 1 again when they come back to Ames.

@@ -37,6 +37,12 @@ impl Record for Explanations {
     type Key = FlowId;
 }
 
+impl Explanations {
+    pub(super) fn is_owed(&self) -> bool {
+        !self.queue.is_empty()
+    }
+}
+
 impl Node {
     /// Sends the ack of a processed message, or its nack and then why.
     pub(super) fn send_answer(&mut self, id: FlowId, number: u64, way: Way) {
@@ -84,7 +90,10 @@ impl Node {
         explanations.queue.pop_front();
         explanations.done += 1;
         self.records.put(&id, explanations);
-        self.when_durable(move |node| node.push_explanation(id));
+        self.when_durable(move |node| {
+            node.push_explanation(id);
+            node.send_next(id);
+        });
     }
 
     pub(super) fn forget_explanations(&mut self, id: FlowId) {

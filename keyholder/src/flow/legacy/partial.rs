@@ -134,13 +134,13 @@ impl Node {
         }
         let partial = self.flows.ames.partials.table.get_mut(&key);
         let partial = partial.filter(|partial| partial.count == count).ok_or(Refused::Malformed)?;
+        partial.progress_at = Some(self.now);
         if index < partial.gapless || !partial.early.insert(index) {
             return Ok(false);
         }
         while partial.early.remove(&partial.gapless) {
             partial.gapless += 1;
         }
-        partial.progress_at = Some(self.now);
         self.records.put(&key, partial);
         self.records.put(&(key, index), &Piece(data.to_vec()));
         Ok(true)
@@ -170,7 +170,11 @@ impl Node {
                     partials.filter(|(key, _)| Share::of(key.0.ship).contains(&share));
                 let abandoned = partials.find_map(|(&key, partial)| {
                     let idle = self.now - *partial.progress_at.get_or_insert(self.now);
-                    (is_next && idle >= ABANDONED_AFTER && !partial.is_assembling).then_some(key)
+                    (is_next
+                        && idle >= ABANDONED_AFTER
+                        && !partial.is_assembling
+                        && partial.gapless < partial.count)
+                        .then_some(key)
                 });
                 let key = abandoned.ok_or(Refused::OverLimit)?;
                 self.drop_partials(key..=key);

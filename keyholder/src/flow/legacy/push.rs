@@ -25,6 +25,8 @@ const RUN_BYTES: u64 = RUN_FRAGMENTS * FRAGMENT_BYTES as u64;
 /// Messages in files that may be under way, to one ship and to all. Each holds under 1 MiB.
 const MAX_LONG_TO_ONE_SHIP: usize = 8;
 const MAX_LONG: usize = 32;
+/// Those to silent ships count only toward this, so that they do not hold up the rest.
+const MAX_LONG_WITH_SILENT: usize = 128;
 
 /// How long a message waits when it has no room, no keys, or no probe to spare.
 const HELD_BACK: Duration = Duration::from_secs(2);
@@ -165,7 +167,9 @@ impl Node {
     fn prepare_long(&mut self, id: FlowId, serial: u64) {
         let (stream, pushes) = (Stream::Messages(id), &self.flows.ames.pushes);
         let long = || pushes.iter().filter(|(_, push)| push.is_long).map(|(it, _)| it.id().ship);
-        let has_room = long().count() < MAX_LONG
+        let is_moving = |push: &&Push| push.is_long && push.pump.timeouts < TIMEOUTS_OF_SILENCE;
+        let has_room = pushes.values().filter(is_moving).count() < MAX_LONG
+            && long().count() < MAX_LONG_WITH_SILENT
             && long().filter(|&ship| ship == id.ship).count() < MAX_LONG_TO_ONE_SHIP;
         let queued = self.flows.table.get(&id).and_then(|flow| flow.queue.front());
         let stored = queued.map(|queued| queued.message.clone());
