@@ -136,6 +136,7 @@ fn broadcast(subscribers: usize) -> Cost {
 }
 
 #[test]
+#[ignore = "takes minutes and over 2 GB of memory"]
 fn a_thousand_subscribers_get_every_wave_at_little_cost_to_the_publisher() {
     let (few, many) = (broadcast(100), broadcast(1000));
     println!("100 subscribers: {few:?}\n1000 subscribers: {many:?}");
