@@ -112,7 +112,7 @@ fn a_partial_file_that_is_cut_or_deleted_under_a_stalled_download_is_fetched_aga
         let gate = Gate::new(zod.address, 10 * MIB);
         let download = nec.download(ZOD, "/file", gate.address, "copy");
         let listed = wait_for("the download to stall", || {
-            Some(downloads(&nec)[0].take()).filter(|listed| listed["done_bytes"] == 10 * MIB)
+            Some(downloads(&nec)[0].clone()).filter(|listed| listed["done_bytes"] == 10 * MIB)
         });
         spoil(listed["label"].as_str().unwrap());
         gate.open();
