@@ -66,6 +66,9 @@ fn a_node_on_a_full_file_system_keeps_serving_and_catches_up() {
         let payload = mesa_wire::Noun::from(random_atom(30_000, 1));
         let plea = || Host::plea(ZOD, 0, 1, Content::Noun(payload.clone()));
         sender.send(plea());
+        // The journal's space is set aside, so only a change too large for it meets the full disk.
+        let ships = (0..40_000).map(|index| mesa_wire::Ship::new((1 << 100) + index)).collect();
+        sender.send(Request::Snub { list: mesa_serf_proto::host::SnubList::Deny, ships });
         wait_until("word of the disk", || nec.status()["disk_error"].is_string());
         zod.assert_gets(&nec, "/kept", &[], &kept);
 

@@ -2,10 +2,11 @@
 
 use std::io::{self, ErrorKind};
 use std::ops::Bound;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
-use redb::{BackendError, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{BackendError, Durability, ReadableDatabase, ReadableTable, TableDefinition};
 
+use super::journal::Journal;
 use super::{Batch, Record, decode_value, encode_key};
 use crate::disk::{Disk, DiskFile};
 use crate::error::damaged;
@@ -13,6 +14,8 @@ use crate::error::damaged;
 const FILE: &str = "records.redb";
 const NEW_FILE: &str = "records.new";
 const TABLE: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("records");
+/// The key of the number of the last batch. No kind of record is zero.
+const LAST_BATCH_KEY: &[u8] = &[0];
 const CACHE_BYTES: usize = 4 << 20;
 
 /// What is committed. Any thread may read it.
@@ -20,6 +23,13 @@ pub(crate) struct Database {
     disk: Arc<dyn Disk>,
     /// After an I/O error redb must be opened again, and is `None` until that works.
     redb: RwLock<Option<redb::Database>>,
+    log: Mutex<Log>,
+}
+
+/// The journal, and the number of the last batch that the database has taken.
+struct Log {
+    journal: Journal,
+    last: u64,
 }
 
 #[derive(Debug)]
@@ -35,7 +45,9 @@ impl Database {
         if file.size()? == 0 {
             return Err(damaged(FILE));
         }
-        Ok(Self { redb: RwLock::new(Some(attach(file)?)), disk })
+        let mut log = Log { journal: Journal::open(&*disk)?, last: 0 };
+        let redb = RwLock::new(Some(log.recover(file)?));
+        Ok(Self { disk, redb, log: Mutex::new(log) })
     }
 
     pub(crate) fn get<R: Record>(&self, key: &R::Key) -> io::Result<Option<R>> {
@@ -79,11 +91,12 @@ impl Database {
 
     /// Makes all of `batch` durable, or none of it.
     pub(super) fn commit(&self, batch: &Batch) -> io::Result<()> {
-        let committed = self.with(|redb| write(redb, batch));
+        let mut log = self.log.lock().unwrap_or_else(PoisonError::into_inner);
+        let committed = self.with(|redb| log.commit(redb, batch));
         if committed.is_err() {
             let mut redb = self.redb.write().unwrap_or_else(PoisonError::into_inner);
             *redb = None;
-            *redb = self.disk.open(FILE).and_then(attach).ok();
+            *redb = self.disk.open(FILE).and_then(|file| log.recover(file)).ok();
         }
         committed
     }
@@ -98,10 +111,42 @@ impl Database {
     }
 }
 
+impl Log {
+    /// Opens the database, and gives it the batches that it had not synced.
+    fn recover(&mut self, file: Arc<dyn DiskFile>) -> io::Result<redb::Database> {
+        let redb = attach(file)?;
+        self.last = last_batch(&redb).map_err(to_io)?;
+        for (number, batch) in self.journal.recover(self.last)? {
+            write(&redb, number, &batch, Durability::None).map_err(to_io)?;
+            self.last = number;
+        }
+        Ok(redb)
+    }
+
+    /// The database itself is synced only when the journal has no room.
+    fn commit(&mut self, redb: &redb::Database, batch: &Batch) -> Result<(), redb::Error> {
+        let number = self.last + 1;
+        if self.journal.append(number, batch)? {
+            write(redb, number, batch, Durability::None)?;
+        } else {
+            write(redb, number, batch, Durability::Immediate)?;
+            self.journal.rewind();
+        }
+        self.last = number;
+        Ok(())
+    }
+}
+
+fn last_batch(redb: &redb::Database) -> Result<u64, redb::Error> {
+    let table = redb.begin_read()?.open_table(TABLE)?;
+    let number = table.get(LAST_BATCH_KEY)?.and_then(|bytes| bytes.value().try_into().ok());
+    Ok(number.map_or(0, u64::from_le_bytes))
+}
+
 /// The database gets its name only once it is whole, so a crash never leaves half of one.
 fn create(disk: &dyn Disk) -> io::Result<Arc<dyn DiskFile>> {
     let file = disk.create(NEW_FILE)?;
-    write(&attach(file.clone())?, &Batch::new()).map_err(to_io)?;
+    write(&attach(file.clone())?, 0, &Batch::new(), Durability::Immediate).map_err(to_io)?;
     file.sync()?;
     disk.rename(NEW_FILE, FILE)?;
     disk.sync_names("")?;
@@ -114,9 +159,16 @@ fn attach(file: Arc<dyn DiskFile>) -> io::Result<redb::Database> {
     opened.map_err(|error| to_io(error.into()))
 }
 
-fn write(redb: &redb::Database, batch: &Batch) -> Result<(), redb::Error> {
-    let transaction = redb.begin_write()?;
+fn write(
+    redb: &redb::Database,
+    number: u64,
+    batch: &Batch,
+    durability: Durability,
+) -> Result<(), redb::Error> {
+    let mut transaction = redb.begin_write()?;
+    transaction.set_durability(durability)?;
     let mut table = transaction.open_table(TABLE)?;
+    table.insert(LAST_BATCH_KEY, &number.to_le_bytes()[..])?;
     for (key, value) in batch {
         match value {
             Some(value) => drop(table.insert(&key[..], &value[..])?),

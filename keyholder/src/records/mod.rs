@@ -1,6 +1,7 @@
 //! The pier's records. Changes gather in a batch, and all that wait share one commit and one sync.
 
 mod database;
+mod journal;
 
 use std::collections::BTreeMap;
 use std::io;

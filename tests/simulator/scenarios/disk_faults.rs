@@ -80,7 +80,7 @@ fn sweep(prepare: impl Fn(World) -> Trial) {
     clean.finish_all(seconds(10)).unwrap();
     let changes = clean.ships[VICTIM].disk.changes() - before;
     println!("{changes} changes");
-    assert!(changes >= 30, "only {changes} changes to fail");
+    assert!(changes >= 20, "only {changes} changes to fail");
 
     for change in 0..changes {
         for fault in FAULTS {
