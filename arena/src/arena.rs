@@ -27,6 +27,11 @@ unsafe impl Send for Arena {}
 unsafe impl Sync for Arena {}
 
 impl Arena {
+    /// An arena with a pool of its own, for a buffer that lasts as long as its owner.
+    pub fn standalone<const N: usize>(lengths: [usize; N]) -> Self {
+        Pool::new(Pool::cost(lengths)).take(lengths).expect("the pool is that size")
+    }
+
     pub(crate) fn carve<const N: usize>(memory: Memory, lengths: [usize; N], pool: Pool) -> Self {
         const { assert!(N <= MAX_REGIONS) };
         let mut regions = [NonNull::slice_from_raw_parts(NonNull::dangling(), 0); MAX_REGIONS];

@@ -1,6 +1,6 @@
 //! Packets on their way out, laid out for segmented sends.
 
-use mesa_arena::{Arena, Pool};
+use mesa_arena::Arena;
 use mesa_serf_proto::pipe::Lane;
 use mesa_wire::packet::{self, Packet};
 use mesa_wire::stun::Stun;
@@ -50,7 +50,7 @@ struct Batch {
 impl Outbox {
     pub(crate) fn new() -> Self {
         let lengths = [CAPACITY_BYTES];
-        let arena = Pool::new(Pool::cost(lengths)).take(lengths).expect("the pool is that size");
+        let arena = Arena::standalone(lengths);
         Self { arena, used_bytes: 0, batches: Vec::with_capacity(FLUSH_BATCHES) }
     }
 

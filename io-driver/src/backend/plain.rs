@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::time::Duration;
 
-use mesa_arena::{Arena, Pool};
+use mesa_arena::Arena;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
@@ -24,7 +24,7 @@ pub(crate) struct Plain {
 impl Plain {
     pub(crate) fn new(socket: Socket, pipe: OwnedFd) -> Self {
         let lengths = [socket.receive_bytes, CONTROL_BYTES, ADDRESS_BYTES];
-        let arena = Pool::new(Pool::cost(lengths)).take(lengths).expect("the pool is that size");
+        let arena = Arena::standalone(lengths);
         Self { socket, pipe, arena, is_readable: false }
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use io_uring::register::Restriction;
 use io_uring::types::{BufRingEntry, Fixed, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
-use mesa_arena::{Arena, Pool};
+use mesa_arena::Arena;
 
 use super::header::{self, ADDRESS_BYTES, CONTROL_BYTES};
 use super::sender::MAX_SENDS;
@@ -212,8 +212,7 @@ impl Buffers {
     fn new(buffer_bytes: usize) -> Self {
         let count = (RECEIVE_BUDGET_BYTES / buffer_bytes).next_power_of_two().min(MAX_BUFFERS);
         let lengths = [count * size_of::<BufRingEntry>(), count * buffer_bytes];
-        let mut arena =
-            Pool::new(Pool::cost(lengths)).take(lengths).expect("the pool is that size");
+        let mut arena = Arena::standalone(lengths);
         arena.bytes_mut().fill(0);
         Self { arena, count: count as u16, buffer_bytes, tail: 0 }
     }

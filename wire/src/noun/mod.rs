@@ -54,11 +54,6 @@ impl Noun {
     /// The most atoms, cells and back-references that a jam or a text may hold.
     pub const MAX_NODES: usize = 1 << 22;
 
-    /// The same as [`Noun::NULL`].
-    pub const fn null() -> Self {
-        Self::NULL
-    }
-
     /// `[head tail]`.
     pub fn cell(head: impl Into<Self>, tail: impl Into<Self>) -> Self {
         Self(Kind::Cell(Arc::new(Cell { head: head.into(), tail: tail.into() })))
