@@ -19,7 +19,7 @@ const SIGNATURE: u8 = 0;
 const MAC: u8 = 2;
 
 /// A publisher's claim that a name is bound to a message. Parsing does not check it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Header {
     /// The message's name.
     pub topic: Topic,

@@ -5,14 +5,14 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use mesa_serf_proto::host::{Audience, Request, Source, Space};
+use mesa_serf_proto::host::{Audience, Protocol, Request, Source, Space};
 use mesa_wire::Noun;
 use mesa_wire::packet::Part;
 use nix::sys::signal::Signal;
 
 use crate::support::{
-    BUD, Job, MIB, Node, Sample, Socket, ZOD, files_under, fragment_of, noun, path, public_name,
-    random_atom, wait_until,
+    BUD, Gate, Job, MIB, Node, Sample, Socket, ZOD, files_under, fragment_of, noun, path,
+    public_name, random_atom, wait_until,
 };
 
 fn text(path: &Path) -> &str {
@@ -233,6 +233,49 @@ fn two_signed_first_pages_in_one_download_are_kept_too() {
     });
     assert!(get.finish().stderr.contains("the publisher's fault"));
     assert_eq!(files_under(&reader.pier().join("evidence")).len(), 2);
+}
+
+#[test]
+fn a_resumed_download_that_meets_another_value_keeps_both() {
+    let ((publisher, mut reader), twin) = (Node::pair(), Node::start(ZOD));
+    let [first, second] = [12 * MIB, 12 * MIB + 1].map(Sample::random);
+    publisher.publish("/file", &first, &[]);
+    twin.publish("/file", &second, &[]);
+    let gate = Gate::new(publisher.address, 10 * MIB);
+    let get = reader.download(ZOD, "/file", gate.address, "copy");
+    let listed = |reader: &Node| reader.run(&["downloads", "--json"]).json()[0].take();
+    wait_until("the download to stall", || listed(&reader)["done_bytes"] == 10 * MIB);
+    get.process().signal(Signal::SIGINT);
+    assert!(!get.finish().status.success());
+    wait_until("the download to pause", || listed(&reader)["active"] == false);
+    // This is answered only once the checkpoint before it is durable too.
+    reader.publish("/barrier", &Sample::random(1), &[]);
+    gate.allow(0);
+    reader.crash_and_resume();
+
+    let outcome = reader.download(ZOD, "/file", twin.address, "copy").finish();
+    for part in ["the publisher's fault", "`mesa cancel`"] {
+        assert!(outcome.stderr.contains(part), "{}", outcome.stderr);
+    }
+    assert_eq!(files_under(&reader.pier().join("evidence")).len(), 2);
+    reader.run(&["cancel", "zod", "/file"]).success();
+    reader.assert_downloaded(reader.download(ZOD, "/file", twin.address, "copy"), "copy", &second);
+}
+
+#[test]
+fn a_held_value_is_read_though_its_publisher_is_pinned_to_legacy() {
+    let (publisher, reader) = Node::pair();
+    let value = noun("[%txt 'held']");
+    publisher.host().publish(Audience::Public, "/word", &value);
+    let bundle = export(&publisher, "bundle", &["/word"]);
+    let mut host = reader.host();
+    host.perform(Request::Pin { ship: ZOD, protocol: Some(Protocol::Legacy) });
+    let source = Source { ship: ZOD, path: path("/word"), space: Space::Public, via: Vec::new() };
+    let early = host.start_read(source.clone());
+    wait_until("the read to open", || reader.count("tables", "open_reads") == 1);
+    reader.run(&["import", text(&bundle)]).success();
+    assert_eq!(host.value(&early), value);
+    assert_eq!(host.read(source), value);
 }
 
 /// These files must never be changed or removed.

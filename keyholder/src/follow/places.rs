@@ -19,8 +19,7 @@ pub(super) struct Places(BTreeMap<PlaceKey, SavedPlace>);
 struct PlaceKey {
     ship: Ship,
     path: Path,
-    is_private: bool,
-    group: Option<u64>,
+    space: Space,
     label: String,
 }
 
@@ -37,8 +36,7 @@ impl Record for SavedPlace {
 
 impl PlaceKey {
     fn new(&Source { ship, ref path, space, .. }: &Source, label: String) -> Self {
-        let group = if let Space::Group(group) = space { Some(group) } else { None };
-        Self { ship, path: path.clone(), is_private: space == Space::Private, group, label }
+        Self { ship, path: path.clone(), space, label }
     }
 }
 

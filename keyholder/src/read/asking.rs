@@ -4,8 +4,9 @@ use mesa_serf_proto::bundle::Header;
 use mesa_serf_proto::host::{Failure, Source};
 use mesa_serf_proto::pipe::{Ask, Head, Order, Origin, ReadId, Topic};
 
+use super::checkpoint::Checkpoint;
 use super::sink::Claimed;
-use super::{Asked, Fetched, Read, ReadKey, Target};
+use super::{Accepted, Asked, Fetched, Label, Read, ReadKey, Target};
 use crate::crypto::WirePath;
 use crate::keys::Unready;
 use crate::node::Node;
@@ -114,20 +115,10 @@ impl Node {
             return self.end_read(key, Err(Failure::new("too-large", text)), Some(origin));
         }
         let Some(asked) = &read.asked else { return };
-        let Claimed { root, total_bytes } = message;
-        let claim = || Header {
-            topic: asked.topic.clone(),
-            total_bytes,
-            root,
-            authenticator: head.authenticator,
-        };
-        let is_rival = |earlier: &&Header| earlier.topic == asked.topic && earlier.root != root;
-        if let Some(earlier) = read.vouched.as_deref().filter(is_rival) {
-            let both = [earlier.clone(), claim()].map(|header| (header, None));
-            if let Some(done) = self.close_read(key, None) {
-                self.keep_evidence(both, |node, failure| done(node, Err(failure)));
-            }
-            return;
+        let claim = || message.header(&asked.topic, &head);
+        if let Some(earlier) = self.rival_of(read, &asked.topic, message) {
+            let both = [earlier.clone(), claim()];
+            return self.report_rivals(key, both);
         }
         let claim = (!head.is_whole() || read.plan.is_sealed).then(|| Box::new(claim()));
         if asked.is_fetching {
@@ -142,9 +133,39 @@ impl Node {
             asked: Some(Asked { accepted: accepted @ None, .. }), vouched, ..
         }) = self.reads.table.get_mut(&key)
         {
-            (*accepted, *vouched) = (Some(Box::new((head, origin))), claim);
+            (*accepted, *vouched) = (Some(Box::new(Accepted { message, head, origin })), claim);
         }
         self.advance(key);
+    }
+
+    /// Another value that was vouched for under this name, in this read or the one that it resumes.
+    fn rival_of<'a>(
+        &'a self,
+        read: &'a Read,
+        topic: &Topic,
+        message: Claimed,
+    ) -> Option<&'a Header> {
+        let saved = self.saved_by_host(read).map(|checkpoint| &checkpoint.vouched);
+        let mut earlier = read.vouched.as_deref().into_iter().chain(saved);
+        earlier.find(|earlier| earlier.topic == *topic && earlier.root != message.root)
+    }
+
+    /// A flow's checkpoint does not count, as no one could cancel it and let the flow go on.
+    fn saved_by_host(&self, read: &Read) -> Option<&Checkpoint> {
+        let label = &read.plan.destination()?.label;
+        self.reads.checkpoints.get(label).filter(|_| matches!(label, Label::Host(_)))
+    }
+
+    fn report_rivals(&mut self, key: ReadKey, both: [Header; 2]) {
+        let saved = self.reads.table.get(&key).and_then(|read| self.saved_by_host(read));
+        let is_resumable = saved.is_some_and(|checkpoint| !checkpoint.is_finished);
+        let Some(done) = self.close_read(key, None) else { return };
+        self.keep_evidence(both.map(|header| (header, None)), move |node, mut failure| {
+            if is_resumable {
+                failure.text += ", and use `mesa cancel` to drop what was fetched of the first";
+            }
+            done(node, Err(failure));
+        });
     }
 
     fn assign_id(

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use mesa_serf_proto::bundle::Header;
 use mesa_serf_proto::host::{Download, SaveForm, Source, Space};
 use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 
-use super::sink::{Claimed, Place};
+use super::sink::Place;
 use super::{Plan, ReadKey};
 use crate::node::Node;
 use crate::records::{Kind, Record};
@@ -28,11 +29,10 @@ pub(crate) enum Label {
 pub(super) struct Checkpoint {
     pub(super) ship: Ship,
     pub(super) path: Path,
-    rift: u32,
-    is_private: bool,
-    group: Option<u64>,
+    space: Space,
     is_jam: bool,
-    message: Claimed,
+    /// Kept whole, as evidence should the publisher vouch for another value later.
+    pub(super) vouched: Header,
     pub(super) place: Place,
     pub(super) is_finished: bool,
 }
@@ -43,40 +43,33 @@ impl Record for Checkpoint {
 }
 
 impl Checkpoint {
-    pub(super) fn new(
-        source: &Source,
-        rift: u32,
-        form: SaveForm,
-        message: Claimed,
-        place: Place,
-    ) -> Self {
+    pub(super) fn new(source: &Source, vouched: Header, form: SaveForm, place: Place) -> Self {
+        let (ship, path, space) = (source.ship, source.path.clone(), source.space);
         Self {
-            ship: source.ship,
-            path: source.path.clone(),
-            rift,
-            is_private: source.space == Space::Private,
-            group: if let Space::Group(group) = source.space { Some(group) } else { None },
+            ship,
+            path,
+            space,
             is_jam: form == SaveForm::Jam,
-            message,
+            vouched,
             place,
             is_finished: false,
         }
     }
 
     /// Whether it is of this message. The root settles that, whatever life has signed it.
-    pub(super) fn is_of(&self, rift: u32, form: SaveForm, message: Claimed) -> bool {
-        (self.rift, self.is_jam, self.message) == (rift, form == SaveForm::Jam, message)
+    pub(super) fn is_of(&self, message: &Header, form: SaveForm) -> bool {
+        let identity = |header: &Header| (header.topic.rift, header.root, header.total_bytes);
+        identity(&self.vouched) == identity(message) && self.is_jam == (form == SaveForm::Jam)
     }
 
     pub(super) fn describe(&self, label: &str) -> Download {
-        let public = if self.is_private { Space::Private } else { Space::Public };
         Download {
             ship: self.ship,
             path: self.path.clone(),
-            space: self.group.map_or(public, Space::Group),
+            space: self.space,
             label: label.to_owned(),
             done: self.place.offset(),
-            total: self.message.total_bytes,
+            total: self.vouched.total_bytes,
             active: false,
         }
     }

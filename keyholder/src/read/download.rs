@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use mesa_arena::Arena;
+use mesa_serf_proto::bundle::Header;
 use mesa_serf_proto::host::{Failure, Reply};
 use mesa_serf_proto::pipe::{Order, ReadId};
 use mesa_wire::lockstep::Hash;
@@ -11,7 +12,7 @@ use mesa_wire::lockstep::Hash;
 use super::checker::{Checked, Checker, Frame, FrameBytes};
 use super::checkpoint::Checkpoint;
 use super::sink::{Claimed, Fetched, Place, Recheck, Rechecked, Sink};
-use super::{Read, ReadKey};
+use super::{Accepted, Asked, Read, ReadKey};
 use crate::node::{Node, Scratch};
 
 /// How far the driver may fetch past what is written, unless two frames are more.
@@ -28,15 +29,10 @@ const MAX_UNRECORDED_BYTES: u64 = 12 << 20;
 /// A file that changes behind us this often is on a file system that sets its times late.
 const MAX_DISTURBANCES: u32 = 8;
 
-/// The memory that downloads into memory share. Small ones have more besides, so that they do not
-/// wait for large ones.
-const MEMORY_BUDGET_BYTES: u64 = 64 << 20;
-const SMALL_MEMORY_BUDGET_BYTES: u64 = MEMORY_BUDGET_BYTES + (16 << 20);
-const SMALL_BYTES: u64 = 1 << 20;
-
 pub(super) struct Download {
     pub(super) message: Claimed,
-    rift: u32,
+    /// What its first page claimed.
+    vouched: Header,
     /// Away while a job has it, and gone after a failure.
     sink: Option<Box<Sink>>,
     /// Away while a job has it, and gone after a forgery.
@@ -89,16 +85,9 @@ impl Node {
         if start >= download.limit || arena.bytes().len() as u64 != end - start {
             return Err("a frame that was not due");
         }
-        download.received = end;
-        download.unchecked.push_back(Frame { bytes: FrameBytes::Fetched(arena), frontier });
+        download.receive(Frame { bytes: FrameBytes::Fetched(arena), frontier }, end - start);
         self.advance(key);
         Ok(())
-    }
-
-    pub(crate) fn unpark_reads(&mut self) {
-        if std::mem::take(&mut self.reads.has_room_changed) {
-            std::mem::take(&mut self.reads.parked).into_iter().for_each(|key| self.advance(key));
-        }
     }
 
     /// Takes a read's next step, unless one is under way.
@@ -107,17 +96,14 @@ impl Node {
         let Some(read) = self.reads.table.get_mut(&key).filter(|read| !read.is_busy) else {
             return;
         };
-        let accepted = read.asked.as_ref().and_then(|asked| asked.accepted.as_ref());
-        let accepted = accepted.and_then(|accepted| {
-            Some(Claimed { root: accepted.0.root()?, total_bytes: accepted.0.total_bytes })
-        });
+        let accepted = read.asked.as_ref().and_then(|asked| Some(asked.accepted.as_ref()?.message));
         let rift = read.asked.as_ref().map(|asked| asked.topic.rift);
         match (read.download.as_deref(), accepted) {
             (Some(download), _) if !download.checked.is_empty() => self.write_frames(key),
             (Some(download), _) if download.is_checking => {}
             _ if read.done.is_none() => self.retire(key),
             (Some(download), Some(message))
-                if (download.message, Some(download.rift)) == (message, rift)
+                if (download.message, Some(download.vouched.topic.rift)) == (message, rift)
                     && download.sink.is_some() =>
             {
                 self.fetch(key)
@@ -141,7 +127,7 @@ impl Node {
             let order = Order::Allow { read: asked.id, limit };
             self.order(order);
         }
-        self.feed(key);
+        self.feed_from_replica(key);
     }
 
     /// Makes a sink for an authenticated message, from its checkpoint if it has one.
@@ -152,27 +138,22 @@ impl Node {
             return;
         }
         let Some(read) = self.reads.table.get_mut(&key) else { return };
-        let Some(asked) = &read.asked else { return };
-        let (rift, cipher) =
-            (asked.topic.rift, asked.inbound.as_ref().and_then(|inbound| inbound.cipher.clone()));
+        let Some(asked @ Asked { accepted: Some(accepted), .. }) = &read.asked else { return };
+        let vouched = message.header(&asked.topic, &accepted.head);
+        let cipher = asked.inbound.as_ref().and_then(|inbound| inbound.cipher.clone());
         let cipher = cipher.filter(|_| !read.plan.is_sealed);
-        let proof = asked
-            .accepted
-            .iter()
-            .flat_map(|accepted| accepted.0.body.as_chunks().0)
-            .copied()
-            .collect();
+        let proof = accepted.head.body.as_chunks().0.to_vec();
         let destination = read.plan.destination();
         let checkpoint =
             destination.and_then(|destination| self.reads.checkpoints.get(&destination.label));
         let file = destination.map(|destination| (destination.file.clone(), destination.form));
         let resumable = checkpoint
             .zip(file.clone())
-            .filter(|(checkpoint, (_, form))| checkpoint.is_of(rift, *form, message));
+            .filter(|(checkpoint, (_, form))| checkpoint.is_of(&vouched, *form));
         let resumable = resumable.map(|(checkpoint, (file, _))| (checkpoint.place.clone(), file));
         read.download = Some(Box::new(Download {
             message,
-            rift,
+            vouched,
             sink: Some(Box::new(Sink::new(message, cipher.clone(), proof, file))),
             checker: None,
             is_checking: false,
@@ -223,7 +204,7 @@ impl Node {
         let limit = read.limit(frame_bytes).unwrap_or(0);
         let (Some(asked), Some(download)) = (&mut read.asked, &mut read.download) else { return };
         let (Some(accepted), Some(sink)) = (asked.accepted.take(), &download.sink) else { return };
-        let (head, origin) = *accepted;
+        let Accepted { head, origin, .. } = *accepted;
         if head.is_whole() {
             let frame = Frame { bytes: FrameBytes::Whole(head.body), frontier: Vec::new() };
             let checked = sink.checker().check(frame);
@@ -236,42 +217,7 @@ impl Node {
         let order = Order::Fetch { read: asked.id, origin, head, offset, frontier, limit };
         self.order(order);
         self.report_progress(key);
-        self.feed(key);
-    }
-
-    /// Does the driver's part, for a message that is being read from the pier.
-    fn feed(&mut self, key: ReadKey) {
-        let Some(Read { asked: Some(asked), download: Some(download), is_busy: false, .. }) =
-            self.reads.table.get(&key)
-        else {
-            return;
-        };
-        let (id, offset) = (asked.id, download.received);
-        let is_due = asked.is_fetching && offset < download.limit.min(download.message.total_bytes);
-        if let Some(message) = asked.replica.clone().filter(|_| is_due) {
-            self.step(
-                key,
-                move || (id, message.read_frame(offset)),
-                |node, key, (id, frame)| {
-                    let read =
-                        node.reads.by_id.get(&id).and_then(|key| node.reads.table.get_mut(key));
-                    let Some(download) = read.and_then(|read| read.download.as_mut()) else {
-                        return;
-                    };
-                    match frame {
-                        Ok((bytes, frontier)) => {
-                            download.received += bytes.len() as u64;
-                            download
-                                .unchecked
-                                .push_back(Frame { bytes: FrameBytes::Whole(bytes), frontier });
-                        }
-                        Err(error) => {
-                            node.end_read(key, Err(super::replica::unusable(&error)), None)
-                        }
-                    }
-                },
-            );
-        }
+        self.feed_from_replica(key);
     }
 
     fn write_frames(&mut self, key: ReadKey) {
@@ -353,7 +299,7 @@ impl Node {
         let (offset, message) = (place.offset(), download.message);
         (download.synced, download.synced_at) = (offset, self.now);
         let checkpoint =
-            Checkpoint::new(&read.plan.source, download.rift, destination.form, message, place);
+            Checkpoint::new(&read.plan.source, download.vouched.clone(), destination.form, place);
         let label = destination.label.clone();
         self.put_checkpoint(label, checkpoint);
         self.when_durable(move |node| {
@@ -382,35 +328,6 @@ impl Node {
         }
         self.drop_download(key);
         self.reads.table.remove(&key);
-    }
-
-    /// Takes the label or the memory that a download needs, and returns whether it could.
-    fn claim_room(&mut self, key: ReadKey, message: Claimed) -> bool {
-        let reads = &mut self.reads;
-        let Some(Read { plan, .. }) = reads.table.get(&key) else { return false };
-        if let Some(destination) = plan.destination() {
-            return *reads.labels.entry(destination.label.clone()).or_insert(key) == key;
-        }
-        let bytes = message.total_bytes;
-        let budget =
-            if bytes <= SMALL_BYTES { SMALL_MEMORY_BUDGET_BYTES } else { MEMORY_BUDGET_BYTES };
-        let host_has_room =
-            plan.host.as_ref().is_none_or(|(asker, _)| self.hosts.has_room(asker.host));
-        let is_leaf = bytes <= mesa_wire::lockstep::LEAF_BYTES as u64;
-        let has_room = is_leaf || host_has_room && reads.reserved_bytes + bytes <= budget;
-        reads.reserved_bytes += if has_room { bytes } else { 0 };
-        has_room
-    }
-
-    fn drop_download(&mut self, key: ReadKey) {
-        let reads = &mut self.reads;
-        let Some(read) = reads.table.get_mut(&key) else { return };
-        let Some(download) = read.download.take() else { return };
-        match read.plan.destination() {
-            Some(destination) => drop(reads.labels.remove(&destination.label)),
-            None => reads.reserved_bytes -= download.message.total_bytes,
-        }
-        reads.note_room();
     }
 
     fn report_progress(&mut self, key: ReadKey) {
@@ -444,6 +361,18 @@ impl Node {
             then(self, key, result);
             self.advance(key);
         }
+    }
+}
+
+impl Download {
+    /// Where the next frame starts, if it may be fetched now.
+    pub(super) fn due_offset(&self) -> Option<u64> {
+        Some(self.received).filter(|&offset| offset < self.limit.min(self.message.total_bytes))
+    }
+
+    pub(super) fn receive(&mut self, frame: Frame, bytes: u64) {
+        self.received += bytes;
+        self.unchecked.push_back(frame);
     }
 }
 

@@ -84,14 +84,16 @@ impl Read {
 }
 
 impl Node {
-    /// Starts a read over Fine if its publisher is pinned to that, and returns whether it did.
+    /// Starts a read over Fine if its publisher is pinned to that and the pier lacks the value, and
+    /// returns whether it did.
     pub(super) fn ask_by_fine_alone(&mut self, key: ReadKey) -> bool {
         let Some(read) = self.reads.table.get(&key).filter(|read| read.suits_fine()) else {
             return false;
         };
         let ship = read.plan.source.ship;
         if self.agreement(ship).pin == Some(Protocol::Legacy) {
-            return self.start_fine(key);
+            let is_held = self.locate_source(&read.plan.source.clone()).is_ok_and(|(_, held)| held);
+            return !is_held && self.start_fine(key);
         }
         // The keys may have changed or come, and with them the name.
         if self.legacy.reads.table.contains_key(&key) {

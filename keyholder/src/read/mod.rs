@@ -13,6 +13,7 @@ mod hosts;
 mod inquiry;
 mod layout;
 mod replica;
+mod room;
 mod silence;
 mod sink;
 
@@ -132,11 +133,17 @@ struct Asked {
     topic: Topic,
     /// `None` for an attestation.
     inbound: Option<Box<Inbound>>,
-    /// An authentic first page that the driver has not yet been told to fetch by.
-    accepted: Option<Box<(Head, Origin)>>,
+    accepted: Option<Box<Accepted>>,
     is_fetching: bool,
     /// The message, if it is being read from the pier instead.
     replica: Option<Box<crate::store::Message>>,
+}
+
+/// An authentic first page that the driver has not yet been told to fetch by.
+struct Accepted {
+    message: sink::Claimed,
+    head: Head,
+    origin: Origin,
 }
 
 impl Plan {

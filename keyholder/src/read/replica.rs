@@ -5,8 +5,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use mesa_serf_proto::host::Failure;
 use mesa_serf_proto::pipe::{Origin, ReadId, Topic};
+use mesa_wire::lockstep::Hash;
 
-use super::ReadKey;
+use super::checker::{Frame, FrameBytes};
+use super::{Asked, Read, ReadKey};
 use crate::node::Node;
 use crate::store::Replica;
 
@@ -15,10 +17,12 @@ impl Node {
     pub(crate) fn restart_reads_of(&mut self, topic: &Topic) {
         let keys =
             self.reads.by_ship.range((topic.ship, 0)..=(topic.ship, u64::MAX)).map(|&(_, key)| key);
-        let asked = |key: &ReadKey| self.reads.table.get(key)?.asked.as_ref();
-        for key in
-            keys.filter(|key| asked(key).is_some_and(|it| it.topic == *topic)).collect::<Vec<_>>()
-        {
+        // One that the driver does not have may be waiting on Fine.
+        let may_want = |key: &ReadKey| {
+            let asked = self.reads.table.get(key).and_then(|read| read.asked.as_ref());
+            asked.is_none_or(|asked| asked.topic == *topic)
+        };
+        for key in keys.filter(may_want).collect::<Vec<_>>() {
             self.restart_read(key);
         }
     }
@@ -53,9 +57,41 @@ impl Node {
             }
         });
     }
+
+    /// Brings a download its next frame, if its message is being read from the pier.
+    pub(super) fn feed_from_replica(&mut self, key: ReadKey) {
+        let Some(Read {
+            asked: Some(Asked { id, is_fetching: true, replica: Some(message), .. }),
+            download: Some(download),
+            is_busy: false,
+            ..
+        }) = self.reads.table.get(&key)
+        else {
+            return;
+        };
+        let Some(offset) = download.due_offset() else { return };
+        let (id, message) = (*id, message.clone());
+        self.step(key, move || (id, message.read_frame(offset)), Self::take_replica_frame);
+    }
+
+    fn take_replica_frame(
+        &mut self,
+        key: ReadKey,
+        (id, frame): (ReadId, io::Result<(Vec<u8>, Vec<Hash>)>),
+    ) {
+        let read = self.reads.by_id.get(&id).and_then(|key| self.reads.table.get_mut(key));
+        let Some(download) = read.and_then(|read| read.download.as_mut()) else { return };
+        match frame {
+            Ok((bytes, frontier)) => {
+                let length = bytes.len() as u64;
+                download.receive(Frame { bytes: FrameBytes::Whole(bytes), frontier }, length);
+            }
+            Err(error) => self.end_read(key, Err(unusable(&error)), None),
+        }
+    }
 }
 
-pub(super) fn unusable(cause: &dyn std::fmt::Display) -> Failure {
+fn unusable(cause: &dyn std::fmt::Display) -> Failure {
     let text = format!(
         "this node's copy of the value cannot be used ({cause}); drop it with `mesa mirror remove`"
     );

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use mesa_serf_proto::bundle::Header;
 use mesa_serf_proto::host::{Failure, SaveForm};
-use mesa_serf_proto::pipe::BLOCK_BYTES;
+use mesa_serf_proto::pipe::{BLOCK_BYTES, Head, Topic};
 use mesa_wire::lockstep::{Hash, Prefix};
 use serde::{Deserialize, Serialize};
 
@@ -19,7 +19,7 @@ use crate::node::Scratch;
 const RECHECK_STEP_BYTES: u64 = 32 << 20;
 
 /// An authenticated message. Its total is only a claim until the last leaf verifies.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Claimed {
     pub(super) root: Hash,
     pub(super) total_bytes: u64,
@@ -71,6 +71,12 @@ pub(crate) struct Fetched {
 }
 
 impl Claimed {
+    /// The claim, with what vouches for it in its first page.
+    pub(super) fn header(self, topic: &Topic, head: &Head) -> Header {
+        let Self { root, total_bytes } = self;
+        Header { topic: topic.clone(), total_bytes, root, authenticator: head.authenticator }
+    }
+
     fn jam_bytes(&self, cipher: Option<&Cipher>) -> u64 {
         self.total_bytes - u64::from(cipher.is_some())
     }

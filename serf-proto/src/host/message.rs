@@ -219,7 +219,9 @@ pub struct Source {
 }
 
 /// The part of a publisher's namespace that a read looks in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
 pub enum Space {
     /// Values for anyone.
     Public,
