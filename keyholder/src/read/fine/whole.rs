@@ -1,0 +1,114 @@
+//! Checking the signature of a whole Fine message, and handing its value to the host.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mesa_serf_proto::host::{Failure, SaveForm};
+
+use crate::crypto::Pass;
+use crate::disk::DiskFile;
+use crate::error::disk_failure;
+use crate::legacy::fine::{Name, SIGNATURE_BYTES};
+use crate::legacy::{Bytes, FALLBACK_AFTER, Refused, Unshaped};
+use crate::node::{Node, Scratch, Turn};
+use crate::read::file_output::FileOutput;
+use crate::read::layout::Layout;
+use crate::read::{Fetched, ReadKey};
+
+impl Node {
+    pub(super) fn check_whole(&mut self, key: ReadKey, message: Bytes) {
+        let Some(fine) = self.legacy.reads.table.get(&key) else { return };
+        let (serial, name, ship, round_trip) =
+            (fine.serial, fine.name.clone(), fine.ship, fine.pump.round_trip);
+        self.contact(ship).round_trip = round_trip;
+        // A bare signature says that the path has no value. Mesa never says so, and nor do we.
+        if message.length <= SIGNATURE_BYTES {
+            self.stop_fine(key);
+            return self.after(FALLBACK_AFTER, move |node| _ = node.start_fine(key));
+        }
+        let Some(peer) = self.keys.peer(ship) else { return self.restart_fine(key) };
+        self.in_turn(Turn::Reshaping, move |node| {
+            node.work(
+                move || authentic_jam(&name, &peer.pass, message),
+                move |node, jam| {
+                    node.end_turn(&Turn::Reshaping);
+                    match jam {
+                        _ if node.legacy.reads.find(key, serial).is_none() => {}
+                        Ok(Some(jam)) => node.hand_over(key, jam),
+                        Ok(None) | Err(Unshaped::Malformed) => {
+                            *node.legacy.drops.entry(Refused::Forged).or_default() += 1;
+                            node.restart_fine(key);
+                        }
+                        Err(cause) => node.end_read(key, Err(unusable(cause)), None),
+                    }
+                },
+            )
+        });
+    }
+
+    /// Ends a read with an authentic jam, unless Mesa has answered meanwhile.
+    fn hand_over(&mut self, key: ReadKey, jam: Bytes) {
+        let Some(read) = self.reads.table.get(&key).filter(|read| read.suits_fine()) else {
+            return self.stop_fine(key);
+        };
+        let destination = read.plan.destination();
+        let label = destination.map(|destination| destination.label.clone());
+        let output = destination.map(|destination| (destination.file.clone(), destination.form));
+        if let Some(label) = &label {
+            // A read that is over may still be writing to the file.
+            if *self.reads.labels.entry(label.clone()).or_insert(key) != key {
+                return self
+                    .after(Duration::from_millis(100), move |node| node.hand_over(key, jam));
+            }
+            self.remove_checkpoint(label);
+        }
+        self.withdraw(key, None);
+        let scratch = self.scratch.clone();
+        let write = move || (label, write_out(&jam, output, &scratch));
+        self.step(key, write, |node, key, (label, fetched)| {
+            label.inspect(|label| _ = node.reads.labels.remove(label));
+            node.reads.note_room();
+            node.end_read(key, fetched, None);
+        });
+    }
+}
+
+/// The jam in a message, if its signature holds.
+fn authentic_jam(name: &Name, pass: &Pass, message: Bytes) -> Result<Option<Bytes>, Unshaped> {
+    let signature = message.get(0, SIGNATURE_BYTES)?.try_into().map_err(|_| Unshaped::Malformed)?;
+    let jam = message.skip(SIGNATURE_BYTES);
+    let statement = name.message_statement(jam.clone())?;
+    let holds = pass.verify_pieces(statement.pieces().map(|piece| Ok(piece?.1)), &signature)?;
+    Ok(holds.then_some(jam))
+}
+
+fn write_out(
+    jam: &Bytes,
+    output: Option<(Arc<dyn DiskFile>, SaveForm)>,
+    scratch: &Scratch,
+) -> Result<Fetched, Failure> {
+    let unreadable = |error: io::Error| unusable(error.into());
+    let Some((file, form)) = output else {
+        return Ok(Fetched {
+            jam: jam.get(0, jam.length).map_err(unreadable)?,
+            ..Fetched::default()
+        });
+    };
+    let layout = (form == SaveForm::Jam).then(|| Layout::whole(jam.length));
+    let mut output = FileOutput::new(file, layout);
+    let mut staging = output.stage(scratch.take());
+    for piece in jam.pieces() {
+        let (offset, bytes) = piece.map_err(unreadable)?;
+        staging.push(offset, &bytes)?;
+    }
+    staging.flush()?;
+    Ok(Fetched { file_bytes: output.finish(jam.length)?, ..Fetched::default() })
+}
+
+pub(super) fn unusable(cause: Unshaped) -> Failure {
+    match cause {
+        Unshaped::Disk(error) => disk_failure("gather the download in the pier", &error),
+        cause => Failure::new("too-large", format!("{cause}; have the publisher speak Mesa")),
+    }
+}
