@@ -8,7 +8,12 @@ fn read(name: &str) -> String {
 }
 
 fn number(digits: &str) -> u64 {
-    digits.trim().replace([',', '_'], "").parse().unwrap_or_else(|_| panic!("{digits}"))
+    digits
+        .trim()
+        .trim_end_matches(".0")
+        .replace([',', '_'], "")
+        .parse()
+        .unwrap_or_else(|_| panic!("{digits}"))
 }
 
 fn stated(text: &str) -> u64 {
@@ -30,9 +35,15 @@ fn defined(file: &str, constant: &str) -> u64 {
 
 #[test]
 fn every_row_matches_its_constant() {
-    let page = read("docs/limits.md");
-    let rows: Vec<_> = page.lines().filter(|line| line.starts_with('|')).skip(2).collect();
-    assert!(rows.len() > 30);
+    check_table("docs/limits.md");
+    check_table("docs/legacy.md");
+}
+
+fn check_table(page: &str) {
+    let page = read(page);
+    let table = page.lines().skip_while(|line| !line.ends_with("| Constant |")).skip(2);
+    let rows: Vec<_> = table.take_while(|line| line.starts_with('|')).collect();
+    assert!(rows.len() > 20);
     for row in rows {
         let cells: Vec<_> = row.split('|').map(str::trim).collect();
         let names: Vec<_> = cells[4].split('`').collect();

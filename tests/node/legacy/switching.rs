@@ -1,13 +1,21 @@
 //! Choosing a protocol: falling back, upgrading, pinning, and turning legacy off.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use mesa_serf_proto::host::{Audience, Protocol, Request, Source, Space};
+use mesa_serf_proto::host::{
+    Audience, Content, Protocol, Reply, Request, RequestId, Source, Space,
+};
 use mesa_wire::packet::Packet;
 
 use super::{assert_pleads, await_agreed, pin};
-use crate::support::{Faults, Launch, NEC, Node, Proxy, Verdict, ZOD, noun, wait_until};
+use crate::support::{
+    Faults, Host, Launch, MIB, NEC, Node, Proxy, Verdict, ZOD, noun, path, wait_until,
+};
+
+const AMES_LIMIT_BYTES: u64 = 128 * MIB;
 
 #[test]
 fn a_peer_that_is_silent_in_mesa_is_reached_in_legacy_and_then_upgraded() {
@@ -37,6 +45,46 @@ fn a_peer_that_is_silent_in_mesa_is_reached_in_legacy_and_then_upgraded() {
     await_agreed(&zod, NEC, Protocol::Mesa);
     assert_pleads(&mut host, &mut sink, ZOD, 2, &noun("2"));
     wait_until("the offers' flows to go", || nec.count("tables", "flows") == 1);
+}
+
+/// Sends a plea that is too large for Ames to a peer that is silent in Mesa, and then a small one
+/// that settles the two on legacy.
+fn plead_past_the_limit(nec: &Node, zod: &Node) -> (Proxy, [Host; 2], RequestId) {
+    let proxy = Proxy::with_hook(zod.address, Faults::default(), |_, datagram| {
+        if Packet::decode(datagram).is_ok() { Verdict::Drop } else { Verdict::Pass }
+    });
+    nec.route(ZOD, proxy.address);
+    let file = File::create_new(nec.file("large")).unwrap();
+    file.write_all_at(&[1], AMES_LIMIT_BYTES).unwrap();
+    let (mut host, mut sink) = (nec.host(), zod.host());
+    let payload = Content::Mime { media_type: path("/text/plain"), file };
+    let large = host.send(Host::plea(ZOD, 2, 1, payload));
+    wait_until("the plea to be stored", || nec.count("tables", "queued_messages") == 1);
+    sink.perform(Request::Sink);
+    assert_pleads(&mut host, &mut sink, ZOD, 1, &noun("1"));
+    (proxy, [host, sink], large)
+}
+
+#[test]
+fn a_plea_too_large_for_ames_waits_for_the_upgrade() {
+    let (zod, nec) = Node::pair();
+    let (proxy, [mut host, mut sink], large) = plead_past_the_limit(&nec, &zod);
+    await_agreed(&nec, ZOD, Protocol::Mesa);
+    drop(proxy);
+    nec.host().perform(Request::Tame { ship: ZOD });
+    nec.route(ZOD, zod.address);
+    let (_, Reply::PleaFile { flow, number, file }) = sink.receive() else { panic!("no plea") };
+    assert!(file.metadata().unwrap().len() > AMES_LIMIT_BYTES);
+    sink.perform(Request::Done { flow, number, error: None });
+    assert_eq!(host.done(&large), None);
+}
+
+#[test]
+fn a_plea_too_large_for_ames_is_nacked_once_the_upgrade_is_declined() {
+    let (zod, nec) = Node::pair();
+    pin(&zod, NEC, Some(Protocol::Legacy));
+    let (_proxy, [mut host, _], large) = plead_past_the_limit(&nec, &zod);
+    assert!(host.done(&large).unwrap().as_cell().unwrap().0.is("too-large"));
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod planted;
 mod plot;
 mod routes;
 mod series;
+mod stalled_pleas;
 mod switching;
 
 use fastrand::Rng;

@@ -108,7 +108,7 @@ impl Node {
             self.flows.ames.pushes.remove(&Stream::Explanations(id));
             return true;
         };
-        let Agreement { agreed, pin, .. } = self.agreement(id.ship);
+        let Agreement { agreed, pin, is_declined } = self.agreement(id.ship);
         let switch = flow.queue.front().and_then(|queued| Switch::real(&queued.message));
         let chosen = switch.map(Switch::leaves).or(pin).or(agreed).unwrap_or(Protocol::Mesa);
         let is_corked = id.opener == Opener::Them && flow.record.is_closing;
@@ -130,7 +130,8 @@ impl Node {
         }
         let in_both = may_fall_back && self.flows.ames.doubts.get(&id.ship) == Some(&Doubt::Silent);
         if chosen == Protocol::Legacy || in_both {
-            self.push_message(id, chosen == Protocol::Mesa);
+            let may_upgrade = pin.is_none() && !is_declined;
+            self.push_message(id, chosen == Protocol::Mesa || may_upgrade);
         }
         if self.flows.ames.explanations.contains_key(&id) {
             self.when_durable(move |node| node.push_explanation(id));
@@ -154,10 +155,22 @@ impl Node {
         let doubt = self.flows.ames.doubts.get_mut(&ship);
         let doubt = doubt.map(|doubt| std::mem::replace(doubt, Doubt::Answered));
         let was_in_use = old.pin.or(old.agreed).unwrap_or(Protocol::Mesa);
-        if was_in_use != old.pin.unwrap_or(protocol) || doubt == Some(Doubt::Silent) {
+        if was_in_use != old.pin.unwrap_or(protocol)
+            || doubt == Some(Doubt::Silent)
+            || is_declined && !old.is_declined
+        {
             self.defer(Box::new(move |node| node.restart_flows(Some(ship))));
         }
         self.offer_switch_soon(ship);
+    }
+
+    /// A peer has nacked our offer, so what was held back for an upgrade goes as it is.
+    pub(super) fn note_declined(&mut self, ship: Ship) {
+        tracing::info!("{ship} declines to switch protocols");
+        self.put_agreement(ship, Agreement { is_declined: true, ..self.agreement(ship) });
+        self.defer(Box::new(move |node| {
+            node.flows.ids(Some(ship)).into_iter().for_each(|id| node.send_next(id));
+        }));
     }
 
     /// Returns whether there was room.

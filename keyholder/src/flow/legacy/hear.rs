@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use mesa_serf_proto::host::Protocol;
 use mesa_wire::Noun;
-use mesa_wire::legacy::FRAGMENT_BYTES;
 
 use super::Fragment;
-use super::partial::{self, MAX_FRAGMENTS};
+use super::partial::{self, MAX_FRAGMENTS, MAX_MESSAGE_BYTES};
 use crate::disk::Disk;
 use crate::flow::incoming::Beginning;
 use crate::flow::records::Arrived;
@@ -192,8 +191,8 @@ impl Node {
         if is_due && id.opener == Opener::Them && self.open_peers_flow(id).is_ok() {
             self.note_new_message(id, fragment);
             self.flows.ames.unanswered.insert((id, fragment.number));
-            let max_bytes = MAX_FRAGMENTS * FRAGMENT_BYTES as u64;
-            let text = format!("a plea may be at most {max_bytes} bytes in legacy Ames; use Mesa");
+            let text =
+                format!("a plea may be at most {MAX_MESSAGE_BYTES} bytes in legacy Ames; use Mesa");
             self.refuse(id, "too-large", &text);
         }
         Err(Refused::OverLimit)

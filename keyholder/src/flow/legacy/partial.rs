@@ -12,22 +12,27 @@ use serde::{Deserialize, Serialize};
 
 use super::Fragment;
 use crate::error::damaged;
-use crate::flow::FlowId;
 use crate::flow::budget::Share;
+use crate::flow::{FlowId, Opener};
 use crate::legacy::{Bytes, Pump, Refused};
 use crate::node::Node;
 use crate::records::{Database, Kind, Record};
 
-/// The fragments of the longest message: 128 MiB.
-pub(super) const MAX_FRAGMENTS: u64 = 128 << 10;
+/// The longest message that is taken.
+pub(super) const MAX_MESSAGE_BYTES: u64 = 128 << 20;
+pub(super) const MAX_FRAGMENTS: u64 = MAX_MESSAGE_BYTES / FRAGMENT_BYTES as u64;
 
 /// What may be half received from one ship, and from all of its class. A message counts for all
 /// that it claims.
-const ONE_SHIP: Usage = Usage { messages: 256, fragments: 2 * MAX_FRAGMENTS };
-const ONE_CLASS: Usage = Usage { messages: 4096, fragments: 16 * MAX_FRAGMENTS };
+const ONE_SHIP: Usage = Usage { messages: ONE_SHIP_MESSAGES, bytes: ONE_SHIP_BYTES };
+const ONE_CLASS: Usage = Usage { messages: ONE_CLASS_MESSAGES, bytes: ONE_CLASS_BYTES };
+const ONE_SHIP_MESSAGES: u64 = 256;
+const ONE_SHIP_BYTES: u64 = 256 << 20;
+const ONE_CLASS_MESSAGES: u64 = 4096;
+const ONE_CLASS_BYTES: u64 = 2 << 30;
 
-/// When there is no room, a message that has made no progress for this long gives way.
-const ABANDONED_AFTER: Duration = Duration::from_secs(600);
+/// When there is no room, a plea that has made no progress for this long is nacked to make some.
+const STALLED_AFTER: Duration = Duration::from_secs(600);
 
 type Key = (FlowId, u64);
 
@@ -56,7 +61,7 @@ struct Piece(Vec<u8>);
 #[derive(Clone, Copy, Default)]
 struct Usage {
     messages: u64,
-    fragments: u64,
+    bytes: u64,
 }
 
 impl Record for Partial {
@@ -96,8 +101,7 @@ impl Partials {
     fn insert(&mut self, key: Key, partial: Partial) {
         for share in Share::of(key.0.ship) {
             let usage = self.usage.entry(share).or_default();
-            (usage.messages, usage.fragments) =
-                (usage.messages + 1, usage.fragments + partial.count);
+            (usage.messages, usage.bytes) = (usage.messages + 1, usage.bytes + partial.max_bytes());
         }
         self.table.insert(key, partial);
     }
@@ -109,7 +113,7 @@ impl Partials {
         let usage = self.usage.get(&share).copied().unwrap_or_default();
         let parts = if is_next { 1 } else { 2 };
         usage.messages < limit.messages / parts
-            && usage.fragments + count <= limit.fragments / parts
+            && usage.bytes + count * FRAGMENT_BYTES as u64 <= limit.bytes / parts
     }
 }
 
@@ -150,13 +154,13 @@ impl Node {
         let Partials { table, usage } = &mut self.flows.ames.partials;
         for (key, partial) in table.extract_if(keys, |_, _| true) {
             self.records.remove::<Partial>(&key);
-            for index in (0..partial.gapless).chain(partial.early) {
+            for index in (0..partial.gapless).chain(partial.early.iter().copied()) {
                 self.records.remove::<Piece>(&(key, index));
             }
             for share in Share::of(key.0.ship) {
-                if let Some(Usage { messages: messages @ 2.., fragments }) = usage.remove(&share) {
-                    let fragments = fragments - partial.count;
-                    usage.insert(share, Usage { messages: messages - 1, fragments });
+                if let Some(Usage { messages: messages @ 2.., bytes }) = usage.remove(&share) {
+                    let bytes = bytes - partial.max_bytes();
+                    usage.insert(share, Usage { messages: messages - 1, bytes });
                 }
             }
         }
@@ -165,22 +169,40 @@ impl Node {
     fn make_room(&mut self, ship: Ship, count: u64, is_next: bool) -> Result<(), Refused> {
         for share in Share::of(ship) {
             while !self.flows.ames.partials.has_room(share, count, is_next) {
-                let partials = self.flows.ames.partials.table.iter_mut();
-                let mut partials =
-                    partials.filter(|(key, _)| Share::of(key.0.ship).contains(&share));
-                let abandoned = partials.find_map(|(&key, partial)| {
-                    let idle = self.now - *partial.progress_at.get_or_insert(self.now);
-                    (is_next
-                        && idle >= ABANDONED_AFTER
-                        && !partial.is_assembling
-                        && partial.gapless < partial.count)
-                        .then_some(key)
-                });
-                let key = abandoned.ok_or(Refused::OverLimit)?;
+                let stalled = if is_next { self.find_stalled(share) } else { None };
+                let key @ (id, _) = stalled.ok_or(Refused::OverLimit)?;
+                self.open_peers_flow(id).map_err(|_| Refused::OverLimit)?;
+                // One commit does both. The sender hears of it when it repeats its last fragment.
                 self.drop_partials(key..=key);
+                self.refuse(
+                    id,
+                    "stalled",
+                    "the plea stalled and its room was needed; send it again",
+                );
             }
         }
         Ok(())
+    }
+
+    /// A message that may give way. Its sender will never repeat what was acked, so it must be one
+    /// that can be nacked now: a plea that is next on its flow.
+    fn find_stalled(&mut self, share: Share) -> Option<Key> {
+        let (flows, now) = (&self.flows.table, self.now);
+        let can_nack = |(id, number): Key| {
+            id.opener == Opener::Them
+                && flows.get(&id).map_or(number == 1, |flow| {
+                    number == flow.record.heard + 1
+                        && !flow.record.is_closing
+                        && !flow.arrived.contains_key(&number)
+                })
+        };
+        let partials = self.flows.ames.partials.table.iter_mut();
+        let mut partials = partials.filter(|(key, _)| Share::of(key.0.ship).contains(&share));
+        partials.find_map(|(&key, partial)| {
+            let idle = now - *partial.progress_at.get_or_insert(now);
+            (idle >= STALLED_AFTER && partial.gapless < partial.count && can_nack(key))
+                .then_some(key)
+        })
     }
 }
 

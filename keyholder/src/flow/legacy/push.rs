@@ -10,7 +10,7 @@ use mesa_wire::legacy::{FRAGMENT_BYTES, Meaning, Plaintext};
 use mesa_wire::{Atom, Noun};
 
 use super::Stream;
-use super::partial::MAX_FRAGMENTS;
+use super::partial::MAX_MESSAGE_BYTES;
 use crate::disk::Disk;
 use crate::error::damaged;
 use crate::flow::{FlowId, Opener, Sending, message};
@@ -33,7 +33,7 @@ const HELD_BACK: Duration = Duration::from_secs(2);
 
 /// After this many timeouts in a row, the peer is doubted to be up.
 const TIMEOUTS_OF_SILENCE: u32 = 2;
-/// After this many, it may have dropped what it acked, and a message starts again: one that fits
+/// After this many, it may have lost what it acked, and a message starts again: one that fits
 /// in a run, and a longer one.
 const TIMEOUTS_OF_A_RESTART: [u32; 2] = [8, 128];
 
@@ -52,8 +52,9 @@ pub(super) struct Push {
 }
 
 impl Node {
-    /// Starts on a flow's next message. As a `fallback`, it must not be refused for its size.
-    pub(super) fn push_message(&mut self, id: FlowId, is_fallback: bool) {
+    /// Starts on a flow's next message. One that Ames may refuse for its size is held back for as
+    /// long as Mesa may yet carry it.
+    pub(super) fn push_message(&mut self, id: FlowId, may_use_mesa: bool) {
         let stream = Stream::Messages(id);
         let Some(flow) = self.flows.table.get(&id) else { return };
         let number = flow.record.acked + 1;
@@ -66,8 +67,7 @@ impl Node {
                 Some(body) => self.push_held(stream, number, body.jam()),
                 None => tracing::error!("a message to {} is malformed, and needs Mesa", id.ship),
             },
-            stored if is_fallback && stored.jam_bytes() > MAX_FRAGMENTS * FRAGMENT_BYTES as u64 => {
-            }
+            stored if may_use_mesa && stored.jam_bytes() > MAX_MESSAGE_BYTES => {}
             _ => {
                 let serial = self.open_push(stream, number);
                 self.prepare_long(id, serial);
@@ -271,6 +271,8 @@ impl Node {
             let Pump { count, timeouts, round_trip, .. } = push.pump;
             if count > 1 && timeouts >= TIMEOUTS_OF_A_RESTART[usize::from(count > RUN_FRAGMENTS)] {
                 push.pump = Pump::new(now, count, round_trip);
+                // It is still a retry, and must not take the probes that are kept for new messages.
+                push.pump.timeouts = 1;
             }
             if is_silent {
                 node.doubt(stream.id().ship);

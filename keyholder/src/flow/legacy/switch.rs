@@ -94,13 +94,11 @@ impl Node {
             return;
         };
         let is_own = self.flows.table.get(&id).is_some_and(|flow| flow.record.name.is_none());
-        let agreement = self.agreement(id.ship);
         if !is_nack {
             // A host that goes back by its own plea does not want the node to undo that.
             self.agree(id.ship, switch.to(), !is_own && switch == Switch::Back);
-        } else if switch.to() == agreement.pin.unwrap_or(Protocol::Mesa) {
-            tracing::info!("{} declines to switch protocols", id.ship);
-            self.put_agreement(id.ship, Agreement { is_declined: true, ..agreement });
+        } else if switch.to() == self.agreement(id.ship).pin.unwrap_or(Protocol::Mesa) {
+            self.note_declined(id.ship);
         }
         if let Some(flow) = self.flows.reference(id).filter(|_| is_own) {
             let cork = Queued { token: None, message: Stored::Inline(message::cork()) };
