@@ -22,7 +22,7 @@ pub(crate) fn list(node: &mut Node) -> Result<Vec<Folder>> {
     }
 }
 
-/// What a read would ask for, and whether the node holds that already.
+/// What a read would ask for, and whether that has been imported.
 pub(crate) fn wire_name(node: &mut Node, source: &Source) -> Result<(WireName, bool)> {
     match node.call(Request::Name { source: source.clone() })? {
         Reply::Name { name, held } => Ok((name, held)),
@@ -30,20 +30,20 @@ pub(crate) fn wire_name(node: &mut Node, source: &Source) -> Result<(WireName, b
     }
 }
 
-/// Imports a value from the folder with the longest prefix that has a sound bundle of it, and gives
-/// its name for the caller to evict. A bad bundle is reported, and leaves the read to the network.
-pub(crate) fn borrow(node: &mut Node, source: &Source) -> Result<Option<WireName>> {
+/// Lends the node a value for as long as this connection lasts, from the folder with the longest
+/// prefix that has a sound bundle of it. A bad bundle is reported, and leaves the read to the network.
+pub(crate) fn lend(node: &mut Node, source: &Source) -> Result<()> {
     let mut folders = list(node)?;
     folders.retain(|folder| folder.ship == source.ship && source.path.starts_with(&folder.prefix));
     if folders.is_empty() {
-        return Ok(None);
+        return Ok(());
     }
     // If the value cannot be named, the read itself says why.
-    let Ok((name, false)) = wire_name(node, source) else { return Ok(None) };
+    let Ok((name, false)) = wire_name(node, source) else { return Ok(()) };
     for folder in folders.iter().rev() {
         for (path, file) in candidates(Path::new(&folder.location), &name) {
-            match node.call(Request::Import { name: Some(name.clone()), serve: false, file }) {
-                Ok(_) => return Ok(Some(name.clone())),
+            match node.call(Request::Lend { name: name.clone(), file }) {
+                Ok(_) => return Ok(()),
                 Err(error) if error.is::<Failure>() => {
                     note(format_args!("{}: {error}", path.display()))
                 }
@@ -51,7 +51,7 @@ pub(crate) fn borrow(node: &mut Node, source: &Source) -> Result<Option<WireName
             }
         }
     }
-    Ok(None)
+    Ok(())
 }
 
 /// The name that a bundle claims.

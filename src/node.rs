@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
-use mesa_serf_proto::host::{Client, Error, Reply, Request, RequestId, VERSION};
+use mesa_serf_proto::host::{Client, Error, Failure, Reply, Request, RequestId, VERSION};
 
 use crate::interrupt;
 use crate::progress::Progress;
@@ -45,9 +45,7 @@ impl Node {
 
     /// Makes sure of the connection, between requests that must not be sent twice.
     pub(crate) fn reconnect_if_lost(&mut self) -> Result<()> {
-        self.across_restarts(|node| {
-            node.client.receive_timeout(Duration::ZERO).map(drop).map_err(explain)
-        })
+        self.across_restarts(|node| node.try_receive().map(drop))
     }
 
     pub(crate) fn pier(&self) -> &Path {
@@ -87,6 +85,11 @@ impl Node {
                 }
             }
         }
+    }
+
+    /// The next reply, if it has come already.
+    pub(crate) fn try_receive(&mut self) -> Result<Option<(RequestId, Reply)>> {
+        self.client.receive_timeout(Duration::ZERO).map_err(explain)
     }
 
     /// The next reply, if one comes before `deadline`.
@@ -137,6 +140,11 @@ impl Node {
             }
         }
     }
+}
+
+/// Whether it is the node's failure of this kind.
+pub(crate) fn has_tag(error: &anyhow::Error, tag: &str) -> bool {
+    error.downcast_ref::<Failure>().is_some_and(|failure| failure.tag == tag)
 }
 
 pub(crate) fn unexpected() -> anyhow::Error {

@@ -79,14 +79,16 @@ pub(super) fn spool(node: &mut Node, value: &Value) -> Result<Partial> {
 fn write(node: &mut Node, value: &Value, partial: &Partial) -> Result<()> {
     let reply = node.across_restarts(|node| {
         let file = partial.file().try_clone()?;
-        node.call(match value {
+        let request = match value {
             Value::Own(audience, path) => {
                 Request::Export { audience: *audience, path: path.clone(), file }
             }
             Value::Other(source) => {
+                folders::lend(node, source)?;
                 Request::Bundle { source: source.clone(), label: partial.label(), file }
             }
-        })
+        };
+        node.call(request)
     });
     // Only a download can be resumed.
     match reply.inspect_err(|_| {

@@ -23,7 +23,7 @@ pub(super) fn run(args: &Args, pier: &Path) -> Result<()> {
     for path in &args.files {
         let file = input::regular(input::open(path)?, pier)?;
         let imported = folders::check_file_name(path, &file)
-            .and_then(|()| node.call(Request::Import { name: None, serve: !args.no_serve, file }));
+            .and_then(|()| node.call(Request::Import { serve: !args.no_serve, file }));
         let Reply::Replicas(replicas) = imported.with_context(|| path.display().to_string())?
         else {
             return Err(unexpected());

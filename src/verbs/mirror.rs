@@ -58,7 +58,7 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
             let partial = export::spool(&mut node, &Value::Other(whence.source(ship, path)))?;
             let file = File::open(partial.path())?;
             partial.remove();
-            node.call(Request::Import { name: None, serve: true, file }).map(drop)
+            node.call(Request::Import { serve: true, file }).map(drop)
         }
         Args::List { json } => list(&replicas(&mut node)?, json),
         Args::Remove { ship, path, whence } => {

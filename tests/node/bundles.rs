@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::io::{Cursor, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -189,6 +190,42 @@ fn a_folder_is_the_first_source_for_its_prefix() {
 
     reader.run(&["folder", "remove", "~zod", "/films"]).success();
     assert_eq!(reader.run(&["folder", "list", "--json"]).text(), "[]\n");
+}
+
+#[test]
+fn a_get_from_a_folder_drops_only_what_nothing_else_needs() {
+    let (publisher, reader) = Node::pair();
+    let (folder, sample) = (publisher.file("usb"), Sample::random(40 * MIB));
+    fs::create_dir(&folder).unwrap();
+    publisher.publish("/film", &sample, &[]);
+    let bundle = export(&publisher, "usb/film", &["/film"]);
+    reader.run(&["folder", "add", "~zod", "/", text(&folder)]).success();
+    let start_get = || {
+        let (mut output, writer) = std::io::pipe().unwrap();
+        let get = Job::with_output(&mut reader.command(&["get", "~zod", "/film"]), writer);
+        let mut first = [0];
+        output.read_exact(&mut first).unwrap();
+        (get, Cursor::new(first).chain(output))
+    };
+    let finish = |(get, output): (Job, _)| {
+        sample.assert_read_from(output);
+        get.finish().success();
+    };
+    let [first, second] = [start_get(), start_get()];
+    finish(first);
+    // The second must start again, and has no network to turn to.
+    reader.keyholder().kill();
+    finish(second);
+    let values = reader.pier().join("values");
+    wait_until("the copies to go", || files_under(&values).is_empty());
+
+    let again = export(&reader, "again", &["~zod", "/film"]);
+    assert!(fs::read(again).unwrap() == fs::read(&bundle).unwrap());
+    let get = start_get();
+    reader.run(&["import", text(&bundle)]).success();
+    finish(get);
+    wait_until("the lent copy to go", || files_under(&values).len() == 1);
+    assert_eq!(held(&reader), 1);
 }
 
 #[test]

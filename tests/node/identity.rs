@@ -80,6 +80,7 @@ fn new_comets_keep_their_names_and_attest_to_each_other() {
 
     let sample = Sample::random(5000);
     let (ship, via) = (other.ship.to_string(), other.address.to_string());
+    one.run(&["publish", "/for-you", sample.name(), "--to", &ship]).refusal("`mesa poke`");
     one.run(&["poke", &ship, "--agent", "ping", "~", "--via", &via]).success();
     one.publish("/for-you", &sample, &["--to", &ship]);
     other.assert_gets(&one, "/for-you", &["--private"], &sample);

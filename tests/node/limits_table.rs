@@ -50,3 +50,24 @@ fn check_table(page: &str) {
         assert_eq!(stated(cells[2]), defined(names[1], names[3]), "{row}");
     }
 }
+
+/// Each of these is defined in the unit that it is stated in.
+#[test]
+fn every_constant_of_the_extensions_is_as_stated() {
+    let first_number = |text: &str| {
+        let mut words = text.split(|it: char| !it.is_ascii_digit() && !",_".contains(it));
+        number(words.find(|word| word.starts_with(|it: char| it.is_ascii_digit())).unwrap())
+    };
+    let page = read("docs/extensions.md");
+    let (_, table) = page.split_once("## Constants").unwrap();
+    let rows: Vec<_> = table.lines().filter(|line| line.starts_with('|')).skip(2).collect();
+    assert!(rows.len() > 10);
+    for row in rows {
+        let cells: Vec<_> = row.split('|').map(str::trim).collect();
+        let names: Vec<_> = cells[3].split('`').collect();
+        let source = read(names[1]);
+        let (_, rest) = source.split_once(&format!("const {}:", names[3])).expect(row);
+        let value = rest.split(['=', ';']).nth(1).unwrap();
+        assert_eq!(first_number(cells[2]), first_number(value), "{row}");
+    }
+}

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use mesa_serf_proto::host::{Content, Request};
+use mesa_serf_proto::host::{Content, Reply, Request, SaveForm, Source, Space};
 use nix::sys::signal::Signal;
 
 use crate::support::*;
@@ -76,6 +76,7 @@ fn write_fixture(directory: &Path) {
     }
     zod.publish("/withdrawn", &content(5), &[]);
     zod.run(&["unpublish", "/withdrawn"]).success();
+    write_extensions(&zod, &nec);
 
     // One plea has been taken from ~nec, and one to ~nec has had no answer.
     let (mut host, mut peer) = (zod.host(), nec.host());
@@ -104,6 +105,7 @@ fn check_fixture(fixture: &Path) {
         nec.assert_gets(&zod, at, space, &content(bytes));
     }
     zod.run(&["publish", "/withdrawn", content(6).name()]).refusal("another value");
+    check_extensions(&zod, &nec);
 
     let (mut host, mut peer) = (zod.host(), nec.host());
     host.perform(Request::Sink);
@@ -112,6 +114,51 @@ fn check_fixture(fixture: &Path) {
     peer.send(plea(ZOD, 1));
     peer.send(plea(ZOD, 2));
     assert_eq!(host.ack_next().number, 2);
+}
+
+/// A series with a pine given, a place, an imported value, a folder and an unfinished download.
+fn write_extensions(zod: &Node, nec: &Node) {
+    for flags in [&[][..], &["--rock"], &[]] {
+        zod.run(&[&["append", "/log", content(10).name()], flags].concat()).success();
+    }
+    nec.assert_gets(zod, "/log", &["--latest"], &content(10));
+    zod.run(&["follow", "nec", "/log", "--after", "1", "--count", "0"]).success();
+    let location = Some("/media/usb".into());
+    zod.host().perform(Request::Folder { ship: NEC, prefix: path("/films"), location });
+
+    nec.publish("/mirrored", &content(2000), &[]);
+    nec.publish("/unfinished", &content(3 << 20), &[]);
+    let gate = Gate::new(nec.address, 2 * MIB);
+    let source = Source { via: vec![gate.address], ..nec.source(Space::Public, "/unfinished") };
+    let mut options = fs::File::options();
+    let file = options.read(true).write(true).create(true).open(zod.file("part")).unwrap();
+    let mut host = zod.host();
+    host.send(Request::Save {
+        source,
+        form: SaveForm::Bytes,
+        label: "part".into(),
+        pace: None,
+        file,
+    });
+    host.find(|_, reply| matches!(reply, Reply::Progress { done, .. } if *done == 2 * MIB));
+    drop(host);
+    wait_until("a checkpoint", || {
+        let listed = zod.run(&["downloads", "--json"]).json()[0].take();
+        listed["active"] == false && listed["done_bytes"] == 2 * MIB
+    });
+    zod.run(&["mirror", "add", "nec", "/mirrored", "--via", &nec.address.to_string()]).success();
+    // The gate is about to go.
+    zod.host().perform(Request::Tame { ship: NEC });
+}
+
+fn check_extensions(zod: &Node, nec: &Node) {
+    let followed = nec.run(&["follow", "zod", "/log", "--count", "2"]).success();
+    assert_eq!(followed, fs::read(&content(10).path).unwrap().repeat(2));
+    Job::with_input(&mut nec.command(&["append", "/log"]), b"one\ntwo\n").finish().success();
+    assert_eq!(zod.run(&["follow", "nec", "/log", "--count", "1"]).text(), "two\n");
+    assert_eq!(zod.run(&["folder", "list", "--json"]).json()[0]["folder"], "/media/usb");
+    content(2000).assert_read_from(&zod.run(&["get", "nec", "/mirrored"]).success()[..]);
+    assert_eq!(zod.run(&["downloads", "--json"]).json()[0]["done_bytes"], 2 * MIB);
 }
 
 /// Unlike seeded noise, this cannot change with a dependency.

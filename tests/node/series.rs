@@ -1,6 +1,6 @@
 //! Sticky reads, and series: appending, following, and asking for the latest.
 
-use std::io::Write;
+use std::io::{BufRead, BufReader, Read, Write};
 use std::process::Stdio;
 
 use mesa_serf_proto::host::{Audience, Case, Content, Reply, Request, Space, Span, Start};
@@ -10,8 +10,8 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::support::{
-    Host, Job, Keys, Launch, MIB, NEC, Node, Outcome, Sample, Socket, ZOD, files_under, noun, path,
-    public_name, wait_until,
+    Gate, Host, Job, Keys, Launch, MIB, NEC, Node, Outcome, Sample, Socket, ZOD, files_under, noun,
+    path, public_name, random_atom, wait_until,
 };
 
 fn append(publisher: &Node, flags: &[&str], input: &str) {
@@ -43,7 +43,7 @@ fn wave(number: Option<u64>, value: Noun) -> Request {
 
 fn next_case(host: &mut Host) -> (Case, Noun) {
     match host.find(|_, reply| !matches!(reply, Reply::Waiting { .. })).1 {
-        Reply::Case { case, value } => (case, value),
+        Reply::Case { case, value, .. } => (case, value),
         other => panic!("{other:?} is no case"),
     }
 }
@@ -227,4 +227,96 @@ fn a_breach_of_the_publisher_starts_its_series_again() {
     reborn.host().call(wave(None, noun("[%txt 'new']")));
     reader.meet(reborn.identity());
     assert_eq!(next_case(&mut host), (Case::Wave(1), noun("[%txt 'new']")));
+}
+
+#[test]
+fn a_breach_and_then_a_restart_skip_no_wave() {
+    let (mut publisher, mut reader) = Node::pair();
+    append(&publisher, &[], &lines(1..=2));
+    let follower = start_follow(&reader, &publisher, &["--count", "5"]);
+    wait_until("the old waves", || follower.stdout() == lines(1..=2).as_bytes());
+
+    let lane = publisher.address.to_string();
+    publisher.stop(Signal::SIGTERM).success();
+    let reborn = Launch::new(Keys::new(ZOD, 2, 1)).listen(&lane).start();
+    reader.meet(reborn.identity());
+    reader.crash_and_resume();
+    append(&reborn, &[], &lines(3..=5));
+    assert_eq!(follower.finish().text(), lines(1..=5));
+}
+
+#[test]
+fn a_breach_clears_the_series_that_it_voids_at_once() {
+    let (publisher, reader) = Node::pair();
+    let sample = Sample::random(MIB / 8);
+    for readers in [&[][..], &["--to", "~nec"]] {
+        append(&publisher, &[&[sample.name()], readers].concat(), "");
+    }
+    let breach = |node: &Node| {
+        let key_file = Keys::new(node.ship, 2, 1).file().into_bytes().into();
+        node.host().perform(Request::Rekey { key_file });
+        publisher.introduce(&reader);
+    };
+    let told =
+        |space| match reader.host().call(Request::Pine { source: publisher.source(space, "/log") })
+        {
+            Reply::Latest { span, .. } => span,
+            other => panic!("{other:?} is no span"),
+        };
+    let [kept, cleared] = [1, 2].map(|oldest| Span { oldest, latest: 1, rock: None });
+    breach(&reader);
+    assert_eq!([Space::Public, Space::Private].map(told), [kept, cleared]);
+    breach(&publisher);
+    assert_eq!(told(Space::Public), cleared);
+    let values = publisher.pier().join("values");
+    wait_until("the space to be freed", || files_under(&values).is_empty());
+}
+
+#[test]
+fn a_large_wave_that_is_no_file_or_is_deleted_does_not_end_a_follow() {
+    let (publisher, reader) = Node::pair();
+    let pair = Noun::tuple(["pair".into(), random_atom(33 << 20, 1).into(), 1u64.into()]);
+    append(&publisher, &[Sample::of(&pair.jam()).name(), "--jam"], "");
+    append(&publisher, &[], &lines(2..=2));
+    let outcome = follow(&reader, &publisher, &["--count", "2"]);
+    assert!(outcome.stderr.contains("wave 1 is no file"), "{}", outcome.stderr);
+    assert_eq!(outcome.text(), lines(2..=2));
+
+    append(&publisher, &[Sample::random(33 * MIB).name()], "");
+    let gate = Gate::new(publisher.address, 2 * MIB);
+    // The reader has no other route, as it would have learnt one from the follow above.
+    let reader = Node::start(NEC);
+    reader.meet(publisher.identity());
+    let via = gate.address.to_string();
+    let flags = ["follow", "~zod", "/log", "--via", &via, "--after", "2", "--count", "1"];
+    let follower = Job::start(&mut reader.command(&flags));
+    gate.wait_for(MIB);
+    append(&publisher, &["--keep", "1"], &lines(4..=4));
+    let outcome = follower.finish();
+    for part in ["wave 3 was deleted", "missed waves 3 to 3"] {
+        assert!(outcome.stderr.contains(part), "{}", outcome.stderr);
+    }
+    assert!(outcome.success().ends_with(lines(4..=4).as_bytes()));
+    assert_eq!(files_under(&reader.pier().join("spool")).len(), 0);
+}
+
+#[test]
+fn a_follower_whose_output_is_behind_still_saves_each_place() {
+    let (publisher, reader) = Node::pair();
+    let line = |number: usize| format!("{number} {}\n", "x".repeat(60_000));
+    append(&publisher, &[], &(1..=200).map(line).collect::<String>());
+    let (output, writer) = std::io::pipe().unwrap();
+    let via = publisher.address.to_string();
+    let follower =
+        Job::with_output(&mut reader.command(&["follow", "~zod", "/log", "--via", &via]), writer);
+    let (mut output, mut text) = (BufReader::new(output), String::new());
+    output.read_line(&mut text).unwrap();
+    wait_until("the node to hold back", || reader.count("tables", "open_reads") == 0);
+    (0..20).for_each(|_| _ = output.read_line(&mut text).unwrap());
+    follower.process().signal(Signal::SIGINT);
+    output.read_to_string(&mut text).unwrap();
+    assert!(!follower.finish().status.success());
+
+    let next = follow(&reader, &publisher, &["--count", "1", "--json"]).json();
+    assert_eq!(next["number"], text.matches('\n').count() + 1);
 }

@@ -2,27 +2,25 @@
 
 mod pine;
 mod places;
+mod window;
 
 use std::collections::BTreeMap;
 use std::io;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use mesa_serf_proto::host::{Case, Failure, Reply, Source, Span, Start};
+use mesa_serf_proto::host::{Case, Failure, Place, Reply, Source, Span, Start};
 use mesa_wire::Ship;
 use pine::{Freshness, Search};
 use places::Places;
+use window::Window;
 
 use crate::extension::{Extension, Kind};
 use crate::node::{Asker, Hosts, Node};
 use crate::read::{DELETED, MAX_NOUN_BYTES, Plan, ReadKey};
 use crate::records::Database;
 
-/// How many cases of a backlog are read at once.
-const MAX_WINDOW: u64 = 64;
-/// Cases that come early wait for their turn, up to this much. Others are read again later.
-const MAX_EARLY_BYTES: usize = 4 << 20;
-/// A read that takes this much more than twice the quickest was waiting for its wave to exist.
-const PROMPTNESS: Duration = Duration::from_millis(2);
+/// A follow that gets nothing for this long has reached the end of its series.
+const IDLE_AFTER: Duration = Duration::from_secs(2);
 /// The pause when a span names the very case that was found to be deleted.
 const STALE_PAUSE: Duration = Duration::from_secs(1);
 
@@ -37,36 +35,14 @@ pub(crate) struct Follows {
 struct Follow {
     asker: Asker,
     source: Source,
+    /// The last wave that the host has had.
     place: Option<Place>,
     stage: Stage,
-}
-
-/// The last wave that a host has had.
-#[derive(Clone, Copy)]
-struct Place {
-    number: u64,
-    /// The publisher's rift then, unless the host is to be believed whatever it is.
-    rift: Option<u32>,
 }
 
 enum Stage {
     Seeking(u64),
     Reading(Window),
-}
-
-struct Window {
-    due: Case,
-    /// The last wave that is known to exist.
-    latest: u64,
-    /// How many cases to read at once beyond that.
-    width: u64,
-    quickest: Duration,
-    slots: BTreeMap<Case, Slot>,
-}
-
-enum Slot {
-    Reading(ReadKey),
-    Ready { outcome: Result<Reply, Failure>, bytes: usize },
 }
 
 impl Follows {
@@ -92,45 +68,6 @@ impl Follows {
     }
 }
 
-impl Window {
-    /// The cases that should be under way and are not.
-    fn missing(&self) -> Vec<Case> {
-        let first = self.due.number();
-        let ahead = self.latest.saturating_sub(first).max(self.width - 1).min(MAX_WINDOW - 1);
-        let later = (1..=ahead).filter_map(|step| first.checked_add(step)).map(Case::Wave);
-        [self.due].into_iter().chain(later).filter(|case| !self.slots.contains_key(case)).collect()
-    }
-
-    /// Widens while waves are there for the asking, and narrows to one read at the series' end.
-    fn note_time(&mut self, taken: Duration) {
-        self.quickest = self.quickest.min(taken);
-        let was_there = taken <= self.quickest * 2 + PROMPTNESS;
-        self.width = if was_there { self.width + 1 } else { self.width / 2 }.clamp(1, MAX_WINDOW);
-    }
-
-    fn fill(&mut self, case: Case, outcome: Result<Reply, Failure>, bytes: usize) {
-        let held = |slot: &Slot| if let Slot::Ready { bytes, .. } = slot { *bytes } else { 0 };
-        if case == self.due
-            || self.slots.values().map(held).sum::<usize>() + bytes <= MAX_EARLY_BYTES
-        {
-            self.slots.insert(case, Slot::Ready { outcome, bytes });
-        } else {
-            self.slots.remove(&case);
-            (self.latest, self.width) = (0, 1);
-        }
-    }
-
-    fn take_due(&mut self) -> Option<(Case, Result<Reply, Failure>)> {
-        let slot = self.slots.first_entry().filter(|slot| *slot.key() == self.due)?;
-        let is_ready = matches!(slot.get(), Slot::Ready { .. });
-        let (case, Slot::Ready { outcome, .. }) = is_ready.then(|| slot.remove_entry())? else {
-            return None;
-        };
-        self.due = Case::Wave(case.number().saturating_add(1));
-        Some((case, outcome))
-    }
-}
-
 impl Node {
     pub(crate) fn follow(
         &mut self,
@@ -140,7 +77,7 @@ impl Node {
     ) -> Result<(), Failure> {
         Hosts::check_standing(self.follows.table.len())?;
         let place = match start {
-            Start::After(number) => Some(Place { number, rift: None }),
+            Start::After(place) => Some(place),
             Start::Saved(label) => self.follows.places.get(&source, label),
             _ => None,
         };
@@ -155,7 +92,7 @@ impl Node {
         }
     }
 
-    /// After a breach, a ship's series start again from 1.
+    /// After a breach, nothing of a ship's series is left, and their numbers may start again.
     pub(crate) fn restart_follows(&mut self, ship: Ship) {
         for key in self.follows.keys_where(|follow| follow.source.ship == ship) {
             if let Some(Follow { asker, source, .. }) = self.stop_follow(key) {
@@ -218,9 +155,7 @@ impl Node {
             return self
                 .after(STALE_PAUSE, move |node| node.find_start_again(key, due, Freshness::Exact));
         }
-        let (latest, slots) = (span.latest, BTreeMap::new());
-        follow.stage =
-            Stage::Reading(Window { due, latest, width: 1, quickest: Duration::MAX, slots });
+        follow.stage = Stage::Reading(Window::new(due, span.latest));
         if let Some(first) = next.filter(|&next| next < span.oldest) {
             let (asker, last) = (follow.asker.clone(), span.rock.unwrap_or(span.oldest - 1));
             self.reply(&asker, Reply::Missed { first, last });
@@ -259,28 +194,40 @@ impl Node {
     fn fill_window(&mut self, key: u64, series: &Source) -> Result<(), Failure> {
         for case in self.follows.window(key).map(|window| window.missing()).unwrap_or_default() {
             let read = self.read_case(key, case, series)?;
-            self.follows.window(key).map(|window| window.slots.insert(case, Slot::Reading(read)));
+            self.follows.window(key).into_iter().for_each(|window| window.start(case, read));
         }
-        let due = self.follows.window(key).and_then(|window| window.slots.get(&window.due));
-        if let Some(&Slot::Reading(read)) = due {
+        if let Some(read) = self.follows.window(key).and_then(|window| window.due_read()) {
             self.inquire_if_silent(read, &[Kind::Yore, Kind::Deny]);
         }
+        self.narrow_when_idle(key);
         Ok(())
+    }
+
+    /// A burst leaves many reads past the end of the series, each of which would be renewed.
+    fn narrow_when_idle(&mut self, key: u64) {
+        let Some(due) = self.follows.window(key).and_then(Window::start_watch) else { return };
+        self.after(IDLE_AFTER, move |node| {
+            let spare = node.follows.window(key).map(|window| window.end_watch(due));
+            spare.into_iter().flatten().for_each(|read| node.cancel_read(read));
+            node.narrow_when_idle(key);
+        });
     }
 
     fn read_case(&mut self, key: u64, case: Case, series: &Source) -> Result<ReadKey, Failure> {
         let source = Extension::of_case(case, &series.path).beside(series, self.ship())?;
-        let (path, asked_at): (_, Instant) = (source.path.clone(), self.now);
+        let (ship, path, asked_at) = (source.ship, source.path.clone(), self.now);
         self.start_read(Plan::to_memory(source, MAX_NOUN_BYTES), move |node, fetched| {
             let taken = node.now - asked_at;
-            node.follows.window(key).into_iter().for_each(|window| window.note_time(taken));
+            node.follows.window(key).into_iter().for_each(|window| window.note_time(case, taken));
             // What cannot go in a frame is the host's to read, by the path that it is told.
-            let elsewhere = Reply::CaseAt { case, path };
+            let rift = node.keys.rift(ship);
+            let elsewhere = Reply::CaseAt { rift, case, path };
             match fetched {
                 Ok(fetched) => {
                     let bytes = fetched.jam.len();
                     node.decode_value(fetched.jam, move |node, value| {
-                        let reply = value.map_or(elsewhere, |value| Reply::Case { case, value });
+                        let reply =
+                            value.map_or(elsewhere, |value| Reply::Case { rift, case, value });
                         node.take_case(key, case, Ok(reply), bytes);
                     });
                 }
@@ -309,13 +256,7 @@ impl Node {
         let follow = self.follows.table.remove(&key)?;
         match &follow.stage {
             Stage::Seeking(search) => drop(self.stop_search(*search)),
-            Stage::Reading(window) => {
-                for slot in window.slots.values() {
-                    if let Slot::Reading(read) = slot {
-                        self.cancel_read(*read);
-                    }
-                }
-            }
+            Stage::Reading(window) => window.reads().for_each(|read| self.cancel_read(read)),
         }
         Some(follow)
     }

@@ -3,11 +3,10 @@
 use std::collections::BTreeMap;
 use std::io;
 
-use mesa_serf_proto::host::{Failure, Source, Space};
+use mesa_serf_proto::host::{Failure, Place, Source, Space};
 use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 
-use super::Place;
 use crate::node::{Asker, Node};
 use crate::records::{Database, Kind, Record};
 
@@ -57,10 +56,10 @@ impl Node {
         asker: Asker,
         source: &Source,
         label: String,
-        number: Option<u64>,
+        place: Option<Place>,
     ) -> Result<(), Failure> {
         let (Places(places), key) = (&mut self.follows.places, PlaceKey::new(source, label));
-        match number {
+        match place {
             None => {
                 self.records.remove::<SavedPlace>(&key);
                 places.remove(&key);
@@ -71,8 +70,9 @@ impl Node {
                 );
                 return Err(Failure::new("limit", text));
             }
-            Some(number) => {
-                let place = SavedPlace { number, rift: self.keys.rift(source.ship) };
+            Some(Place { number, rift }) => {
+                let rift = rift.unwrap_or_else(|| self.keys.rift(source.ship));
+                let place = SavedPlace { number, rift };
                 self.records.put(&key, &place);
                 places.insert(key, place);
             }

@@ -4,7 +4,7 @@ use mesa_serf_proto::host::{Audience, Failure, Space};
 use mesa_serf_proto::pipe::{Authenticator, Topic};
 use mesa_wire::lockstep::Hash;
 use mesa_wire::packet::{Name, Part};
-use mesa_wire::{Path, Ship};
+use mesa_wire::{Path, Rank, Ship};
 
 use super::Keys;
 use crate::crypto::{Cipher, Key, Pass, Ring, WirePath, binding};
@@ -214,6 +214,12 @@ impl From<Unready> for Failure {
     fn from(unready: Unready) -> Self {
         match unready {
             Unready::Refused(failure) => failure,
+            Unready::Stranger(ship) if ship.rank() == Rank::Comet => Self::new(
+                "unknown-peer",
+                format!(
+                    "the keys of the comet {ship} are unknown; any `mesa get` or `mesa poke` that reaches it fetches them, or supply them with `mesa peer add`"
+                ),
+            ),
             Unready::Stranger(ship) => Self::new(
                 "unknown-peer",
                 format!("the keys of {ship} are unknown; supply them with `mesa peer add`"),

@@ -165,6 +165,7 @@ impl Node {
         };
         self.record_identity(&identity);
         self.take_identity(identity);
+        self.clear_voided_series();
         self.when_durable(move |node| node.reply(&asker, Reply::Okay));
         Ok(())
     }

@@ -190,6 +190,7 @@ impl Node {
             self.void_flows(Some(ship));
             self.remove_groups_of(ship);
             self.restart_follows(ship);
+            self.clear_voided_series();
             // A galaxy's lane was given to us, not learnt from it, so a breach does not void that.
             let lane = self.keys.hints.peek(&ship).copied().filter(|_| ship.rank() == Rank::Galaxy);
             self.tame(ship);

@@ -137,5 +137,6 @@ impl Node {
         self.store.unbind(is_gone);
         self.dismiss_from_flows(is_gone);
         self.dismiss_follows(is_gone);
+        self.end_loans(is_gone);
     }
 }

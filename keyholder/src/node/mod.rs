@@ -137,6 +137,7 @@ impl Node {
             node.records.commit_now()?;
             node.take_identity(identity);
         }
+        node.clear_voided_series();
         node.expire_finished_checkpoints();
         node.resume_flows();
         Ok(node)

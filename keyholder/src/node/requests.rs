@@ -4,6 +4,7 @@ use mesa_serf_proto::host::{self, Failure, Reply, Request};
 use mesa_serf_proto::pipe::Order;
 
 use super::{Asker, Node};
+use crate::store::NewCase;
 
 impl Node {
     pub(super) fn handle_request(&mut self, asker: Asker, request: Request) {
@@ -64,18 +65,18 @@ impl Node {
             }
 
             Request::Append { audience, path, number, value } => {
-                self.append_wave(asker, (audience, path), number, value)?
+                self.append(asker, (audience, path), NewCase::Wave(number), value)?
             }
             Request::Rock { audience, path, number, value } => {
-                self.append_rock(asker, (audience, path), number, value)?
+                self.append(asker, (audience, path), NewCase::Rock(number), value)?
             }
             Request::Series { audience, path, retention } => {
                 self.review_series(asker, (audience, path), retention)?
             }
             Request::Pine { source } => self.pine_for_host(asker, source)?,
             Request::Follow { source, start } => self.follow(asker, source, start)?,
-            Request::Place { source, label, number } => {
-                self.save_place(asker, &source, label, number)?
+            Request::Place { source, label, place } => {
+                self.save_place(asker, &source, label, place)?
             }
 
             Request::Export { audience, path, file } => {
@@ -84,7 +85,8 @@ impl Node {
             Request::Bundle { source, label, file } => {
                 self.save_for_host(asker, source, None, label, None, file)?
             }
-            Request::Import { name, serve, file } => self.import(asker, name, serve, file)?,
+            Request::Import { serve, file } => self.import(asker, serve, file)?,
+            Request::Lend { name, file } => self.borrow_bundle(asker, name, file)?,
             Request::Evict { name } => self.evict(asker, &name)?,
             Request::Folder { ship, prefix, location } => {
                 self.set_folder(asker, (ship, prefix), location)?

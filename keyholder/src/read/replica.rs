@@ -12,6 +12,9 @@ use super::{Asked, Read, ReadKey};
 use crate::node::Node;
 use crate::store::Replica;
 
+/// A frame's bytes, and the frontier after it.
+type StoredFrame = (Vec<u8>, Vec<Hash>);
+
 impl Node {
     /// The pier has just got a message that reads may be waiting for.
     pub(crate) fn restart_reads_of(&mut self, topic: &Topic) {
@@ -37,6 +40,7 @@ impl Node {
         self.work(open, move |node, opened: io::Result<_>| {
             let asked = node.reads.table.get_mut(&key).and_then(|read| read.asked.as_mut());
             let Some(asked) = asked.filter(|asked| asked.id == id) else { return };
+            let topic = asked.topic.clone();
             let accepted = opened.map_err(|error| unusable(&error)).and_then(|(head, message)| {
                 asked.replica = Some(Box::new(message));
                 let root = head.root();
@@ -53,6 +57,8 @@ impl Node {
                     let message = super::sink::Claimed { root, total_bytes: head.total_bytes };
                     node.accept(key, message, head, Origin { lane, relayed: true, next_hop: None });
                 }
+                // It was dropped before it could be opened.
+                Err(_) if node.replica(&topic).is_none() => node.restart_read(key),
                 Err(failure) => node.end_read(key, Err(failure), None),
             }
         });
@@ -74,11 +80,7 @@ impl Node {
         self.step(key, move || (id, message.read_frame(offset)), Self::take_replica_frame);
     }
 
-    fn take_replica_frame(
-        &mut self,
-        key: ReadKey,
-        (id, frame): (ReadId, io::Result<(Vec<u8>, Vec<Hash>)>),
-    ) {
+    fn take_replica_frame(&mut self, key: ReadKey, (id, frame): (ReadId, io::Result<StoredFrame>)) {
         let read = self.reads.by_id.get(&id).and_then(|key| self.reads.table.get_mut(key));
         let Some(download) = read.and_then(|read| read.download.as_mut()) else { return };
         match frame {

@@ -76,6 +76,15 @@ impl BindingKey {
         Self { scope: self.scope, path }
     }
 
+    /// Its readers, given the number of their group if they are one.
+    pub(super) fn audience(&self, group: u64) -> Audience {
+        match self.scope {
+            Scope::Public => Audience::Public,
+            Scope::Ship(ship) => Audience::Ship(ship),
+            Scope::Group(_) => Audience::Group(group),
+        }
+    }
+
     pub(super) fn rifts(&self, keys: &Keys) -> [u32; 2] {
         [
             keys.identity.rift,
@@ -231,12 +240,7 @@ impl Node {
         let is_listed =
             binding.rifts == key.rifts(&self.keys) && extension::Kind::of(&key.path).is_none();
         let bytes = binding.value.filter(|_| is_listed)?.jam_bytes();
-        let audience = match key.scope {
-            Scope::Public => Audience::Public,
-            Scope::Ship(ship) => Audience::Ship(ship),
-            Scope::Group(_) => Audience::Group(binding.group),
-        };
-        Some(Published { audience, path: key.path, bytes })
+        Some(Published { audience: key.audience(binding.group), path: key.path, bytes })
     }
 
     /// Gives `then` what is on record for `key`, and the turn to change it.

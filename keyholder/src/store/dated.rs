@@ -77,7 +77,7 @@ impl History {
         }
     }
 
-    fn before(&self, tick: u64) -> Span {
+    pub(super) fn before(&self, tick: u64) -> Span {
         self.changes.iter().rfind(|(at, _)| *at < tick).map_or(self.earlier, |&(_, span)| span)
     }
 }
@@ -124,15 +124,7 @@ impl Node {
     }
 
     fn why_no_case(&self, series: &BindingKey, case: Case) -> Option<Kind> {
-        let Some(series) = self.store.series.get(series) else { return Some(Kind::Nigh) };
-        let span = series.history.before(u64::MAX);
-        match case {
-            Case::Wave(number) if number > span.latest => Some(Kind::Nigh),
-            Case::Wave(number) => (number < span.oldest).then_some(Kind::Yore),
-            Case::Rock(number) if series.keeps_rock(number) => None,
-            Case::Rock(number) if series.has_passed_rock(number) => Some(Kind::Yore),
-            Case::Rock(_) => Some(Kind::Nigh),
-        }
+        self.store.series.get(series).map_or(Some(Kind::Nigh), |series| series.why_no(case))
     }
 
     fn pine(&mut self, topic: &Topic, series: &BindingKey, tick: u64) -> Option<Span> {

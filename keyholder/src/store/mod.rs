@@ -23,6 +23,7 @@ pub(crate) use jam_source::JamSource;
 use mesa_wire::Path;
 pub(crate) use message::{CIPHERTEXT_END, Message};
 pub(crate) use replicas::Replica;
+pub(crate) use series::NewCase;
 pub(crate) use stored::{Intake, Stored};
 
 use crate::disk::Disk;
@@ -40,6 +41,7 @@ pub(crate) struct Store {
     series: series::Catalogue,
     dates: dated::Dates,
     replicas: replicas::Replicas,
+    loans: bundle::Loans,
     /// Rises when something stops being served, so that a load that began earlier is dropped.
     generation: u64,
     /// Rises when a path is bound, so that a load that found it unbound looks again.
@@ -64,6 +66,7 @@ impl Store {
             series: series::load(database)?,
             dates: dated::Dates::load(database)?,
             replicas: replicas::Replicas::load(database)?,
+            loans: bundle::Loans::default(),
             generation: 0,
             bindings_made: 0,
             damaged: BTreeSet::new(),

@@ -86,15 +86,21 @@ impl Replica {
 }
 
 impl Node {
+    /// A message that has been imported, or that a host has lent.
     pub(crate) fn replica(&self, topic: &Topic) -> Option<Replica> {
-        self.store.replicas.held.get(topic).cloned()
+        self.store.replicas.held.get(topic).or_else(|| self.store.loans.get(topic)).cloned()
+    }
+
+    pub(crate) fn has_replica_of(&mut self, source: &Source) -> bool {
+        let inbound = self.keys.inbound(source.ship, source.space, &source.path);
+        inbound.is_ok_and(|inbound| self.replica(&inbound.topic).is_some())
     }
 
     pub(crate) fn list_replicas(&self) -> Vec<host::Replica> {
         self.store.replicas.held.values().filter_map(Replica::describe).collect()
     }
 
-    /// The name that a read would ask for, and whether the pier holds that message.
+    /// The name that a read would ask for, and whether that has been imported.
     pub(crate) fn locate_source(&mut self, source: &Source) -> Result<(WireName, bool), Failure> {
         let topic = self.keys.inbound(source.ship, source.space, &source.path)?.topic;
         let name = wire_name(&topic).expect("a name that we make is text");

@@ -36,14 +36,23 @@ pub enum Retention {
     Clear,
 }
 
+/// The last wave that a subscriber has dealt with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    /// Its number.
+    pub number: u64,
+    /// The rift that it came with, or `None` for the publisher's present one.
+    pub rift: Option<u32>,
+}
+
 /// Where to start following a series.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Start {
     /// At the newest rock, or else the oldest wave.
     Afresh,
-    /// After this wave.
-    After(u64),
+    /// After this place, or afresh if the publisher has breached since.
+    After(Place),
     /// After the place that is saved under this label, or afresh if there is none.
     Saved(String),
 }
@@ -140,11 +149,21 @@ impl Form for Retention {
     }
 }
 
+impl Form for Place {
+    fn into_noun(self) -> Noun {
+        (self.number, self.rift).into_noun()
+    }
+
+    fn from_noun(noun: &Noun) -> Result<Self, Malformed> {
+        parse(noun).map(|(number, rift)| Self { number, rift })
+    }
+}
+
 impl Form for Start {
     fn into_noun(self) -> Noun {
         match self {
             Self::Afresh => tagged("afresh", ()),
-            Self::After(number) => tagged("after", number),
+            Self::After(place) => tagged("after", place),
             Self::Saved(label) => tagged("saved", label),
         }
     }

@@ -6,7 +6,11 @@ use std::net::SocketAddr;
 use mesa_wire::{Atom, Noun, Path, Ship};
 use zeroize::Zeroizing;
 
-use super::{Case, Folder, Replica, Retention, Span, Start, WireName};
+use super::{
+    Audience, Case, Content, Download, Failure, FlowName, Folder, Notice, Peer, PeerFlow,
+    PeerProtocol, Place, Protocol, Published, Replica, Retention, SaveForm, SnubList, Source, Span,
+    Start, Wait, WireName,
+};
 
 /// A host's name for a request. Every reply that the request causes carries it.
 pub type RequestId = Atom;
@@ -116,15 +120,18 @@ pub enum Request {
     /// May send [`Reply::Waiting`].
     Follow { source: Source, start: Start },
     /// Saves under `label` the last wave that a subscriber has dealt with, or forgets it.
-    Place { source: Source, label: String, number: Option<u64> },
+    Place { source: Source, label: String, place: Option<Place> },
 
     /// Writes one of our values into a file as a bundle. Answered by [`Reply::Saved`].
     Export { audience: Audience, path: Path, file: File },
     /// As [`Request::Save`], but the file becomes a bundle.
     Bundle { source: Source, label: String, file: File },
-    /// Verifies a bundle, which must have the `name` if one is given, and holds its value for our
-    /// own reads. With `serve`, also for other ships'. Answered by [`Reply::Replicas`].
-    Import { name: Option<WireName>, serve: bool, file: File },
+    /// Verifies a bundle, and holds its value for our own reads. With `serve`, also for other
+    /// ships'. Answered by [`Reply::Replicas`].
+    Import { serve: bool, file: File },
+    /// Verifies a bundle, which must have this `name`, and answers our own reads from it until
+    /// cancelled. Answered by [`Reply::Okay`].
+    Lend { name: WireName, file: File },
     /// Asks for [`Reply::Replicas`].
     Replicas,
     /// Drops an imported value.
@@ -191,222 +198,17 @@ pub enum Reply {
     Span(Span),
     /// What a ship's series holds, and the path of its latest wave, or of its next if it has none.
     Latest { span: Span, path: Path },
-    /// The next value of a series that is being followed: `[mark noun]`.
-    Case { case: Case, value: Noun },
+    /// The next value of a series that is being followed: `[mark noun]`. It belongs to this `rift`
+    /// of the publisher.
+    Case { rift: u32, case: Case, value: Noun },
     /// The next value of a series cannot go in a frame. Save it from this path.
-    CaseAt { case: Case, path: Path },
+    CaseAt { rift: u32, case: Case, path: Path },
     /// A subscriber has fallen behind what is kept, and will not get waves `first` to `last`.
     Missed { first: u64, last: u64 },
     /// Imported values.
     Replicas(Vec<Replica>),
-    /// What a read would ask for, and whether the node holds that value already.
+    /// What a read would ask for, and whether that value has been imported.
     Name { name: WireName, held: bool },
     /// The folders of bundles that are set.
     Folders(Vec<Folder>),
-}
-
-/// A value to read, and where to look for it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Source {
-    /// Its publisher.
-    pub ship: Ship,
-    /// Its path.
-    pub path: Path,
-    /// How it was published.
-    pub space: Space,
-    /// Lanes to try, besides the ship's route.
-    pub via: Vec<SocketAddr>,
-}
-
-/// The part of a publisher's namespace that a read looks in.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
-)]
-pub enum Space {
-    /// Values for anyone.
-    Public,
-    /// Values for this ship alone.
-    Private,
-    /// Values for the holders of the publisher's group key with this number.
-    Group(u64),
-}
-
-/// Who may read a value that we publish.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Audience {
-    /// Anyone.
-    Public,
-    /// One ship.
-    Ship(Ship),
-    /// The holders of our group key with this number.
-    Group(u64),
-}
-
-/// A value or a payload. A file must be a regular one, and is read from its start.
-#[derive(Debug)]
-#[non_exhaustive]
-pub enum Content {
-    /// The noun itself. A published value must be `[mark noun]`.
-    Noun(Noun),
-    /// `[%mime type length data]`, with the file's bytes as `data`.
-    Mime {
-        /// A path such as `/application/octet-stream`.
-        media_type: Path,
-        /// The bytes.
-        file: File,
-    },
-    /// A file that holds a jam, sent as it is: of `[mark noun]` for a value, and of the whole
-    /// `[%message ...]` for a plea or a boon.
-    Jam(File),
-}
-
-/// What a save writes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SaveForm {
-    /// The bytes of a `%mime`, an `%octs` or an atom.
-    Bytes,
-    /// The whole jam.
-    Jam,
-}
-
-/// Why a request is held up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Wait {
-    /// The peer does not answer.
-    Silence,
-    /// The peer's keys are unknown.
-    Keys,
-    /// The pier cannot be written to.
-    Disk,
-    /// The publisher says that the path has no value yet.
-    Unbound,
-}
-
-/// Why a request failed.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{text}")]
-pub struct Failure {
-    /// A short name for programs to match on.
-    pub tag: String,
-    /// One line for people: the cause and the next step.
-    pub text: String,
-}
-
-/// An unfinished download.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Download {
-    /// Its publisher.
-    pub ship: Ship,
-    /// Its path.
-    pub path: Path,
-    /// How it was published.
-    pub space: Space,
-    /// The label of its save; empty for a read that is not into a file.
-    pub label: String,
-    /// Bytes of the message that are in.
-    pub done: u64,
-    /// Bytes of the whole message; zero until the first page comes.
-    pub total: u64,
-    /// Whether a host is waiting on it now.
-    pub active: bool,
-}
-
-/// A value that we publish.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Published {
-    /// Who may read it.
-    pub audience: Audience,
-    /// Its path.
-    pub path: Path,
-    /// Bytes of its message.
-    pub bytes: u64,
-}
-
-/// A ship's public identity.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Peer {
-    /// The ship.
-    pub ship: Ship,
-    /// The number of its current keys, from 1.
-    pub life: u32,
-    /// The number of its breaches.
-    pub rift: u32,
-    /// Its public keys.
-    pub pass: Atom,
-    /// Its sponsor, if not the default one.
-    pub sponsor: Option<Ship>,
-}
-
-/// What carries the messages between two ships.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Protocol {
-    /// Directed Messaging.
-    Mesa,
-    /// Legacy Ames for flows, and Fine for public reads.
-    Legacy,
-}
-
-/// Which protocol is spoken with a peer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
-pub struct PeerProtocol {
-    /// The peer.
-    pub ship: Ship,
-    /// What its flows were first heard in, or last switched to.
-    pub agreed: Option<Protocol>,
-    /// What it is held to.
-    pub pin: Option<Protocol>,
-}
-
-/// Whether a list of ships names those to take or those to refuse.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SnubList {
-    /// Only these ships are heard.
-    Allow,
-    /// Every ship but these is heard.
-    Deny,
-}
-
-/// A flow that this ship opened, under the host's name for it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct FlowName {
-    /// The ship at its other end.
-    pub ship: Ship,
-    /// The host's name for it.
-    pub name: Atom,
-}
-
-/// A flow that a peer opened.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct PeerFlow {
-    /// The peer.
-    pub ship: Ship,
-    /// The peer's rift when it opened the flow.
-    pub rift: u32,
-    /// The peer's number for the flow.
-    pub bone: u64,
-}
-
-/// Something that a host may want to act on.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each variant's comment explains its fields")]
-pub enum Notice {
-    /// A peer has stopped answering.
-    Quiet { ship: Ship },
-    /// A quiet peer answers again.
-    Heard { ship: Ship },
-    /// Boons are backing up on a flow.
-    Clog(PeerFlow),
-    /// A peer closed a flow.
-    Corked(PeerFlow),
-    /// A ship was reset, which voided every flow with it.
-    Breach { ship: Ship, rift: u32 },
-    /// The node needs a ship's keys; answer with [`Request::Meet`].
-    Stranger { ship: Ship },
-    /// A published value no longer matches its hash, and is not being served.
-    Damaged { path: Path },
-    /// A publisher has vouched for two values under one name. The pier keeps both as evidence.
-    TwoValues { name: WireName },
 }

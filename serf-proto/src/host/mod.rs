@@ -10,6 +10,7 @@ mod fields;
 mod form;
 mod frame;
 mod message;
+mod parts;
 mod reply;
 mod request;
 #[cfg(test)]
@@ -18,9 +19,10 @@ mod tests;
 pub use client::{Client, Error};
 #[doc(hidden)]
 pub use connection::{Connection, Received};
-pub use extension::{Case, Folder, Replica, Retention, Span, Start, WireName};
+pub use extension::{Case, Folder, Place, Replica, Retention, Span, Start, WireName};
 pub use frame::Frame;
-pub use message::*;
+pub use message::{Reply, Request, RequestId};
+pub use parts::*;
 
 /// The newest version of the protocol that this crate speaks.
 pub const VERSION: u32 = 1;

@@ -64,8 +64,8 @@ impl Reply {
 
             Self::Span(span) => tagged("span", span),
             Self::Latest { span, path } => tagged("latest", (span, path)),
-            Self::Case { case, value } => tagged("case", (case, value)),
-            Self::CaseAt { case, path } => tagged("case-at", (case, path)),
+            Self::Case { rift, case, value } => tagged("case", (rift, case, value)),
+            Self::CaseAt { rift, case, path } => tagged("case-at", (rift, case, path)),
             Self::Missed { first, last } => tagged("missed", (first, last)),
             Self::Replicas(replicas) => tagged("replicas", replicas),
             Self::Name { name, held } => tagged("name", (name, held)),
@@ -114,8 +114,10 @@ impl Reply {
             }
             "span" => Self::Span(parse(body)?),
             "latest" => parse(body).map(|(span, path)| Self::Latest { span, path })?,
-            "case" => parse(body).map(|(case, Cell(value))| Self::Case { case, value })?,
-            "case-at" => parse(body).map(|(case, path)| Self::CaseAt { case, path })?,
+            "case" => {
+                parse(body).map(|(rift, case, Cell(value))| Self::Case { rift, case, value })?
+            }
+            "case-at" => parse(body).map(|(rift, case, path)| Self::CaseAt { rift, case, path })?,
             "missed" => parse(body).map(|(first, last)| Self::Missed { first, last })?,
             "replicas" => Self::Replicas(parse(body)?),
             "name" => parse(body).map(|(name, held)| Self::Name { name, held })?,

@@ -120,7 +120,7 @@ impl Request {
             }
             Self::Pine { source } => tagged("pine", source),
             Self::Follow { source, start } => tagged("follow", (source, start)),
-            Self::Place { source, label, number } => tagged("place", (source, label, number)),
+            Self::Place { source, label, place } => tagged("place", (source, label, place)),
 
             Self::Export { audience, path, file } => {
                 *attached = Some(file);
@@ -130,9 +130,13 @@ impl Request {
                 *attached = Some(file);
                 tagged("bundle", (source, label))
             }
-            Self::Import { name, serve, file } => {
+            Self::Import { serve, file } => {
                 *attached = Some(file);
-                tagged("import", (name, serve))
+                tagged("import", serve)
+            }
+            Self::Lend { name, file } => {
+                *attached = Some(file);
+                tagged("lend", name)
             }
             Self::Replicas => tagged("replicas", ()),
             Self::Evict { name } => tagged("evict", name),
@@ -255,8 +259,8 @@ impl Request {
             "pine" => Self::Pine { source: parse(body)? },
             "follow" => parse(body).map(|(source, start)| Self::Follow { source, start })?,
             "place" => {
-                let (source, Label(label), number) = parse(body)?;
-                Self::Place { source, label, number }
+                let (source, Label(label), place) = parse(body)?;
+                Self::Place { source, label, place }
             }
 
             "export" => {
@@ -267,10 +271,8 @@ impl Request {
                 let (source, Label(label)) = parse(body)?;
                 Self::Bundle { source, label, file: take_file(files)? }
             }
-            "import" => {
-                let (name, serve) = parse(body)?;
-                Self::Import { name, serve, file: take_file(files)? }
-            }
+            "import" => Self::Import { serve: parse(body)?, file: take_file(files)? },
+            "lend" => Self::Lend { name: parse(body)?, file: take_file(files)? },
             "replicas" => parse(body).map(|()| Self::Replicas)?,
             "evict" => Self::Evict { name: parse(body)? },
             "name" => Self::Name { source: parse(body)? },

@@ -15,7 +15,7 @@ use mesa_wire::Ship;
 
 use self::stream::Stream;
 pub(super) use self::stream::write_all;
-use crate::node::{Node, unexpected};
+use crate::node::{Node, has_tag, unexpected};
 use crate::partial::{self, Partial};
 use crate::{Exit, args, folders, interrupt, note};
 
@@ -90,16 +90,11 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
         };
         source.path = path;
     }
-    let borrowed = node.across_restarts(|node| folders::borrow(node, &source))?;
     let form = if args.jam { SaveForm::Jam } else { SaveForm::Bytes };
     let outcome = match destination {
         Destination::File(target) => to_file(&mut node, &source, form, &target),
         Destination::Stream(out) => to_stream(&mut node, &source, form, out),
     };
-    if let Some(name) = borrowed {
-        // A copy that is left behind is only a line in `mesa mirror list`.
-        let _ = node.perform(Request::Evict { name });
-    }
     outcome.map_err(|error| match node.check() {
         Err(_) if !error.is::<Exit>() && !error.is::<Failure>() => {
             anyhow!("{error:#}; run the same command to go on from here")
@@ -117,7 +112,11 @@ pub(super) fn to_file(
     let mode = if source.space == Space::Public { 0o666 } else { 0o600 };
     loop {
         let partial = Partial::beside(target, mode)?;
-        match node.across_restarts(|node| node.call(save(source, form, &partial, None)?))? {
+        let saved = node.across_restarts(|node| {
+            folders::lend(node, source)?;
+            node.call(save(source, form, &partial, None)?)
+        });
+        match saved? {
             Reply::Saved { .. } if partial.is_in_place() => return partial.finish(target),
             Reply::Saved { .. } => note("the partial file was deleted; fetching the value again"),
             _ => return Err(unexpected()),
@@ -135,7 +134,7 @@ pub(super) fn to_stream(node: &mut Node, source: &Source, form: SaveForm, out: F
     let outcome = node.across_restarts(|node| follow(node, source, form, &partial, &mut stream));
     match &outcome {
         Ok(()) => partial.remove(),
-        Err(error) if error.is::<Exit>() => {
+        Err(error) if error.is::<Exit>() || has_tag(error, "deleted") => {
             partial.remove();
             // A record that is left behind is only a line in `mesa downloads`.
             let _ = forget(node, source, &partial.label());
@@ -154,6 +153,7 @@ fn follow(
     stream: &mut Stream,
 ) -> Result<()> {
     stream.doubt();
+    folders::lend(node, source)?;
     let target = node.send(save(source, form, partial, Some(stream.written_bytes()))?)?;
     loop {
         match node.receive()? {

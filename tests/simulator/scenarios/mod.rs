@@ -1,5 +1,6 @@
 //! The tests.
 
+mod backlog;
 mod chaos;
 mod congestion;
 mod disk_faults;

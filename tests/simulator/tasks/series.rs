@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use mesa_serf_proto::host::{
-    Audience, Case, Content, Reply, Request, Retention, Source, Space, Start,
+    Audience, Case, Content, Place, Reply, Request, Retention, Source, Space, Start,
 };
 use mesa_wire::{Noun, Path, Ship};
 
@@ -94,14 +94,15 @@ impl Subscribe {
 
 impl Task for Subscribe {
     fn connect(&mut self, session: &mut Session<'_>) {
-        let start = self.place.map_or(Start::Afresh, Start::After);
+        let start =
+            self.place.map_or(Start::Afresh, |number| Start::After(Place { number, rift: None }));
         session.send(1, Request::Follow { source: source(self.publisher), start });
     }
 
     fn hear(&mut self, _: u64, reply: Reply, _: &mut Session<'_>) -> Result<(), Violation> {
         let (case, found) = match reply {
             Reply::Waiting { .. } | Reply::Missed { .. } => return Ok(()),
-            Reply::Case { case, value } => (case, value),
+            Reply::Case { case, value, .. } => (case, value),
             reply => return unexpected(&reply),
         };
         let place = self.place.replace(case.number()).unwrap_or(0);

@@ -77,7 +77,7 @@ impl Node {
         };
         let ship = read.plan.source.ship;
         if self.agreement(ship).pin == Some(Protocol::Legacy) {
-            let is_held = self.locate_source(&read.plan.source.clone()).is_ok_and(|(_, held)| held);
+            let is_held = self.has_replica_of(&read.plan.source.clone());
             return !is_held && self.start_fine(key);
         }
         // The keys may have changed or come, and with them the name.

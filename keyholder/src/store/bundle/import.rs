@@ -15,12 +15,31 @@ use crate::store::jam_source::Jam;
 use crate::store::{JamSource, Replica, Stored};
 
 impl Node {
-    pub(crate) fn import(
+    pub(crate) fn import(&mut self, asker: Asker, serve: bool, file: File) -> Result<(), Failure> {
+        self.verify_bundle(asker, None, file, move |node, asker, mut replica| {
+            if let Err(failure) = node.store.replicas.check_room(&replica.topic) {
+                node.discard_stored(replica.message);
+                return node.conclude(&asker, Err(failure));
+            }
+            // A MAC convinces no one else, and our own names are served from what we publish.
+            let is_for_others = matches!(replica.authenticator, Authenticator::Signature(_))
+                && replica.topic.ship != node.ship();
+            let was_served = node.replica(&replica.topic).is_some_and(|it| it.is_served);
+            replica.is_served = is_for_others && serve || was_served;
+            let reply = Reply::Replicas(replica.describe().into_iter().collect());
+            node.hold_replica(replica);
+            node.warn_of_disk(&asker);
+            node.when_durable(move |node| node.reply(&asker, reply));
+        })
+    }
+
+    /// Copies a bundle into the pier. If it is sound, `then` must keep or discard the copy.
+    pub(super) fn verify_bundle(
         &mut self,
         asker: Asker,
         expected: Option<WireName>,
-        serve: bool,
         file: File,
+        then: impl FnOnce(&mut Node, Asker, Replica) + Send + 'static,
     ) -> Result<(), Failure> {
         let body =
             Body(self.disk.adopt(file).map_err(|error| disk_failure("read the bundle", &error))?);
@@ -29,7 +48,6 @@ impl Node {
             let checked = opened.and_then(|(header, body)| {
                 check_name(&header, expected)?;
                 node.keys.check_bundle(&header)?;
-                node.store.replicas.check_room(&header.topic)?;
                 Ok((header, body))
             });
             let (header, body) = match checked {
@@ -39,50 +57,37 @@ impl Node {
             // The copy is what is hashed, so a change to the file meanwhile gets nothing past.
             let source = JamSource::of_message(Arc::new(body), header.total_bytes, None);
             node.store_jam(Some(asker.clone()), Jam::Large(source), None, move |node, copy| {
-                let admitted = copy.and_then(|copy| node.admit(asker.clone(), header, copy, serve));
-                admitted.unwrap_or_else(|failure| node.conclude(&asker, Err(failure)));
+                match copy {
+                    Ok(copy) => node.check_copy(asker, header, copy, then),
+                    Err(failure) => node.conclude(&asker, Err(failure)),
+                }
             });
         });
         Ok(())
     }
 
-    fn admit(
+    fn check_copy(
         &mut self,
         asker: Asker,
-        header: Header,
+        Header { topic, root, authenticator, .. }: Header,
         message: Stored,
-        serve: bool,
-    ) -> Result<(), Failure> {
-        if message.digest() != header.root {
+        then: impl FnOnce(&mut Node, Asker, Replica),
+    ) {
+        if message.digest() != root {
             self.discard_stored(message);
-            return Err(refusal(
-                "the bundle has been altered: its content is not what was signed; copy it again",
-            ));
+            let text =
+                "the bundle has been altered: its content is not what was signed; copy it again";
+            return self.conclude(&asker, Err(refusal(text)));
         }
-        let Header { topic, authenticator, .. } = header;
-        // A MAC convinces no one else, and our own names are served from what we publish.
-        let is_for_others =
-            matches!(authenticator, Authenticator::Signature(_)) && topic.ship != self.ship();
-        let earlier = self.replica(&topic);
-        let is_served = is_for_others && serve || earlier.as_ref().is_some_and(|it| it.is_served);
-        let replica = Replica { topic, message, authenticator, is_served };
-        match earlier.filter(|earlier| earlier.message.digest() != header.root) {
-            Some(earlier) => {
-                let rival = replica.message.clone();
-                let both = [earlier, replica].map(|it| (it.header(), Some(it.message)));
-                self.keep_evidence(both, move |node, failure| {
-                    node.discard_stored(rival);
-                    node.conclude(&asker, Err(failure));
-                });
-            }
-            None => {
-                let reply = Reply::Replicas(replica.describe().into_iter().collect());
-                self.hold_replica(replica);
-                self.warn_of_disk(&asker);
-                self.when_durable(move |node| node.reply(&asker, reply));
-            }
-        }
-        Ok(())
+        let earlier = self.replica(&topic).filter(|earlier| earlier.message.digest() != root);
+        let replica = Replica { topic, message, authenticator, is_served: false };
+        let Some(earlier) = earlier else { return then(self, asker, replica) };
+        let rival = replica.message.clone();
+        let both = [earlier, replica].map(|it| (it.header(), Some(it.message)));
+        self.keep_evidence(both, move |node, failure| {
+            node.discard_stored(rival);
+            node.conclude(&asker, Err(failure));
+        });
     }
 }
 

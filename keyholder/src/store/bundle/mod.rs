@@ -3,10 +3,12 @@
 mod evidence;
 mod export;
 mod import;
+mod loans;
 
 use std::io;
 use std::sync::Arc;
 
+pub(super) use loans::Loans;
 use mesa_serf_proto::bundle::{HEADER_BYTES, Header};
 
 use super::Message;

@@ -1,6 +1,7 @@
 //! `mesa follow`
 
-use std::collections::BTreeSet;
+mod bookmark;
+
 use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
@@ -8,13 +9,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
-use mesa_serf_proto::host::{Case, Reply, Request, RequestId, SaveForm, Source, Start};
+use mesa_serf_proto::host::{Case, Place, Reply, Request, SaveForm, Source, Start};
 use mesa_wire::{Noun, Ship};
 use serde_json::json;
 
+use self::bookmark::Bookmark;
 use super::get::{self, Whence};
-use crate::node::Node;
-use crate::{args, interrupt, note, noun_json, output, payload};
+use crate::node::{Node, has_tag};
+use crate::{args, folders, interrupt, note, noun_json, output, payload};
 
 /// The most that one wave may be spelled out to, as text or as a file's trailing zeros.
 const MAX_SHOWN_BYTES: usize = 64 << 20;
@@ -63,12 +65,16 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
     let mut node = Node::connect(pier)?;
     let (source, label) = (args.whence.source(args.ship, args.path), args.name);
     if args.forget {
-        return node.perform(Request::Place { source, label, number: None });
+        return node.perform(Request::Place { source, label, place: None });
     }
     node.set_timeout(args.timeout);
     interrupt::catch()?;
     let start = match args.after {
-        Some(number) => Start::After(number),
+        Some(number) => {
+            // Should the node restart, this tells it whether the publisher has breached since.
+            let rift = folders::wire_name(&mut node, &source).ok().map(|(name, _)| name.rift);
+            Start::After(Place { number, rift })
+        }
         None if args.afresh => Start::Afresh,
         None => Start::Saved(label.clone()),
     };
@@ -79,44 +85,58 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
 }
 
 impl Follower {
-    /// A place is saved only after its wave is written, so a crash may repeat one but skips none.
     fn run(&mut self, node: &mut Node) -> Result<()> {
-        let mut saving = BTreeSet::new();
-        let follow =
-            node.send(Request::Follow { source: self.source.clone(), start: self.start.clone() })?;
-        if self.cases_wanted == 0 {
-            saving.extend(self.save_place(node)?);
+        let mut bookmark = Bookmark::new(node, self.source.clone(), self.label.clone())?;
+        if let Start::After(place) = self.start {
+            bookmark.save(place)?;
         }
-        while self.cases_wanted > 0 || !saving.is_empty() {
-            match node.receive()? {
-                (_, Reply::Fail(failure)) => return Err(failure.into()),
-                (id, _) if id != follow => drop(saving.remove(&id)),
-                (_, Reply::Missed { first, last }) => note(format_args!(
-                    "fell behind what is kept, and missed waves {first} to {last}"
-                )),
-                (_, Reply::Case { case, value }) if self.cases_wanted > 0 => {
-                    self.write(node, case, &value)?;
-                    saving.extend(self.pass(node, case)?);
-                }
-                (_, Reply::CaseAt { case, path }) if self.cases_wanted > 0 => {
-                    self.write_from(node, case, path)?;
-                    saving.extend(self.pass(node, case)?);
-                }
-                _ => {}
+        while self.cases_wanted > 0 {
+            if let Err(error) = self.subscribe(node, &mut bookmark) {
+                bookmark.finish_if_prompt();
+                return Err(error);
             }
         }
+        bookmark.finish()
+    }
+
+    /// Writes cases until no more are wanted, or one is deleted before it can be read. A place is
+    /// saved only after its wave is written, so a crash may repeat a wave but skips none.
+    fn subscribe(&mut self, node: &mut Node, bookmark: &mut Bookmark) -> Result<()> {
+        let follow =
+            node.send(Request::Follow { source: self.source.clone(), start: self.start.clone() })?;
+        while self.cases_wanted > 0 {
+            let (rift, case) = match node.receive()? {
+                (id, _) if id != follow => continue,
+                (_, Reply::Fail(failure)) => return Err(failure.into()),
+                (_, Reply::Missed { first, last }) => {
+                    note(format_args!(
+                        "fell behind what is kept, and missed waves {first} to {last}"
+                    ));
+                    continue;
+                }
+                (_, Reply::Case { rift, case, value }) => {
+                    self.write(node, case, &value)?;
+                    (rift, case)
+                }
+                (_, Reply::CaseAt { rift, case, path }) => {
+                    match self.write_from(node, case, path) {
+                        Err(error) if has_tag(&error, "deleted") => {
+                            note(format_args!(
+                                "{} was deleted before all of it came",
+                                describe(case)
+                            ));
+                            return node.send(Request::Cancel { target: follow }).map(drop);
+                        }
+                        written => written.map(|()| (rift, case))?,
+                    }
+                }
+                _ => continue,
+            };
+            let place = Place { number: case.number(), rift: Some(rift) };
+            (self.start, self.cases_wanted) = (Start::After(place), self.cases_wanted - 1);
+            bookmark.save(place)?;
+        }
         Ok(())
-    }
-
-    fn pass(&mut self, node: &mut Node, case: Case) -> Result<Option<RequestId>> {
-        (self.start, self.cases_wanted) = (Start::After(case.number()), self.cases_wanted - 1);
-        self.save_place(node)
-    }
-
-    fn save_place(&self, node: &mut Node) -> Result<Option<RequestId>> {
-        let Start::After(number) = self.start else { return Ok(None) };
-        let (source, label) = (self.source.clone(), self.label.clone());
-        node.send(Request::Place { source, label, number: Some(number) }).map(Some)
     }
 
     /// A file goes out as its bytes, and any other value as a line of text.
@@ -128,7 +148,7 @@ impl Follower {
             Some(bytes) if !self.is_json => bytes,
             file => {
                 let Some(line) = self.line(case, value, file) else {
-                    note(format_args!("case {} is too large to print; skipping it", case.number()));
+                    note(format_args!("{} is too large to print; skipping it", describe(case)));
                     return Ok(());
                 };
                 (line + "\n").into_bytes()
@@ -156,11 +176,30 @@ impl Follower {
             return output::line(json_line(case, &format!("\"path\":{}", json!(path))));
         }
         let source = Source { path, ..self.source.clone() };
-        get::to_stream(&mut node.connect_again()?, &source, SaveForm::Bytes, self.out.try_clone()?)
+        let out = self.out.try_clone()?;
+        match get::to_stream(&mut node.connect_again()?, &source, SaveForm::Bytes, out) {
+            Err(error) if has_tag(&error, "not-a-file") => {
+                note(format_args!(
+                    "{} is no file and cannot be printed; skipping it, but `mesa get --jam` can read {}",
+                    describe(case),
+                    source.path
+                ));
+                Ok(())
+            }
+            written => written,
+        }
     }
 }
 
+fn kind(case: Case) -> &'static str {
+    if let Case::Rock(_) = case { "rock" } else { "wave" }
+}
+
+fn describe(case: Case) -> String {
+    format!("{} {}", kind(case), case.number())
+}
+
 fn json_line(case: Case, member: &str) -> String {
-    let kind = if let Case::Rock(_) = case { "rock" } else { "wave" };
-    output::printable_json(&format!(r#"{{"kind":"{kind}","number":{},{member}}}"#, case.number()))
+    let (kind, number) = (kind(case), case.number());
+    output::printable_json(&format!(r#"{{"kind":"{kind}","number":{number},{member}}}"#))
 }

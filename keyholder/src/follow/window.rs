@@ -1,0 +1,118 @@
+//! Which cases of a series to read at once, and putting them in order as they come.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use mesa_serf_proto::host::{Case, Failure, Reply};
+
+use crate::read::ReadKey;
+
+/// How many cases of a backlog are read at once.
+const MAX_WINDOW: u64 = 64;
+/// How many reads may stay open past the end of a series.
+const IDLE_WINDOW: u64 = 4;
+/// Cases that come early wait for their turn, up to this much. Others are read again later.
+const MAX_EARLY_BYTES: usize = 4 << 20;
+/// A read that takes this much more than twice the quickest was waiting for its wave to exist.
+const PROMPTNESS: Duration = Duration::from_millis(2);
+
+pub(super) struct Window {
+    due: Case,
+    /// The last wave that is known to exist.
+    latest: u64,
+    /// How many cases to read at once beyond that.
+    width: u64,
+    quickest: Duration,
+    slots: BTreeMap<Case, Slot>,
+    /// Whether a timer will look to see if it is idle.
+    is_watched: bool,
+}
+
+enum Slot {
+    Reading(ReadKey),
+    Ready { outcome: Result<Reply, Failure>, bytes: usize },
+}
+
+impl Window {
+    pub(super) fn new(due: Case, latest: u64) -> Self {
+        let slots = BTreeMap::new();
+        Self { due, latest, width: 1, quickest: Duration::MAX, slots, is_watched: false }
+    }
+
+    /// The cases that should be under way and are not.
+    pub(super) fn missing(&self) -> Vec<Case> {
+        let first = self.due.number();
+        let ahead = self.latest.saturating_sub(first).max(self.width - 1).min(MAX_WINDOW - 1);
+        let later = (1..=ahead).filter_map(|step| first.checked_add(step)).map(Case::Wave);
+        [self.due].into_iter().chain(later).filter(|case| !self.slots.contains_key(case)).collect()
+    }
+
+    pub(super) fn start(&mut self, case: Case, read: ReadKey) {
+        self.slots.insert(case, Slot::Reading(read));
+    }
+
+    pub(super) fn reads(&self) -> impl Iterator<Item = ReadKey> {
+        self.slots.values().filter_map(Slot::read)
+    }
+
+    pub(super) fn due_read(&self) -> Option<ReadKey> {
+        self.slots.get(&self.due)?.read()
+    }
+
+    /// Widens while new waves are there for the asking, and narrows when they must be waited for.
+    pub(super) fn note_time(&mut self, case: Case, taken: Duration) {
+        self.quickest = self.quickest.min(taken);
+        if case.number() > self.latest {
+            let was_there = taken <= self.quickest * 2 + PROMPTNESS;
+            self.width =
+                if was_there { self.width + 1 } else { self.width / 2 }.clamp(1, MAX_WINDOW);
+        }
+    }
+
+    pub(super) fn fill(&mut self, case: Case, outcome: Result<Reply, Failure>, bytes: usize) {
+        let held = |slot: &Slot| if let Slot::Ready { bytes, .. } = slot { *bytes } else { 0 };
+        if case == self.due
+            || self.slots.values().map(held).sum::<usize>() + bytes <= MAX_EARLY_BYTES
+        {
+            self.slots.insert(case, Slot::Ready { outcome, bytes });
+        } else {
+            self.slots.remove(&case);
+            (self.latest, self.width) = (0, 1);
+        }
+    }
+
+    pub(super) fn take_due(&mut self) -> Option<(Case, Result<Reply, Failure>)> {
+        let slot = self.slots.first_entry().filter(|slot| *slot.key() == self.due)?;
+        let is_ready = matches!(slot.get(), Slot::Ready { .. });
+        let (case, Slot::Ready { outcome, .. }) = is_ready.then(|| slot.remove_entry())? else {
+            return None;
+        };
+        self.due = Case::Wave(case.number().saturating_add(1));
+        Some((case, outcome))
+    }
+
+    /// Gives the case that is due, if the window is too wide to idle and is not yet being watched.
+    pub(super) fn start_watch(&mut self) -> Option<Case> {
+        let is_needed = !self.is_watched && self.slots.len() as u64 > IDLE_WINDOW;
+        self.is_watched |= is_needed;
+        is_needed.then_some(self.due)
+    }
+
+    /// Narrows the window if that case is still due and may not exist. Gives the reads to cancel.
+    pub(super) fn end_watch(&mut self, due: Case) -> Vec<ReadKey> {
+        self.is_watched = false;
+        let has_later = self.slots.values().any(|slot| slot.read().is_none());
+        if self.due != due || due.number() <= self.latest || has_later {
+            return Vec::new();
+        }
+        self.width = 1;
+        let spare = self.slots.split_off(&Case::Wave(due.number().saturating_add(IDLE_WINDOW)));
+        spare.values().filter_map(Slot::read).collect()
+    }
+}
+
+impl Slot {
+    fn read(&self) -> Option<ReadKey> {
+        if let Self::Reading(read) = self { Some(*read) } else { None }
+    }
+}

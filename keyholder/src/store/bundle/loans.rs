@@ -1,0 +1,64 @@
+//! Bundles that hosts lend for our own reads. No record names one, so none outlasts its hosts.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+
+use mesa_serf_proto::host::{Failure, Reply, WireName};
+use mesa_serf_proto::pipe::Topic;
+
+use crate::node::{Asker, Hosts, Node};
+use crate::store::Replica;
+
+#[derive(Default)]
+pub(in crate::store) struct Loans(BTreeMap<Topic, Loan>);
+
+struct Loan {
+    replica: Replica,
+    lenders: Vec<Asker>,
+}
+
+impl Loans {
+    pub(in crate::store) fn get(&self, topic: &Topic) -> Option<&Replica> {
+        self.0.get(topic).map(|loan| &loan.replica)
+    }
+}
+
+impl Node {
+    pub(crate) fn borrow_bundle(
+        &mut self,
+        asker: Asker,
+        name: WireName,
+        file: File,
+    ) -> Result<(), Failure> {
+        self.verify_bundle(asker, Some(name), file, |node, asker, replica| {
+            let standing = node.store.loans.0.values().map(|loan| loan.lenders.len()).sum();
+            let checked = Hosts::check_standing(standing);
+            if checked.is_ok() && node.hosts.is_connected(asker.host) {
+                node.add_loan(asker.clone(), replica);
+            } else {
+                node.discard_stored(replica.message);
+            }
+            node.conclude(&asker, checked.map(|()| Reply::Okay));
+        })
+    }
+
+    pub(crate) fn end_loans(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
+        let ended = self.store.loans.0.extract_if(.., |_, loan| {
+            loan.lenders.retain(|lender| !is_gone(lender));
+            loan.lenders.is_empty()
+        });
+        for (_, loan) in ended.collect::<Vec<_>>() {
+            self.discard_stored(loan.replica.message);
+        }
+    }
+
+    fn add_loan(&mut self, lender: Asker, replica: Replica) {
+        let topic = replica.topic.clone();
+        if let Some(loan) = self.store.loans.0.get_mut(&topic) {
+            loan.lenders.push(lender);
+            return self.discard_stored(replica.message);
+        }
+        self.store.loans.0.insert(topic.clone(), Loan { replica, lenders: vec![lender] });
+        self.restart_reads_of(&topic);
+    }
+}
