@@ -6,12 +6,18 @@
 //! This crate serves the `mesa` binary. Its items are hidden, and may change in any release.
 
 mod arena;
+mod copy;
 mod hints;
 mod pool;
+mod shared;
 
 #[doc(hidden)]
 pub use arena::{ALIGNMENT, Arena};
 #[doc(hidden)]
+pub use copy::copy_past_cache;
+#[doc(hidden)]
 pub use hints::prefetch_after;
 #[doc(hidden)]
 pub use pool::Pool;
+#[doc(hidden)]
+pub use shared::SharedMemory;

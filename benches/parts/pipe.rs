@@ -1,23 +1,19 @@
 //! Reports crossing the pipe, with both ends on one thread.
 
-use std::os::unix::net::UnixStream;
-
 use criterion::{Criterion, Throughput};
 use mesa_arena::Pool;
-use mesa_serf_proto::pipe::{BLOCK_BYTES, Order, Parcel, Pipe, Report};
-use nix::sys::socket::{setsockopt, sockopt};
-
-const BUFFER_BYTES: usize = 4 << 20;
+use mesa_serf_proto::pipe::{BLOCK_BYTES, Order, Parcel, Pipe, Report, pair};
 
 pub(crate) fn bench(criterion: &mut Criterion) {
-    let (near, far) = UnixStream::pair().unwrap();
-    setsockopt(&near, sockopt::SndBuf, &BUFFER_BYTES).unwrap();
+    let [near, far] = pair().unwrap();
     let mut driver = Pipe::<Report, Order>::new(near).unwrap();
     let mut keyholder = Pipe::<Order, Report>::new(far).unwrap();
     let pool = Pool::new(4 * BLOCK_BYTES);
     let mut cross = |parcel| {
         driver.queue(parcel);
         loop {
+            keyholder.flush().unwrap();
+            driver.receive(|_| Ok(None)).unwrap();
             driver.flush().unwrap();
             if let Some(parcel) = keyholder.receive(|lengths| Ok(pool.take(lengths))).unwrap() {
                 return parcel;

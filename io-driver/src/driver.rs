@@ -9,13 +9,9 @@ use std::time::{Duration, Instant};
 
 use mesa_serf_proto::control::SandboxLayer;
 use mesa_serf_proto::pipe::{Order, Pipe, Platform, Report};
-use nix::sys::socket::{setsockopt, sockopt};
 
-use crate::backend::{Interest, Network, Plain, Ring, Sender, Socket};
-use crate::{Backend, Config, Engine};
-
-/// Lets several frames sit in the pipe, so that neither process waits for the other.
-const PIPE_BUFFER_BYTES: usize = 4 << 20;
+use crate::backend::{Interest, Joiner, Network, Plain, Ring, Sender, Socket};
+use crate::{Backend, Config, Datagrams, Engine};
 
 /// While this much waits for the pipe, reports stay in the engine, which then sheds load.
 const MAX_PIPE_BACKLOG_BYTES: usize = 256 << 10;
@@ -28,6 +24,7 @@ const ORDERS_A_TURN: usize = 256;
 pub struct Driver {
     engine: Engine,
     network: Box<dyn Network>,
+    joiner: Joiner,
     sender: Sender,
     pipe: Pipe<Report, Order>,
 }
@@ -37,10 +34,9 @@ impl Driver {
     pub fn new(config: Config, socket: UdpSocket, pipe: UnixStream) -> io::Result<Self> {
         let mut engine = Engine::new(&config, RandomState::new().hash_one(()));
         let socket = Socket::new(socket, &config, engine.platform())?;
-        setsockopt(&pipe, sockopt::SndBuf, &PIPE_BUFFER_BYTES)?;
         let sender = Sender::new(socket.is_ipv6());
         let network = choose_backend(config.backend, socket, &pipe, engine.platform())?;
-        Ok(Self { engine, network, sender, pipe: Pipe::new(pipe)? })
+        Ok(Self { engine, network, joiner: Joiner::new(), sender, pipe: Pipe::new(pipe)? })
     }
 
     /// Runs until the keyholder closes the pipe. `sandbox` is only reported.
@@ -92,16 +88,16 @@ impl Driver {
     }
 
     fn take_datagrams(&mut self) -> io::Result<()> {
+        let Self { engine, network, joiner, sender, .. } = self;
         for _ in 0..RECEIVES_A_TURN {
-            let engine = &mut self.engine;
-            if !self.network.receive(&mut |batch| engine.handle_datagrams(Instant::now(), batch))? {
+            let mut handle = |batch: Datagrams<'_>| engine.handle_datagrams(Instant::now(), batch);
+            let has_come = network.receive(&mut |batch| joiner.add(batch, &mut handle))?;
+            if !has_come || engine.outbox().should_flush() {
                 break;
             }
-            if self.engine.outbox().should_flush() {
-                return self.sender.flush(&mut *self.network, &mut self.engine);
-            }
         }
-        Ok(())
+        joiner.finish(|batch| engine.handle_datagrams(Instant::now(), batch));
+        if engine.outbox().should_flush() { sender.flush(&mut **network, engine) } else { Ok(()) }
     }
 
     fn send_reports(&mut self) -> io::Result<()> {

@@ -12,6 +12,7 @@ use anyhow::{Context, Result, bail};
 use mesa_io_driver::Driver;
 use mesa_keyholder::Identity;
 use mesa_serf_proto::control::{Control, SandboxLayer};
+use mesa_serf_proto::pipe;
 use mesa_wire::Ship;
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
@@ -102,7 +103,7 @@ pub(super) fn start_keyholder(
 
 /// Gives the keyholder's end of the new driver's pipe.
 pub(super) fn start_driver(socket: &UdpSocket, tuning: &Tuning) -> Result<(Process, UnixStream)> {
-    let (keyholder_end, driver_end) = UnixStream::pair()?;
+    let [keyholder_end, driver_end] = pipe::pair().context("cannot make the driver's pipe")?;
     let mut command = command("io-driver", tuning, &[socket.as_fd(), driver_end.as_fd()])?;
     Ok((Process::spawn(&mut command).context("cannot start the driver")?, keyholder_end))
 }

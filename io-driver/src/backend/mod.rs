@@ -1,6 +1,7 @@
 //! Two ways to move datagrams between the engine and the kernel.
 
 mod header;
+mod joiner;
 mod plain;
 mod ring;
 mod sender;
@@ -10,6 +11,7 @@ use std::io;
 use std::time::Duration;
 
 pub(crate) use header::SendHeader;
+pub(crate) use joiner::Joiner;
 pub(crate) use plain::Plain;
 pub(crate) use ring::Ring;
 pub(crate) use sender::Sender;

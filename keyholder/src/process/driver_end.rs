@@ -7,12 +7,8 @@ use std::time::Instant;
 
 use mesa_serf_proto::pipe::{Order, Parcel, Pipe, Report};
 use nix::poll::{PollFd, PollFlags};
-use nix::sys::socket::{setsockopt, sockopt};
 
 use crate::{Event, Node};
-
-/// Lets several blocks sit in the pipe, so that neither process waits for the other.
-const PIPE_BUFFER_BYTES: usize = 4 << 20;
 
 /// A driver that is this far behind in reading is not listened to until it catches up.
 const PAUSE_BACKLOG_BYTES: usize = 1 << 20;
@@ -31,7 +27,6 @@ pub(super) struct DriverEnd {
 
 impl DriverEnd {
     pub(super) fn attach(&mut self, stream: UnixStream) -> io::Result<()> {
-        setsockopt(&stream, sockopt::SndBuf, &PIPE_BUFFER_BYTES)?;
         self.pipe = Some(Pipe::new(stream)?);
         Ok(())
     }

@@ -3,11 +3,13 @@
 
 mod legacy;
 mod message;
+mod shelf;
 mod status;
 mod stream;
 
 pub use legacy::*;
 pub use message::*;
+pub use shelf::pair;
 pub use status::*;
 pub use stream::{Message, Parcel, Pipe};
 

@@ -1,26 +1,24 @@
 //! Messages on a non-blocking stream socket.
 //!
-//! Each message is a newt header and a postcard body. The bulk bytes that some messages announce
-//! follow raw, written from one arena and read into another, so only the kernel copies them.
+//! Each is a newt header and a postcard body. The bulk that some announce goes from one arena to
+//! another by way of the [shelf](super::shelf).
 
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
-use std::marker::PhantomData;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::io::{self, ErrorKind, IoSlice, Read};
+use std::num::NonZeroU8;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 
 use mesa_arena::Arena;
-use nix::sys::socket::{self, MsgFlags};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
+use super::shelf::{SLOT_BYTES, Shelf};
+use crate::descriptor;
 use crate::newt::{self, HEADER_BYTES};
 
 /// The longest message, not counting its bulk.
 const MAX_MESSAGE_BYTES: usize = 128 << 10;
-
-/// How much to read ahead. Bulk that lands there is copied once more, so this is small.
-const READ_AHEAD_BYTES: usize = 16 << 10;
 
 /// One direction's messages.
 pub trait Message: Serialize + DeserializeOwned {
@@ -41,26 +39,37 @@ pub struct Parcel<M> {
 /// waits behind a large one.
 pub struct Pipe<Out, In> {
     stream: UnixStream,
-    small: Vec<u8>,
-    bulky: VecDeque<Outgoing>,
-    writing: Option<Outgoing>,
+    shelf: Shelf,
+    unwritten: VecDeque<u8>,
+    bulky: VecDeque<Leaving<Out>>,
     input: Box<[u8]>,
     unread: std::ops::Range<usize>,
     arriving: Option<Arriving<In>>,
-    sends: PhantomData<Out>,
 }
 
-struct Outgoing {
-    frames: Vec<u8>,
-    bulk: Option<(Arena, [usize; 2])>,
-    written: usize,
+/// What goes on the socket.
+#[derive(Serialize, Deserialize)]
+enum Frame<M> {
+    Message(M),
+    /// So many more slots hold the bulk that was last announced.
+    Filled(NonZeroU8),
+    /// So many slots may be filled again.
+    Emptied(NonZeroU8),
+}
+
+struct Leaving<Out> {
+    /// `None` once it is sent.
+    message: Option<Out>,
+    lengths: [usize; 2],
+    arena: Arena,
+    pieces_sent: usize,
 }
 
 struct Arriving<In> {
     message: In,
     lengths: [usize; 2],
     arena: Option<Arena>,
-    filled: usize,
+    pieces_received: usize,
 }
 
 impl<M> From<M> for Parcel<M> {
@@ -70,58 +79,52 @@ impl<M> From<M> for Parcel<M> {
 }
 
 impl<Out: Message, In: Message> Pipe<Out, In> {
-    /// Takes over one end of a socket pair.
+    /// Takes over one end of a [`pair`](super::pair).
     pub fn new(stream: UnixStream) -> io::Result<Self> {
         stream.set_nonblocking(true)?;
         Ok(Self {
+            shelf: Shelf::claim(&stream)?,
             stream,
-            small: Vec::new(),
+            unwritten: VecDeque::new(),
             bulky: VecDeque::new(),
-            writing: None,
             input: vec![0; HEADER_BYTES + MAX_MESSAGE_BYTES].into(),
             unread: 0..0,
             arriving: None,
-            sends: PhantomData,
         })
     }
 
     /// Queues a parcel for [`flush`](Self::flush).
-    pub fn queue(&mut self, parcel: Parcel<Out>) {
-        match parcel.bulk.zip(parcel.message.bulk_lengths()) {
-            None => encode(&parcel.message, &mut self.small),
-            bulk => {
-                let mut frames = Vec::new();
-                encode(&parcel.message, &mut frames);
-                self.bulky.push_back(Outgoing { frames, bulk, written: 0 });
+    pub fn queue(&mut self, Parcel { message, bulk }: Parcel<Out>) {
+        match bulk.zip(message.bulk_lengths()) {
+            None => encode(&Frame::Message(message), &mut self.unwritten),
+            Some((arena, lengths)) => {
+                let message = Some(message);
+                self.bulky.push_back(Leaving { message, lengths, arena, pieces_sent: 0 });
             }
         }
     }
 
     /// The bytes of queued messages that have no bulk. Their pool already bounds the others.
     pub fn backlog_bytes(&self) -> usize {
-        self.small.len()
+        self.unwritten.len()
     }
 
-    /// Whether anything waits for the socket to take it.
+    /// Whether anything waits for the socket to take it. Bulk waits instead for
+    /// [`receive`](Self::receive) to hear of free slots, so flush after that too.
     pub fn wants_to_write(&self) -> bool {
-        self.writing.is_some() || !self.small.is_empty() || !self.bulky.is_empty()
+        !self.unwritten.is_empty()
     }
 
-    /// Writes until all is written or the socket is full.
+    /// Writes until all is written, or there is no room.
     pub fn flush(&mut self) -> io::Result<()> {
-        loop {
-            if self.writing.is_none() && !self.small.is_empty() {
-                let frames = std::mem::take(&mut self.small);
-                self.writing = Some(Outgoing { frames, bulk: None, written: 0 });
-            }
-            let Some(mut outgoing) = self.writing.take().or_else(|| self.bulky.pop_front()) else {
-                return Ok(());
-            };
-            if !outgoing.write_to(&self.stream)? {
-                self.writing = Some(outgoing);
-                return Ok(());
-            }
+        while self.stock_shelf() {}
+        while !self.unwritten.is_empty() {
+            let parts = <[&[u8]; 2]>::from(self.unwritten.as_slices()).map(IoSlice::new);
+            let sent = descriptor::send(self.stream.as_fd(), &parts, None);
+            let Some(count) = progress(sent)? else { break };
+            self.unwritten.drain(..count);
         }
+        Ok(())
     }
 
     /// Whether a message waits for an arena, so that a readable socket is no news.
@@ -135,69 +138,92 @@ impl<Out: Message, In: Message> Pipe<Out, In> {
         &mut self,
         mut arena_for: impl FnMut([usize; 2]) -> io::Result<Option<Arena>>,
     ) -> io::Result<Option<Parcel<In>>> {
-        let mut arriving = match self.arriving.take() {
-            Some(arriving) => arriving,
-            None => {
-                let Some(message) = self.receive_message()? else { return Ok(None) };
-                let Some(lengths) = message.bulk_lengths() else { return Ok(Some(message.into())) };
-                Arriving { message, lengths, arena: None, filled: 0 }
+        loop {
+            if let Some(arriving) = self.arriving.as_mut().filter(|it| it.arena.is_none()) {
+                let Some(arena) = arena_for(arriving.lengths)? else { return Ok(None) };
+                arriving.arena = Some(arena);
             }
-        };
-        if arriving.arena.is_none() {
-            arriving.arena = arena_for(arriving.lengths)?;
+            let is_whole = |it: &mut Arriving<In>| it.pieces_received == piece_count(it.lengths);
+            if let Some(Arriving { message, arena, .. }) = self.arriving.take_if(is_whole) {
+                return Ok(Some(Parcel { message, bulk: arena }));
+            }
+            match self.receive_frame()? {
+                None => return Ok(None),
+                Some(Frame::Message(message)) => match message.bulk_lengths() {
+                    None => return Ok(Some(message.into())),
+                    Some(_) if self.arriving.is_some() => return Err(broken("unfinished bulk")),
+                    Some(lengths) => {
+                        self.arriving =
+                            Some(Arriving { message, lengths, arena: None, pieces_received: 0 });
+                    }
+                },
+                Some(Frame::Filled(count)) => {
+                    self.receive_pieces(count).ok_or_else(|| broken("unannounced bulk"))?;
+                }
+                Some(Frame::Emptied(count)) => {
+                    self.shelf
+                        .take_back(count.get().into())
+                        .ok_or_else(|| broken("a false count"))?;
+                }
+            }
         }
-        if self.receive_bulk(&mut arriving)? {
-            return Ok(Some(Parcel { message: arriving.message, bulk: arriving.arena }));
-        }
-        self.arriving = Some(arriving);
-        Ok(None)
     }
 
-    fn receive_message(&mut self) -> io::Result<Option<In>> {
+    /// Puts what fits of the first bulk on the shelf, and returns whether that was all of it.
+    fn stock_shelf(&mut self) -> bool {
+        let free_slots = self.shelf.free_slots();
+        let Some(leaving) = self.bulky.front_mut().filter(|_| free_slots > 0) else { return false };
+        if let Some(message) = leaving.message.take() {
+            encode(&Frame::Message(message), &mut self.unwritten);
+        }
+        let regions = leaving.arena.regions::<2>().into_iter().zip(leaving.lengths);
+        let pieces = regions.flat_map(|(region, length)| region[..length].chunks(SLOT_BYTES));
+        let mut count = 0;
+        for piece in pieces.skip(leaving.pieces_sent).take(free_slots) {
+            self.shelf.fill(piece);
+            count += 1;
+        }
+        leaving.pieces_sent += usize::from(count);
+        if let Some(count) = NonZeroU8::new(count) {
+            encode(&Frame::<Out>::Filled(count), &mut self.unwritten);
+        }
+        self.bulky.pop_front_if(|it| it.pieces_sent == piece_count(it.lengths)).is_some()
+    }
+
+    fn receive_pieces(&mut self, count: NonZeroU8) -> Option<()> {
+        let Arriving { lengths, arena, pieces_received, .. } = self.arriving.as_mut()?;
+        let regions = arena.as_mut()?.regions_mut::<2>().into_iter().zip(*lengths);
+        let pieces = regions.flat_map(|(region, length)| region[..length].chunks_mut(SLOT_BYTES));
+        let mut pieces = pieces.skip(*pieces_received);
+        for _ in 0..count.get() {
+            self.shelf.empty(pieces.next()?);
+            *pieces_received += 1;
+        }
+        encode(&Frame::<Out>::Emptied(count), &mut self.unwritten);
+        Some(())
+    }
+
+    fn receive_frame(&mut self) -> io::Result<Option<Frame<In>>> {
         loop {
-            let mut needed = HEADER_BYTES;
             if let Some((header, rest)) = self.input[self.unread.clone()].split_first_chunk() {
                 let length = newt::parse_header(*header)
                     .map(|length| length as usize)
                     .filter(|&length| length <= MAX_MESSAGE_BYTES)
                     .ok_or_else(|| broken("a bad header"))?;
-                needed += length;
                 if let Some(body) = rest.get(..length) {
-                    self.unread.start += needed;
+                    self.unread.start += HEADER_BYTES + length;
                     return match postcard::take_from_bytes(body) {
-                        Ok((message, [])) => Ok(Some(message)),
+                        Ok((frame, [])) => Ok(Some(frame)),
                         _ => Err(broken("an unreadable message")),
                     };
                 }
             }
             self.input.copy_within(self.unread.clone(), 0);
             self.unread = 0..self.unread.len();
-            let room = &mut self.input[self.unread.end..needed.max(READ_AHEAD_BYTES)];
+            let room = &mut self.input[self.unread.end..];
             let Some(count) = progress(self.stream.read(room))? else { return Ok(None) };
             self.unread.end += count;
         }
-    }
-
-    fn receive_bulk(&mut self, arriving: &mut Arriving<In>) -> io::Result<bool> {
-        let Some(arena) = &mut arriving.arena else { return Ok(false) };
-        let mut regions = arena.regions_mut::<2>().map(IoSliceMut::new);
-        let mut room = &mut regions[..];
-        IoSliceMut::advance_slices(&mut room, arriving.filled);
-        while !room.is_empty() {
-            let count = if self.unread.is_empty() {
-                let Some(count) = progress(self.stream.read_vectored(room))? else {
-                    return Ok(false);
-                };
-                count
-            } else {
-                let count = (&self.input[self.unread.clone()]).read_vectored(room)?;
-                self.unread.start += count;
-                count
-            };
-            IoSliceMut::advance_slices(&mut room, count);
-            arriving.filled += count;
-        }
-        Ok(true)
     }
 }
 
@@ -207,33 +233,16 @@ impl<Out, In> AsFd for Pipe<Out, In> {
     }
 }
 
-impl Outgoing {
-    /// Returns whether it is all written.
-    fn write_to(&mut self, stream: &UnixStream) -> io::Result<bool> {
-        let [first, second] = self.bulk.as_ref().map_or([&[][..]; 2], |(arena, lengths)| {
-            let [first, second] = arena.regions();
-            [&first[..lengths[0]], &second[..lengths[1]]]
-        });
-        let mut slices = [&self.frames[..], first, second].map(IoSlice::new);
-        let mut rest = &mut slices[..];
-        IoSlice::advance_slices(&mut rest, self.written);
-        while !rest.is_empty() {
-            let sent =
-                socket::sendmsg::<()>(stream.as_raw_fd(), rest, &[], MsgFlags::MSG_NOSIGNAL, None);
-            let Some(count) = progress(sent.map_err(io::Error::from))? else { return Ok(false) };
-            IoSlice::advance_slices(&mut rest, count);
-            self.written += count;
-        }
-        Ok(true)
-    }
+fn piece_count(lengths: [usize; 2]) -> usize {
+    lengths.iter().map(|length| length.div_ceil(SLOT_BYTES)).sum()
 }
 
-fn encode(message: &impl Serialize, out: &mut Vec<u8>) {
+fn encode(frame: &Frame<impl Serialize>, out: &mut VecDeque<u8>) {
     let start = out.len();
     out.extend([0; HEADER_BYTES]);
-    postcard::to_io(message, &mut *out).expect("every message has a postcard form");
+    postcard::to_io(frame, &mut *out).expect("every message has a postcard form");
     let header = newt::header((out.len() - start - HEADER_BYTES) as u32);
-    out[start..][..HEADER_BYTES].copy_from_slice(&header);
+    out.range_mut(start..).zip(header).for_each(|(place, byte)| *place = byte);
 }
 
 /// The bytes that a call moved, or `None` if it would have blocked.
@@ -257,41 +266,66 @@ mod tests {
     use mesa_arena::Pool;
 
     use super::*;
-    use crate::pipe::{Order, Report};
+    use crate::pipe::{Order, Report, pair};
+
+    fn frame(read: u64, bytes: u32) -> Report {
+        Report::Frame { read, bytes, frontier: vec![[7; 32]] }
+    }
 
     #[test]
-    fn bulk_arrives_whole_and_small_messages_overtake_it() {
-        let (near, far) = UnixStream::pair().unwrap();
+    fn bulk_of_any_size_arrives_whole_and_small_messages_overtake_it() {
+        let [near, far] = pair().unwrap();
         let mut driver = Pipe::<Report, Order>::new(near).unwrap();
         let mut keyholder = Pipe::<Order, Report>::new(far).unwrap();
-        let pool = Pool::new(16 << 20);
-        let frame = |read| Report::Frame { read, bytes: 1 << 20, frontier: vec![[7; 32]] };
-        let small = Report::Silence { read: 9, silent: true };
-        for read in [1, 2] {
-            let mut arena = pool.take([1 << 20, 500]).unwrap();
-            arena.bytes_mut().fill(read as u8);
-            driver.queue(Parcel { message: frame(read), bulk: Some(arena) });
+        let pool = Pool::new(64 << 20);
+        let content = |read: u64, bytes| (0..bytes).map(move |at| ((at + read) % 251) as u8);
+        let sizes = [(1, 1 << 20), (2, (9 << 20) + 5), (3, 0), (4, 1)];
+        for (read, bytes) in sizes {
+            let mut arena = pool.take([bytes as usize, 500]).unwrap();
+            arena.bytes_mut().copy_from_slice(&Vec::from_iter(content(read, bytes)));
+            driver.queue(Parcel { message: frame(read, bytes as u32), bulk: Some(arena) });
         }
         driver.flush().unwrap();
+        let small = Report::Silence { read: 9, silent: true };
         driver.queue(small.clone().into());
 
         let mut received = Vec::new();
-        while received.len() < 3 {
+        while received.len() < 5 {
+            assert!(driver.receive(|_| Ok(None)).unwrap().is_none());
             driver.flush().unwrap();
             received.extend(keyholder.receive(|lengths| Ok(pool.take(lengths))).unwrap());
+            keyholder.flush().unwrap();
         }
-        let messages: Vec<_> = received.iter().map(|parcel| parcel.message.clone()).collect();
-        assert_eq!(messages, [frame(1), small, frame(2)]);
-        assert!(received[2].bulk.as_ref().unwrap().bytes() == vec![2; 1 << 20]);
+        assert_eq!(received.remove(1).message, small);
+        for (parcel, (read, bytes)) in received.iter().zip(sizes) {
+            assert_eq!(parcel.message, frame(read, bytes as u32));
+            assert!(parcel.bulk.as_ref().unwrap().bytes().iter().copied().eq(content(read, bytes)));
+        }
     }
 
     #[test]
     fn a_broken_stream_is_an_error() {
-        for bytes in [&[1, 0, 0, 0, 0][..], &[0, 0, 0, 0, 0x7f], &[0, 1, 0, 0, 0, 0x7f]] {
-            let (mut near, far) = UnixStream::pair().unwrap();
-            near.write_all(bytes).unwrap();
+        let encoded = |frames: &[Frame<Report>]| {
+            let mut bytes = VecDeque::new();
+            frames.iter().for_each(|frame| encode(frame, &mut bytes));
+            Vec::from(bytes)
+        };
+        let (announce, two) = (|| Frame::Message(frame(1, 9)), NonZeroU8::new(2).unwrap());
+        let streams = [
+            vec![1, 0, 0, 0, 0],
+            vec![0, 0, 0, 0, 0x7f],
+            vec![0, 1, 0, 0, 0, 0x7f],
+            encoded(&[Frame::Filled(two)]),
+            encoded(&[Frame::Emptied(two)]),
+            encoded(&[announce(), Frame::Filled(two)]),
+            encoded(&[announce(), announce()]),
+        ];
+        for bytes in streams {
+            let [mut near, far] = pair().unwrap();
+            near.write_all(&bytes).unwrap();
             let mut keyholder = Pipe::<Order, Report>::new(far).unwrap();
-            assert_eq!(keyholder.receive(|_| Ok(None)).unwrap_err().kind(), ErrorKind::InvalidData);
+            let received = keyholder.receive(|lengths| Ok(Some(Arena::standalone(lengths))));
+            assert_eq!(received.unwrap_err().kind(), ErrorKind::InvalidData);
         }
     }
 }
