@@ -1,24 +1,23 @@
-//! Murmur3's inner loop over sixteen inputs, as two independent sets of eight AVX2 lanes.
+//! Murmur3's inner loop over thirty-two inputs, as four independent sets of eight AVX2 lanes.
 #![allow(unsafe_code)]
 
 use std::arch::x86_64::*;
 
-use super::LANES;
+use super::{LANES, Mixed};
 
 const STEP_BYTES: usize = 16;
 
-/// Mixes the whole steps that all inputs have. Returns each input's state and the bytes taken, or
-/// `None` on a processor without AVX2.
-pub(super) fn mix(inputs: &[&[u8]; LANES], seed: u32) -> Option<([u32; LANES], usize)> {
+/// Mixes the whole steps that all inputs have. Gives `None` on a processor without AVX2.
+pub(super) fn mix(inputs: &[&[u8]; LANES], seed: u32) -> Option<Mixed> {
     // SAFETY: the processor has AVX2.
     is_x86_feature_detected!("avx2").then(|| unsafe { mix_steps(inputs, seed) })
 }
 
 #[target_feature(enable = "avx2")]
-fn mix_steps(inputs: &[&[u8]; LANES], seed: u32) -> ([u32; LANES], usize) {
+fn mix_steps(inputs: &[&[u8]; LANES], seed: u32) -> Mixed {
     let shortest = inputs.iter().map(|input| input.len()).min().unwrap_or(0);
     let mixed_bytes = shortest - shortest % STEP_BYTES;
-    let mut states = [_mm256_set1_epi32(seed as i32); 2];
+    let mut states = [_mm256_set1_epi32(seed as i32); LANES / 8];
     for offset in (0..mixed_bytes).step_by(STEP_BYTES) {
         for (state, inputs) in states.iter_mut().zip(inputs.as_chunks::<8>().0) {
             let rows = std::array::from_fn(|row| {
@@ -36,8 +35,8 @@ fn mix_steps(inputs: &[&[u8]; LANES], seed: u32) -> ([u32; LANES], usize) {
             }
         }
     }
-    // SAFETY: both types are 64 bytes of plain integers.
-    (unsafe { std::mem::transmute::<[__m256i; 2], [u32; LANES]>(states) }, mixed_bytes)
+    // SAFETY: both types are 128 bytes of plain integers.
+    (unsafe { std::mem::transmute::<[__m256i; 4], [u32; LANES]>(states) }, mixed_bytes)
 }
 
 /// Turns four words of each input into one word of every input, four times.

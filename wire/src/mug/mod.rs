@@ -2,6 +2,8 @@
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
 
 use crate::murmur::{murmur3, resume};
 
@@ -10,10 +12,23 @@ const SEEDS_TRIED: u32 = 8;
 const LAST_RESORT: u32 = 0x7fff;
 
 /// How many inputs [`mug_lanes`] hashes side by side.
-pub(crate) const LANES: usize = 16;
+pub(crate) const LANES: usize = 32;
 
-/// Below this many inputs, filling the idle lanes costs more than it saves.
+/// With fewer inputs or shorter ones, filling the lanes costs more than it saves.
 const MIN_VECTOR_INPUTS: usize = 3;
+const MIN_VECTOR_BYTES: usize = 32;
+
+/// Each input's state, after this many of its bytes.
+type Mixed = ([u32; LANES], usize);
+
+/// Mixes the start of every input, if the processor has the instructions.
+type Mixer = fn(&[&[u8]; LANES], u32) -> Option<Mixed>;
+
+/// The fastest first.
+const MIXERS: &[Mixer] = cfg_select! {
+    target_arch = "x86_64" => { &[avx512::mix, avx2::mix] }
+    _ => { &[] }
+};
 
 pub(crate) fn mug(bytes: &[u8]) -> u32 {
     (0..SEEDS_TRIED)
@@ -25,7 +40,14 @@ pub(crate) fn mug(bytes: &[u8]) -> u32 {
 /// The mugs of up to [`LANES`] inputs. Murmur3 is one long chain of dependent steps, so the only
 /// way to speed it up is to run several chains at once.
 pub(crate) fn mug_lanes(inputs: &[&[u8]]) -> [u32; LANES] {
-    let (states, mixed_bytes) = mix_common_prefix(inputs).unwrap_or(([SEED; LANES], 0));
+    let is_worthwhile = inputs.len() >= MIN_VECTOR_INPUTS && inputs[0].len() >= MIN_VECTOR_BYTES;
+    mug_lanes_with(if is_worthwhile { MIXERS } else { &[] }, inputs)
+}
+
+fn mug_lanes_with(mixers: &[Mixer], inputs: &[&[u8]]) -> [u32; LANES] {
+    let lanes = || std::array::from_fn(|lane| inputs[lane.min(inputs.len() - 1)]);
+    let mixed = mixers.iter().find_map(|mix| mix(&lanes(), SEED));
+    let (states, mixed_bytes) = mixed.unwrap_or(([SEED; LANES], 0));
     let mut mugs = [0; LANES];
     for ((input, state), out) in inputs.iter().zip(states).zip(&mut mugs) {
         *out = match fold(resume(state, &input[mixed_bytes..], input.len())) {
@@ -34,16 +56,6 @@ pub(crate) fn mug_lanes(inputs: &[&[u8]]) -> [u32; LANES] {
         };
     }
     mugs
-}
-
-fn mix_common_prefix(inputs: &[&[u8]]) -> Option<([u32; LANES], usize)> {
-    if inputs.len() < MIN_VECTOR_INPUTS {
-        return None;
-    }
-    #[cfg(target_arch = "x86_64")]
-    return avx2::mix(&std::array::from_fn(|lane| inputs[lane.min(inputs.len() - 1)]), SEED);
-    #[cfg(not(target_arch = "x86_64"))]
-    None
 }
 
 fn fold(hash: u32) -> u32 {
@@ -64,7 +76,9 @@ mod tests {
                 .collect();
             let inputs: Vec<&[u8]> = inputs.iter().map(Vec::as_slice).collect();
             let expected: Vec<u32> = inputs.iter().map(|input| mug(input)).collect();
-            assert_eq!(mug_lanes(&inputs)[..inputs.len()], expected);
+            for skipped in 0..=MIXERS.len() {
+                assert_eq!(mug_lanes_with(&MIXERS[skipped..], &inputs)[..inputs.len()], expected);
+            }
         }
     }
 }
