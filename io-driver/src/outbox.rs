@@ -14,8 +14,9 @@ const MAX_BATCHES: usize = 4096;
 const FLUSH_BYTES: usize = 192 << 10;
 const FLUSH_BATCHES: usize = 512;
 
-/// The most segments that every kernel takes in one send.
-const MAX_SEGMENTS: usize = 64;
+/// The most segments in one send, and the most that older kernels take.
+const MAX_SEGMENTS: usize = 128;
+pub(crate) const SAFE_SEGMENTS: usize = 64;
 
 /// The most payload in one send, over IPv6 as well as IPv4.
 const MAX_BATCH_BYTES: usize = 65_535 - 40 - 8;
@@ -25,6 +26,7 @@ pub struct Outbox {
     arena: Arena,
     used_bytes: usize,
     batches: Vec<Batch>,
+    max_segments: usize,
 }
 
 /// Packets for one lane, back to back.
@@ -51,7 +53,12 @@ impl Outbox {
     pub(crate) fn new() -> Self {
         let lengths = [CAPACITY_BYTES];
         let arena = Arena::standalone(lengths);
-        Self { arena, used_bytes: 0, batches: Vec::with_capacity(FLUSH_BATCHES) }
+        let batches = Vec::with_capacity(FLUSH_BATCHES);
+        Self { arena, used_bytes: 0, batches, max_segments: MAX_SEGMENTS }
+    }
+
+    pub(crate) fn keep_to_safe_segments(&mut self) {
+        self.max_segments = SAFE_SEGMENTS;
     }
 
     /// Whether to send before making more work for it.
@@ -118,7 +125,9 @@ impl Outbox {
                 lane: *lane,
                 bytes: start..end,
                 segment_bytes: length,
-                room_bytes: (length * MAX_SEGMENTS).min(MAX_BATCH_BYTES).saturating_sub(length),
+                room_bytes: (length * self.max_segments)
+                    .min(MAX_BATCH_BYTES)
+                    .saturating_sub(length),
                 is_mesa,
             }),
         }

@@ -5,6 +5,7 @@ use std::io;
 use mesa_wire::packet::MAX_PACKET_BYTES;
 
 use super::{Network, SendHeader};
+use crate::outbox::SAFE_SEGMENTS;
 use crate::tally::{Counted, Dropped};
 use crate::{Engine, Transmit};
 
@@ -33,7 +34,7 @@ impl Sender {
         engine: &mut Engine,
     ) -> io::Result<()> {
         let mut offload = engine.platform().send_offload;
-        let mut outcome = Outcome::default();
+        let (mut outcome, mut were_too_many) = (Outcome::default(), false);
         let (outbox, tally) = engine.outbox_and_tally();
         let mut transmits = outbox.drain().peekable();
         while transmits.peek().is_some() {
@@ -62,12 +63,17 @@ impl Sender {
             let sent_before = outcome.sent;
             self.send_singly(network, &refused, &mut outcome)?;
             let were_small = refused.iter().all(|batch| batch.segment_bytes <= MAX_PACKET_BYTES);
-            if outcome.sent > sent_before && were_small {
+            if refused.iter().any(|batch| batch.bytes.len() > SAFE_SEGMENTS * batch.segment_bytes) {
+                were_too_many = true;
+            } else if outcome.sent > sent_before && were_small {
                 tracing::warn!("the kernel refused a segmented send; sending packets singly");
                 offload = false;
             }
         }
         drop(transmits);
+        if were_too_many {
+            outbox.keep_to_safe_segments();
+        }
         tally.count(Counted::PacketsOut, outcome.sent);
         if outcome.failed > 0 {
             tally.dropped(Dropped::SendFailed, outcome.failed);
@@ -116,10 +122,10 @@ mod tests {
     use crate::backend::Interest;
     use crate::{Config, Datagrams};
 
-    /// A kernel that fails segmented sends, or all sends, with one error.
+    /// A kernel that fails sends of too many segments with one error.
     struct Refusing {
         error: i32,
-        refuses_all: bool,
+        max_segments: usize,
         tried: Vec<usize>,
     }
 
@@ -128,7 +134,7 @@ mod tests {
             for message in messages {
                 let segments = message.payload_bytes().div_ceil(message.segment_bytes);
                 self.tried.push(segments);
-                message.error = if self.refuses_all || segments > 1 { self.error } else { 0 };
+                message.error = if segments > self.max_segments { self.error } else { 0 };
             }
             Ok(())
         }
@@ -142,16 +148,16 @@ mod tests {
         }
     }
 
-    /// The segments in each send that two batches of three packets lead to.
-    fn sends(error: i32, refuses_all: bool) -> Vec<usize> {
-        let mut network = Refusing { error, refuses_all, tried: Vec::new() };
+    /// The segments in each send that two batches of `packets` lead to.
+    fn sends(error: i32, max_segments: usize, packets: u64) -> Vec<usize> {
+        let mut network = Refusing { error, max_segments, tried: Vec::new() };
         let mut engine = Engine::new(&Config::default(), 0);
         engine.platform().send_offload = true;
         let (lane, topic) =
             (Lane::from(std::net::SocketAddr::from(([127, 0, 0, 1], 1))), Topic::default());
         let mut sender = Sender::new(false);
         for _ in 0..2 {
-            for number in 0..3 {
+            for number in 0..packets {
                 engine
                     .outbox()
                     .push(&lane, &Packet::new(Body::Peek(topic.name(Part::Fragment(number)))));
@@ -164,12 +170,17 @@ mod tests {
     #[test]
     fn a_refused_batch_goes_out_singly_and_so_do_later_ones() {
         for error in [libc::EIO, libc::EINVAL] {
-            assert_eq!(sends(error, false), [3, 1, 1, 1, 1, 1, 1]);
+            assert_eq!(sends(error, 1, 3), [3, 1, 1, 1, 1, 1, 1]);
         }
     }
 
     #[test]
+    fn an_older_kernel_gets_batches_of_the_size_that_it_takes() {
+        assert_eq!(sends(libc::EINVAL, 64, 100), [&[100][..], &[1; 100], &[64, 36]].concat());
+    }
+
+    #[test]
     fn a_bad_address_does_not_turn_segmentation_off() {
-        assert_eq!(sends(libc::EINVAL, true), [3, 1, 1, 1, 3, 1, 1, 1]);
+        assert_eq!(sends(libc::EINVAL, 0, 3), [3, 1, 1, 1, 3, 1, 1, 1]);
     }
 }

@@ -31,7 +31,7 @@ use crate::sponsees::Upstream;
 use crate::tally::{Counted, Dropped};
 
 /// How many blocks to load ahead of a reader, if the cache is large enough.
-const MAX_BLOCKS_AHEAD: usize = 4;
+const MAX_BLOCKS_AHEAD: usize = 8;
 
 /// Loading ahead stops while this many blocks are on their way.
 const MAX_OPEN_BLOCKS: usize = 16;
@@ -303,7 +303,9 @@ impl Server {
     fn load_ahead(&mut self, total_bytes: u64, out: &mut Output) {
         let Piece::Block(current) = self.key.1 else { return };
         let blocks = total_bytes.div_ceil(BLOCK_BYTES as u64);
-        for block in current + 1..blocks.min(current + 1 + self.blocks_ahead) {
+        // Half of them at a time, since the keyholder loads a run for little more than one.
+        let end = current + 1 + self.blocks_ahead;
+        for block in current + 1..blocks.min(end - end % self.blocks_ahead.div_ceil(2)) {
             self.key.1 = Piece::Block(block);
             if self.open_blocks < MAX_OPEN_BLOCKS && !self.cache.has_block(&self.key) {
                 self.want(out);

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Instant;
 
-use crossbeam_channel::{Receiver, Sender, bounded};
+use crossbeam_channel::{Receiver, Select, Sender, bounded};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use crate::{Completion, Event, Job, Node};
@@ -32,7 +32,7 @@ impl Workers {
         let spawn = |name: &str, jobs: Receiver<Job>| {
             let (finished, bell) = (finished.clone(), bell.clone());
             std::thread::Builder::new().name(name.to_owned()).spawn(move || {
-                for job in jobs {
+                while let Some(job) = next_job(&jobs) {
                     // The node would wait for ever for a job that is lost, so start again instead.
                     let completion =
                         std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| job.run()));
@@ -85,4 +85,11 @@ impl AsFd for Workers {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.bell.as_fd()
     }
+}
+
+/// Sleeps at once if there is none. A plain `recv` spins first, on a core that others need.
+fn next_job(jobs: &Receiver<Job>) -> Option<Job> {
+    let mut select = Select::new();
+    select.recv(jobs);
+    select.select().recv(jobs).ok()
 }

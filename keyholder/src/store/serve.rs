@@ -24,10 +24,13 @@ use crate::records::Database;
 
 /// Loads at once of each kind. Few enough that they leave threads for other work.
 const MAX_HEAD_LOADS: usize = 4;
-const MAX_BLOCK_LOADS: u64 = 3;
+const MAX_RUN_LOADS: u64 = 3;
+
+/// The blocks of one message that one job loads, with one look-up and one signature.
+const MAX_RUN_BLOCKS: usize = 4;
 
 /// Blocks that are being loaded or are in the pipe.
-const MAX_BLOCKS_HELD: usize = 8;
+const MAX_BLOCKS_HELD: usize = 12;
 pub(super) const BLOCK_REGIONS: [usize; 2] = [BLOCK_BYTES, size_of::<Pair>() << BLOCK_SCALE];
 
 /// Blocks return to their pool from the pipe, unannounced.
@@ -40,14 +43,19 @@ pub(super) struct Wants {
     head_loads: usize,
     blocks: VecDeque<(Topic, u64)>,
     /// Blocks go out in the order that they were asked for, or a reader would see false loss.
-    blocks_started: u64,
-    blocks_sent: u64,
-    blocks_loaded: BTreeMap<u64, Parcel<Order>>,
+    runs_started: u64,
+    runs_sent: u64,
+    runs_loaded: BTreeMap<u64, Answers>,
     pool: Pool,
 }
 
-/// What to do with the driver's answer once it is loaded.
-type Answered = Box<dyn FnOnce(&mut Node, Parcel<Order>) + Send>;
+type Answers = Vec<Parcel<Order>>;
+
+/// What one job loads of a message.
+enum Wanted {
+    Head,
+    Blocks(Vec<(u64, Arena)>),
+}
 
 /// Where a message of ours is.
 pub(super) enum Place {
@@ -60,9 +68,8 @@ pub(super) enum Place {
 }
 
 /// What a load found.
-#[allow(clippy::large_enum_variant, reason = "the large variants are the common ones")]
 enum Loaded {
-    Answer(Parcel<Order>),
+    Answers(Answers),
     /// The path has never been bound.
     Unbound(BindingKey),
     /// The value is stored under old keys.
@@ -76,9 +83,9 @@ impl Wants {
             heads: VecDeque::new(),
             head_loads: 0,
             blocks: VecDeque::new(),
-            blocks_started: 0,
-            blocks_sent: 0,
-            blocks_loaded: BTreeMap::new(),
+            runs_started: 0,
+            runs_sent: 0,
+            runs_loaded: BTreeMap::new(),
             pool: Pool::new(MAX_BLOCKS_HELD * Pool::cost(BLOCK_REGIONS)),
         }
     }
@@ -86,6 +93,35 @@ impl Wants {
     pub(super) fn forget_waiting(&mut self) {
         self.heads.clear();
         self.blocks.clear();
+    }
+
+    /// The blocks at the front of the line that are of `topic`, as far as there is room for them.
+    fn take_run(&mut self, topic: &Topic) -> Vec<(u64, Arena)> {
+        let next = || {
+            let &(_, block) = self.blocks.front().filter(|(other, _)| other == topic)?;
+            let arena = self.pool.take(BLOCK_REGIONS)?;
+            self.blocks.pop_front();
+            Some((block, arena))
+        };
+        std::iter::from_fn(next).take(MAX_RUN_BLOCKS).collect()
+    }
+
+    fn put_back(&mut self, topic: &Topic, pieces: &[Piece]) {
+        for piece in pieces.iter().rev() {
+            match *piece {
+                Piece::Head => self.heads.push_front(topic.clone()),
+                Piece::Block(block) => self.blocks.push_front((topic.clone(), block)),
+            }
+        }
+    }
+}
+
+impl Wanted {
+    fn pieces(&self) -> Vec<Piece> {
+        match self {
+            Self::Head => vec![Piece::Head],
+            Self::Blocks(run) => run.iter().map(|&(block, _)| Piece::Block(block)).collect(),
+        }
     }
 }
 
@@ -107,33 +143,26 @@ impl Node {
             && let Some(topic) = self.store.wants.heads.pop_front()
         {
             self.store.wants.head_loads += 1;
-            self.load(
-                topic,
-                None,
-                Box::new(|node, answer| {
-                    node.store.wants.head_loads -= 1;
-                    node.order(answer);
-                }),
-            );
+            self.load(topic, Wanted::Head, |node, answers| {
+                node.store.wants.head_loads -= 1;
+                answers.into_iter().for_each(|answer| node.order(answer));
+            });
         }
         loop {
             let wants = &mut self.store.wants;
-            if wants.blocks.is_empty()
-                || wants.blocks_started - wants.blocks_sent >= MAX_BLOCK_LOADS
-            {
+            if wants.runs_started - wants.runs_sent >= MAX_RUN_LOADS {
                 return None;
             }
-            let Some(arena) = wants.pool.take(BLOCK_REGIONS) else {
+            let topic = wants.blocks.front()?.0.clone();
+            let run = wants.take_run(&topic);
+            if run.is_empty() {
                 return Some(self.now + MEMORY_RETRY);
-            };
-            let (topic, block) = wants.blocks.pop_front()?;
-            let place_in_line = wants.blocks_started;
-            wants.blocks_started += 1;
-            self.load(
-                topic,
-                Some((block, arena)),
-                Box::new(move |node, answer| node.send_in_order(place_in_line, answer)),
-            );
+            }
+            let place_in_line = wants.runs_started;
+            wants.runs_started += 1;
+            self.load(topic, Wanted::Blocks(run), move |node, answers| {
+                node.send_in_order(place_in_line, answers)
+            });
         }
     }
 
@@ -147,21 +176,28 @@ impl Node {
         }
     }
 
-    fn send_in_order(&mut self, place_in_line: u64, answer: Parcel<Order>) {
-        self.store.wants.blocks_loaded.insert(place_in_line, answer);
-        while let Some(answer) =
-            self.store.wants.blocks_loaded.remove(&self.store.wants.blocks_sent)
-        {
-            self.store.wants.blocks_sent += 1;
-            self.order(answer);
+    fn send_in_order(&mut self, place_in_line: u64, answers: Answers) {
+        self.store.wants.runs_loaded.insert(place_in_line, answers);
+        while let Some(answers) = self.store.wants.runs_loaded.remove(&self.store.wants.runs_sent) {
+            self.store.wants.runs_sent += 1;
+            answers.into_iter().for_each(|answer| self.order(answer));
         }
     }
 
-    /// Loads a message's first page, or one block of it, and gives `then` the driver's answer.
-    fn load(&mut self, topic: Topic, block: Option<(u64, Arena)>, then: Answered) {
-        let piece = block.as_ref().map_or(Piece::Head, |&(block, _)| Piece::Block(block));
+    /// Gives `then` the driver's answers, or none if the wants have gone back in line.
+    fn load(
+        &mut self,
+        topic: Topic,
+        wanted: Wanted,
+        then: impl FnOnce(&mut Node, Answers) + Send + 'static,
+    ) {
+        let pieces = wanted.pieces();
+        let absent = |topic: &Topic, pieces: Vec<Piece>| {
+            let absent = |piece| Order::Absent { topic: topic.clone(), piece }.into();
+            pieces.into_iter().map(absent).collect()
+        };
         let Some((audience, path, outbound, place)) = self.locate(&topic) else {
-            return then(self, Order::Absent { topic, piece }.into());
+            return then(self, absent(&topic, pieces));
         };
         let (disk, database) = (self.disk.clone(), self.records.database.clone());
         let (generation, cipher) = (self.store.generation, outbound.cipher.clone());
@@ -169,39 +205,28 @@ impl Node {
         // A flow deletes its payload the moment that it is acked, and a series its old waves.
         let is_fleeting = is_reserved(&path) || Kind::of(&path).is_some();
         self.work(
-            move || load(&*disk, &database, &outbound, place, block),
+            move || load(&*disk, &database, &outbound, place, wanted),
             move |node, loaded| {
+                let may_be_withdrawn = generation != node.store.generation;
+                let may_be_bound = matches!(loaded, Ok(Loaded::Unbound(_)))
+                    && !is_fleeting
+                    && bindings_made != node.store.bindings_made;
+                if may_be_withdrawn || may_be_bound {
+                    node.store.wants.put_back(&topic, &pieces);
+                    return then(node, Vec::new());
+                }
                 match loaded {
-                    // What was loaded may have been withdrawn since, so look again.
-                    _ if generation != node.store.generation => {
-                        drop(loaded);
-                        return node.load_again(topic, piece, then);
-                    }
-                    Ok(Loaded::Answer(answer)) => return then(node, answer),
+                    Ok(Loaded::Answers(answers)) => return then(node, answers),
                     Ok(Loaded::Unbound(_)) if is_fleeting => {}
-                    Ok(Loaded::Unbound(_)) if bindings_made != node.store.bindings_made => {
-                        return node.load_again(topic, piece, then);
-                    }
                     Ok(Loaded::Unbound(key)) => node.scry(audience, key),
                     Ok(Loaded::Outdated(key)) => node.reseal_binding(audience, key, cipher),
                     Ok(Loaded::Nothing) => {}
                     Err(error) if is_fleeting && error.kind() == io::ErrorKind::NotFound => {}
                     Err(error) => node.report_damage(&path, &error),
                 }
-                then(node, Order::Absent { topic, piece }.into());
+                then(node, absent(&topic, pieces));
             },
         );
-    }
-
-    fn load_again(&mut self, topic: Topic, piece: Piece, then: Answered) {
-        let block = match piece {
-            Piece::Head => None,
-            Piece::Block(block) => match self.store.wants.pool.take(BLOCK_REGIONS) {
-                Some(arena) => Some((block, arena)),
-                None => return then(self, Order::Absent { topic, piece }.into()),
-            },
-        };
-        self.load(topic, block, then);
     }
 
     fn locate(&mut self, topic: &Topic) -> Option<(Audience, Path, Outbound, Place)> {
@@ -259,7 +284,7 @@ fn load(
     database: &Database,
     outbound: &Outbound,
     place: Place,
-    block: Option<(u64, Arena)>,
+    wanted: Wanted,
 ) -> io::Result<Loaded> {
     let cipher = outbound.cipher.as_ref();
     let message = match place {
@@ -287,11 +312,20 @@ fn load(
             }
         }
     };
-    let topic = outbound.topic.clone();
-    let Some((block, mut arena)) = block else {
-        return Ok(Loaded::Answer(Order::Head { topic, head: message.head(outbound)? }.into()));
+    let topic = || outbound.topic.clone();
+    let Wanted::Blocks(run) = wanted else {
+        let order = Order::Head { topic: topic(), head: message.head(outbound)? };
+        return Ok(Loaded::Answers(vec![order.into()]));
     };
-    let Some(bytes) = message.read_block(block, &mut arena)? else { return Ok(Loaded::Nothing) };
-    let order = Order::Block { topic, head: message.bare_head(outbound), block, bytes };
-    Ok(Loaded::Answer(Parcel { message: order, bulk: Some(arena) }))
+    let head = message.bare_head(outbound);
+    let answer = |(block, mut arena)| {
+        Ok(match message.read_block(block, &mut arena)? {
+            None => Order::Absent { topic: topic(), piece: Piece::Block(block) }.into(),
+            Some(bytes) => {
+                let message = Order::Block { topic: topic(), head: head.clone(), block, bytes };
+                Parcel { message, bulk: Some(arena) }
+            }
+        })
+    };
+    run.into_iter().map(answer).collect::<io::Result<_>>().map(Loaded::Answers)
 }
