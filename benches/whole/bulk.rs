@@ -3,12 +3,15 @@
 use crate::Settings;
 use crate::contender::Mesa;
 use crate::paths::Ends;
-use crate::peers;
-use crate::race::race;
+use crate::race::{Standing, race};
 use crate::support::Sample;
+use crate::{peers, plot};
 
 pub(crate) fn main_job(settings: &Settings) {
-    beside_peers(settings.file_bytes, settings.rounds, Ends::default());
+    let standings = beside_peers(settings.file_bytes, settings.rounds, Ends::default());
+    if let Some(path) = std::env::var_os("MESA_BENCH_PLOT") {
+        std::fs::write(path, plot::draw(&standings).unwrap()).expect("the plot cannot be written");
+    }
 }
 
 pub(crate) fn private(settings: &Settings) {
@@ -28,11 +31,11 @@ pub(crate) fn large_fragments(settings: &Settings) {
     beside_main_job(settings, "32 KiB", Mesa { flags, ..Mesa::default() });
 }
 
-pub(crate) fn beside_peers(file_bytes: u64, rounds: usize, ends: Ends<'_>) {
+pub(crate) fn beside_peers(file_bytes: u64, rounds: usize, ends: Ends<'_>) -> Vec<Standing> {
     let sample = Sample::random(file_bytes);
     let mesa = Mesa { ends, ..Mesa::default() }.contender("mesa", &sample);
     let [quinn, tcp] = ["quinn", "tcp"].map(|name| peers::contender(name, &sample, ends));
-    race(&sample, rounds, vec![mesa, quinn, tcp]);
+    race(&sample, rounds, vec![mesa, quinn, tcp])
 }
 
 fn beside_main_job(settings: &Settings, name: &'static str, variant: Mesa<'_>) {

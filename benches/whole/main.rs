@@ -6,6 +6,7 @@
 //! |---|---|---|
 //! | `MESA_BENCH_MIB` | the size of the file | 1024 |
 //! | `MESA_BENCH_ROUNDS` | the rounds that each median is taken over | 5 |
+//! | `MESA_BENCH_PLOT` | where to write the main job's plot | nowhere |
 //!
 //! `cargo test --bench whole` runs every row once at a small size, to show that it works.
 
@@ -14,6 +15,7 @@ mod contender;
 mod legacy;
 mod paths;
 mod peers;
+mod plot;
 mod race;
 mod relay;
 mod small;

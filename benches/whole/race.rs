@@ -22,8 +22,19 @@ pub(crate) struct Lap {
     pub(crate) peak_bytes: [u64; 2],
 }
 
+/// A contender's medians.
+pub(crate) struct Standing {
+    pub(crate) name: &'static str,
+    pub(crate) gigabits_a_second: f64,
+    pub(crate) cpu_seconds_a_gib: f64,
+}
+
 /// Prints each contender's medians, and the first one's rate as a multiple of each other's.
-pub(crate) fn race(sample: &Sample, rounds: usize, mut contenders: Vec<Contender<'_>>) {
+pub(crate) fn race(
+    sample: &Sample,
+    rounds: usize,
+    mut contenders: Vec<Contender<'_>>,
+) -> Vec<Standing> {
     let mut laps: Vec<Vec<Lap>> = contenders.iter().map(|_| Vec::new()).collect();
     for _ in 0..rounds {
         for (contender, laps) in contenders.iter_mut().zip(&mut laps) {
@@ -39,7 +50,8 @@ pub(crate) fn race(sample: &Sample, rounds: usize, mut contenders: Vec<Contender
         "  {:<16}{:>8}{:>16}{:>11}{:>22}   CPU-s/GiB by process",
         "", "Gbit/s", "range", "CPU-s/GiB", "peak MiB, send/recv"
     );
-    for (contender, laps) in contenders.iter().zip(&laps) {
+    let mut standings = Vec::new();
+    for (&Contender { name, .. }, laps) in contenders.iter().zip(&laps) {
         let rates = sorted(laps.iter().map(rate));
         let range = format!("{:.3}-{:.3}", rates[0], rates[rounds - 1]);
         let cpu = median(laps.iter().map(|lap| per_gib(lap.cpu.iter().map(|part| part.1).sum())));
@@ -47,18 +59,19 @@ pub(crate) fn race(sample: &Sample, rounds: usize, mut contenders: Vec<Contender
         let parts = laps[0].cpu.iter().enumerate().map(|(index, (name, _))| {
             format!("{name} {:.2}", median(laps.iter().map(|lap| per_gib(lap.cpu[index].1))))
         });
+        let gigabits_a_second = median(rates);
+        standings.push(Standing { name, gigabits_a_second, cpu_seconds_a_gib: cpu });
         println!(
-            "  {:<16}{:>8.3}{range:>16}{cpu:>11.2}{:>22}   {}",
-            contender.name,
-            median(rates),
+            "  {name:<16}{gigabits_a_second:>8.3}{range:>16}{cpu:>11.2}{:>22}   {}",
             format!("{}/{}", peak(0), peak(1)),
             parts.collect::<Vec<_>>().join(", ")
         );
     }
-    let medians: Vec<_> = laps.iter().map(|laps| median(laps.iter().map(rate))).collect();
-    for (other, rate) in contenders.iter().zip(&medians).skip(1) {
-        println!("  {} / {} = {:.2}", contenders[0].name, other.name, medians[0] / rate);
+    for other in &standings[1..] {
+        let ratio = standings[0].gigabits_a_second / other.gigabits_a_second;
+        println!("  {} / {} = {ratio:.2}", standings[0].name, other.name);
     }
+    standings
 }
 
 pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
