@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use mesa_serf_proto::host::{Failure, Reply};
-use mesa_serf_proto::pipe::{DriverStatus, Order};
+use mesa_serf_proto::host::{Failure, Protocol, Reply};
+use mesa_serf_proto::pipe::{DriverStatus, Order, PeerStatus};
 use serde_json::{Value, json};
 
 use super::{Asker, Hosts, Node};
@@ -77,10 +77,16 @@ impl Node {
             "counters": merged(json!(driver.counters), self.keys.counters().into_iter().collect()),
             "drops": merged(json!(driver.drops), drops),
             "tables": merged(json!(driver.tables), tables.collect()),
-            "peers": driver.peers,
+            "peers": Vec::from_iter(driver.peers.iter().map(|peer| self.peer_status(peer))),
             "legacy": self.legacy_status(),
         });
         merged(json!(driver.platform), own)
+    }
+
+    fn peer_status(&self, peer: &PeerStatus) -> Value {
+        let agreement = self.agreement(peer.ship);
+        let protocol = agreement.pin.or(agreement.agreed).unwrap_or(Protocol::Mesa);
+        merged(json!(peer), json!({ "protocol": protocol }))
     }
 }
 

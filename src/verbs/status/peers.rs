@@ -23,6 +23,7 @@ pub(super) fn print(status: &Value) -> Result<()> {
                 micros.map_or("-".to_owned(), |micros| format!("{:.2} ms", micros / 1000.0));
             [
                 text(&peer["ship"]),
+                text(&peer["protocol"]),
                 route.clone(),
                 field("lane"),
                 round_trip,
@@ -36,5 +37,8 @@ pub(super) fn print(status: &Value) -> Result<()> {
     if !rows.is_empty() {
         output::line("")?;
     }
-    output::table(["PEER", "DIRECT ROUTE", "LINK", "ROUND TRIP", "WINDOW", "IN FLIGHT"], rows)
+    output::table(
+        ["PEER", "PROTOCOL", "DIRECT ROUTE", "LINK", "ROUND TRIP", "WINDOW", "IN FLIGHT"],
+        rows,
+    )
 }
