@@ -4,6 +4,7 @@ mod args;
 mod folders;
 mod input;
 mod interrupt;
+mod logging;
 mod node;
 mod noun_json;
 mod output;
@@ -18,17 +19,15 @@ mod tang;
 mod verbs;
 
 use std::env;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
-use tracing::level_filters::LevelFilter;
 
 const USAGE_EXIT_CODE: u8 = 2;
-const LOG_VARIABLE: &str = "MESA_LOG";
 
 /// A node for Urbit's Directed Messaging protocol.
 #[derive(Parser)]
@@ -71,7 +70,7 @@ fn main() -> ExitCode {
         Ok(command) => command,
         Err(error) => return usage_error(&error),
     };
-    start_logging();
+    logging::start();
     let Err(error) = command.with_settings().and_then(Command::run) else {
         return ExitCode::SUCCESS;
     };
@@ -104,24 +103,6 @@ fn one_line(error: &clap::Error) -> String {
         .filter(|line| !line.is_empty())
         .collect();
     lines.join(" ").replace(" tip: ", "; ")
-}
-
-fn start_logging() {
-    let level = match env::var(LOG_VARIABLE).ok().filter(|level| !level.is_empty()) {
-        None => LevelFilter::INFO,
-        Some(level) => level.parse().unwrap_or_else(|_| {
-            note(format_args!(
-                "ignoring {LOG_VARIABLE}; use off, error, warn, info, debug or trace"
-            ));
-            LevelFilter::INFO
-        }),
-    };
-    let log = tracing_subscriber::fmt()
-        .with_max_level(level)
-        .with_target(level > LevelFilter::INFO)
-        .log_internal_errors(false)
-        .with_writer(io::stderr);
-    if io::stderr().is_terminal() { log.without_time().init() } else { log.init() }
 }
 
 fn default_pier() -> Result<PathBuf> {

@@ -21,7 +21,7 @@ use super::pier::Pier;
 use super::process::{self, Process};
 use super::tuning::Tuning;
 use crate::sandbox::{self, Role};
-use crate::{Exit, LOG_VARIABLE, note};
+use crate::{Exit, logging, note};
 
 /// The child has failed, and has written the line that says why.
 pub(super) const REPORTED_EXIT_CODE: i32 = 1;
@@ -113,7 +113,7 @@ fn command(verb: &str, tuning: &Tuning, descriptors: &[BorrowedFd]) -> io::Resul
     command.arg(verb).arg(serde_json::to_string(tuning)?);
     command
         .env_clear()
-        .env(LOG_VARIABLE, tracing::level_filters::LevelFilter::current().to_string());
+        .env(logging::LEVEL_VARIABLE, tracing::level_filters::LevelFilter::current().to_string());
     command.current_dir("/").stdin(Stdio::null()).stdout(Stdio::null());
     for descriptor in descriptors {
         command.arg(descriptor.as_raw_fd().to_string());

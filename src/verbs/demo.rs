@@ -20,7 +20,7 @@ use super::publish::DEFAULT_MEDIA_TYPE;
 use super::{get, status};
 use crate::node::{Node, RETRY_PAUSE, unexpected};
 use crate::supervisor::process;
-use crate::{Exit, LOG_VARIABLE, args, interrupt, output};
+use crate::{Exit, args, interrupt, logging, output};
 
 /// The last two galaxies, which are unlikely to be among a developer's own fake ships.
 const PUBLISHER: Ship = Ship::new(254);
@@ -85,8 +85,8 @@ fn start(ship: Ship, pier: &Path) -> Result<(Running, Node, SocketAddr)> {
     command
         .args(["run", "--fake", &ship.to_string(), "--listen", "127.0.0.1:0", "--pier"])
         .arg(pier);
-    if std::env::var_os(LOG_VARIABLE).is_none() {
-        command.env(LOG_VARIABLE, "error");
+    if std::env::var_os(logging::LEVEL_VARIABLE).is_none() {
+        command.env(logging::LEVEL_VARIABLE, "error");
     }
     // In a group of its own, so that Ctrl-C reaches only the process that tidies up.
     command.process_group(0).stdin(Stdio::null());
