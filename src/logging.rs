@@ -20,9 +20,14 @@ pub(crate) const LEVEL_VARIABLE: &str = "MESA_LOG";
 const MAX_LINES_A_MINUTE: u64 = 20;
 const MINUTE: Duration = Duration::from_secs(60);
 
-/// For each place that logs, when its minute began and how many lines it has had since.
 #[derive(Default)]
-struct Throttle(Mutex<HashMap<Identifier, (Instant, u64)>>);
+struct Throttle(Mutex<HashMap<Identifier, Minute>>);
+
+/// The lines that one place has had, written or not, since `start`.
+struct Minute {
+    start: Instant,
+    lines: u64,
+}
 
 pub(crate) fn start() {
     let level = match env::var(LEVEL_VARIABLE).ok().filter(|level| !level.is_empty()) {
@@ -46,18 +51,16 @@ pub(crate) fn start() {
     }
 }
 
-impl Throttle {
+impl Minute {
     /// If a line may be written, how many before it were not.
-    fn admit(&self, now: Instant, place: Identifier) -> Option<u64> {
-        let mut places = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let (since, lines) = places.entry(place).or_insert((now, 0));
+    fn admit(&mut self, now: Instant) -> Option<u64> {
         let mut left_out = 0;
-        if now - *since >= MINUTE {
-            left_out = lines.saturating_sub(MAX_LINES_A_MINUTE);
-            (*since, *lines) = (now, 0);
+        if now - self.start >= MINUTE {
+            left_out = self.lines.saturating_sub(MAX_LINES_A_MINUTE);
+            *self = Self { start: now, lines: 0 };
         }
-        *lines += 1;
-        (*lines <= MAX_LINES_A_MINUTE).then_some(left_out)
+        self.lines += 1;
+        (self.lines <= MAX_LINES_A_MINUTE).then_some(left_out)
     }
 }
 
@@ -66,7 +69,9 @@ impl<S: Subscriber> Layer<S> for Throttle {
         if *event.metadata().level() > Level::INFO {
             return true;
         }
-        let admitted = self.admit(Instant::now(), event.metadata().callsite());
+        let mut places = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let (now, place) = (Instant::now(), event.metadata().callsite());
+        let admitted = places.entry(place).or_insert(Minute { start: now, lines: 0 }).admit(now);
         if let Some(left_out @ 1..) = admitted {
             note(format_args!("{left_out} lines like the next were left out"));
         }
@@ -96,11 +101,13 @@ mod tests {
 
     #[test]
     fn the_next_minute_says_how_many_lines_were_left_out() {
-        let callsite =
-            tracing::callsite!(name: "test", kind: tracing::metadata::Kind::EVENT, fields:);
-        let (throttle, start) = (Throttle::default(), Instant::now());
-        let admit = |now| throttle.admit(now, Identifier(callsite));
-        assert_eq!((0..MAX_LINES_A_MINUTE + 7).filter_map(|_| admit(start)).sum::<u64>(), 0);
+        let start = Instant::now();
+        let mut minute = Minute { start, lines: 0 };
+        let mut admit = |now| minute.admit(now);
+        assert_eq!(
+            (0..MAX_LINES_A_MINUTE + 7).filter_map(|_| admit(start)).count() as u64,
+            MAX_LINES_A_MINUTE
+        );
         assert_eq!([admit(start + MINUTE), admit(start + MINUTE)], [Some(7), Some(0)]);
     }
 }
