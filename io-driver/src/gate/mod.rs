@@ -43,10 +43,11 @@ const CHALLENGE_LIFETIME_MILLIS: u32 = 30_000;
 
 const PROOF_LIFETIME: Duration = Duration::from_secs(600);
 /// A lane in use is challenged again this long before that, so that a long transfer never falters.
-const RENEWAL: Duration = Duration::from_secs(10);
+const RENEWAL: Duration = Duration::from_secs(60);
+const RENEWAL_RETRY: Duration = Duration::from_secs(1);
 const MAX_PROVEN_LANES: usize = 65_536;
 const LANE_METERS: usize = 4096;
-const HOST_METERS: usize = 1024;
+pub(crate) const HOST_METERS: usize = 1024;
 
 pub(crate) struct Gate {
     secret: [u8; 32],
@@ -60,6 +61,8 @@ pub(crate) struct Gate {
 
 struct Proven {
     until: Instant,
+    /// Its own timer, since strangers can use up the challenges of a meter that they share.
+    renew_at: Instant,
     work: Meter,
 }
 
@@ -68,6 +71,14 @@ struct Account {
     bytes: Meter,
     work: Meter,
     challenges: Meter,
+}
+
+/// All the lanes of one host that have answered a challenge, or all that have not.
+#[derive(Clone, Copy)]
+pub(crate) struct Source {
+    /// Less than [`HOST_METERS`].
+    pub(crate) host: usize,
+    pub(crate) is_proven: bool,
 }
 
 /// Something that a source makes us do.
@@ -97,8 +108,9 @@ impl Gate {
     /// How many bytes may go to a lane, if there is a limit.
     pub(crate) fn credit(&mut self, now: Instant, to: &Lane, outbox: &mut Outbox) -> Option<usize> {
         if let Some(proven) = self.proven(now, to.remote) {
-            if proven.until - now < RENEWAL {
-                self.challenge(now, to, outbox);
+            if now >= proven.renew_at {
+                proven.renew_at = now + RENEWAL_RETRY;
+                self.send_challenge(now, to, outbox);
             }
             return None;
         }
@@ -161,20 +173,25 @@ impl Gate {
         host.bytes.refund(HOST_BYTES, lane.bytes.used(tick, LANE_BYTES));
         *lane = Account::default();
         let until = now + PROOF_LIFETIME;
-        self.proven.get_or_insert_mut(address, || Proven { until, work: Meter::default() }).until =
-            until;
+        let work = self.proven.peek(&address).map(|proven| proven.work).unwrap_or_default();
+        self.proven.put(address, Proven { until, renew_at: until - RENEWAL, work });
         if self.proven.len() > MAX_PROVEN_LANES {
             self.proven.pop_lru();
         }
         true
     }
 
-    /// A hash that no outsider can steer, for sharing a table out among sources.
-    pub(crate) fn scatter(&self, source: impl Hash) -> usize {
-        let mut hasher = DefaultHasher::new();
-        hasher.write(&self.secret[..16]);
-        source.hash(&mut hasher);
-        hasher.finish() as usize
+    /// Who `address` counts as, where a table is shared out among sources.
+    pub(crate) fn source(&mut self, now: Instant, address: SocketAddr) -> Source {
+        Source { host: self.places(address).1, is_proven: self.proven(now, address).is_some() }
+    }
+
+    /// Gives a stranger the chance to prove its address, unless it has just had one.
+    pub(crate) fn challenge(&mut self, now: Instant, to: &Lane, outbox: &mut Outbox) {
+        let (tick, lane, _) = self.accounts(now, to.remote);
+        if lane.challenges.take(tick, CHALLENGES, 1) {
+            self.send_challenge(now, to, outbox);
+        }
     }
 
     pub(crate) fn proven_count(&self) -> usize {
@@ -185,12 +202,9 @@ impl Gate {
         self.proven.get_mut(&address).filter(|proven| now < proven.until)
     }
 
-    fn challenge(&mut self, now: Instant, to: &Lane, outbox: &mut Outbox) {
-        let (tick, lane, _) = self.accounts(now, to.remote);
-        if lane.challenges.take(tick, CHALLENGES, 1) {
-            let issued = self.millis(now);
-            outbox.push_stun(to, &Stun::Request { id: self.challenge_id(issued, to.remote) });
-        }
+    fn send_challenge(&mut self, now: Instant, to: &Lane, outbox: &mut Outbox) {
+        let issued = self.millis(now);
+        outbox.push_stun(to, &Stun::Request { id: self.challenge_id(issued, to.remote) });
     }
 
     /// The time of issue, then a MAC of that and the address.
@@ -229,6 +243,14 @@ impl Gate {
             IpAddr::V6(ip) => self.scatter(ip.to_bits() >> 64),
         };
         (self.scatter(address) % LANE_METERS, host % HOST_METERS)
+    }
+
+    /// A hash that no outsider can steer.
+    fn scatter(&self, source: impl Hash) -> usize {
+        let mut hasher = DefaultHasher::new();
+        hasher.write(&self.secret[..16]);
+        source.hash(&mut hasher);
+        hasher.finish() as usize
     }
 
     fn tick(&mut self, now: Instant) -> Tick {

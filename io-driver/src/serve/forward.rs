@@ -40,18 +40,23 @@ impl Server {
         let (topic, address) = (&key.0, upstream.lane.remote);
         let errand = Errand { topic, request, upstream };
         let Some(entry) = pit.get(key) else { return Ok(()) };
+        let count = match key.1 {
+            Piece::Head => entry.is_first_peek_due(now).into(),
+            Piece::Block(_) => entry.count_forwards(now, wanted),
+        };
         // A refusal must come first, or others would wait on a peek that never left.
-        let count = entry.count_forwards(now, wanted);
         if count > 0 && !out.admit(now, &request.asker.lane, Work::Forwards(count)) {
             return Err(Dropped::RateLimited);
         }
         let Piece::Block(block) = key.1 else {
-            let count = entry.choose_forwards(now, wanted).leaves.len();
-            errand.send(0, (0..count).map(|_| Part::First), out);
+            if count > 0 {
+                entry.note_first_peek(now);
+                errand.send(0, std::iter::once(Part::First), out);
+            }
             return Ok(());
         };
         let (start, link_scale) = (block << BLOCK_SCALE, out.sizes.scale(now, address));
-        let Some(stream) = streams.open(now, topic, block, link_scale, cache, &mut out.tally)
+        let Some(stream) = streams.expect(now, topic, block, link_scale, cache, &mut out.tally)
         else {
             // What is not verified cannot be regrouped, so it must come at the asker's size.
             let (leaves, scale) = (entry.choose_forwards(now, wanted).leaves, request.asker.scale);
@@ -76,10 +81,8 @@ impl Server {
         let Some(last) = leaves.clone().last().map(|leaf| stream.last_needed(leaf)) else {
             return Ok(());
         };
-        streams.open(now, topic, last >> BLOCK_SCALE, link_scale, cache, &mut out.tally);
-        let Some(stream) = streams.get(topic) else { return Ok(()) };
-        if scale > 0 && stream.assembly.end() <= last {
-            // Without room for that, only leaves will do.
+        if scale > 0 && !stream.reaches(last >> BLOCK_SCALE) {
+            // That is too far ahead to keep, so only leaves will do.
             self.retreat(&upstream.lane, out);
             return Ok(());
         }
@@ -102,17 +105,20 @@ impl Server {
     pub(super) fn retreat(&mut self, lane: &Lane, out: &mut Output) {
         let Some(stream) = self.streams.get(&self.key.0) else { return };
         stream.shrink();
-        let (from, to) = (stream.assembly.verified_leaves(), stream.assembly.end());
         let mut key = self.key.clone();
-        let awaited = (from..to).filter(|&leaf| {
+        let awaited = stream.reach().filter(|&leaf| {
             key.1 = Piece::Block(leaf >> BLOCK_SCALE);
             self.pit.get(&key).is_some_and(|entry| entry.pending.contains(leaf))
         });
         for leaf in awaited.take(MAX_REPAIRS) {
-            let body = Body::Peek(self.key.0.name(Part::Fragment(leaf)));
-            out.push(lane, &Packet { hops: 1, body });
+            ask_again(&self.key.0, leaf, lane, out);
         }
     }
+}
+
+/// Asks for one leaf, on the relay's own account.
+pub(super) fn ask_again(topic: &Topic, leaf: u64, lane: &Lane, out: &mut Output) {
+    out.push(lane, &Packet { hops: 1, body: Body::Peek(topic.name(Part::Fragment(leaf))) });
 }
 
 impl Errand<'_> {

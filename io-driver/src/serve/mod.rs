@@ -7,6 +7,7 @@ mod leaves;
 mod pages;
 mod pit;
 mod relay;
+mod rivals;
 mod split;
 mod stream;
 mod vetting;
@@ -21,7 +22,7 @@ use mesa_serf_proto::pipe::{BLOCK_BYTES, BLOCK_SCALE, Head, MAX_OPEN_WANTS, Piec
 use mesa_wire::packet::Name;
 use pages::Envelope;
 pub(crate) use pit::Asker;
-use pit::{Pit, Turn};
+use pit::{Pit, Turn, Waiter};
 use stream::Streams;
 use vetting::Vetting;
 
@@ -347,10 +348,11 @@ impl Server {
         let Self { cache, streams, pit, key, .. } = self;
         let upstream = pit.get(key).and_then(|entry| entry.upstream);
         let span = cache.span(key).or_else(|| streams.span(key));
-        pit.offer(key, out, |asker, wanted, out| match &span {
+        pit.offer(key, out, |Waiter { asker, wanted, unchecked, .. }, out| match &span {
             None => Turn::Over,
             Some(_) if out.outbox.should_flush() => Turn::Unfinished,
             Some(span) => {
+                *unchecked = *unchecked - Leaves::below(span.ready_leaves);
                 let envelope = Envelope { topic: &key.0, asker, upstream: upstream.as_ref() };
                 envelope.send_span(now, span, wanted, out)
             }

@@ -8,6 +8,7 @@ use mesa_serf_proto::pipe::Lane;
 
 use super::Key;
 use super::leaves::Leaves;
+use crate::gate::{HOST_METERS, Source};
 use crate::output::Output;
 use crate::sponsees::Upstream;
 use crate::tally::Dropped;
@@ -18,12 +19,18 @@ const LIFETIME: Duration = Duration::from_secs(30);
 /// A peek that was passed on this long ago no longer stands for those that follow it.
 const FORWARD_LIFETIME: Duration = Duration::from_secs(2);
 
+/// A first page may be long in coming, and in a crowd someone is always asking again. So its peek
+/// is repeated by the clock: after this long, then twice that, up to [`FORWARD_LIFETIME`].
+const FIRST_REPEAT: Duration = Duration::from_millis(200);
+
 /// The most askers in the table. Past this, the stalest entries make way.
 const MAX_ASKERS: usize = 16_384;
 
 /// Past this many, a source that holds more than its share gets no more.
 const CROWDED_ASKERS: usize = MAX_ASKERS / 2;
-const SHARES: usize = 1024;
+const STRANGERS_SHARE: usize = 16;
+/// Forged addresses can use up every stranger's share, so those who have answered are counted apart.
+const PROVEN_SHARE: usize = 256;
 
 /// The most lanes that may wait for one piece.
 const MAX_ASKERS_OF_ONE: usize = 2048;
@@ -45,6 +52,8 @@ pub(super) struct Entry {
     /// The leaves that are on their way from there.
     pub(super) pending: Leaves,
     forwarded_at: Instant,
+    /// How long after that a crowd's peek for a first page is passed on again.
+    repeat_after: Duration,
 }
 
 /// Who asks, and for pages of what form.
@@ -59,23 +68,25 @@ pub(crate) struct Asker {
     pub(crate) of_mirror: bool,
 }
 
-struct Waiter {
-    asker: Asker,
-    share: usize,
-    wanted: Leaves,
+pub(super) struct Waiter {
+    pub(super) asker: Asker,
+    source: Source,
+    pub(super) wanted: Leaves,
+    /// What it was sent ahead of its check. It waits for that, to be sent the truth if need be.
+    pub(super) unchecked: Leaves,
     /// What it has asked for since that was last passed on. To ask again is to report a loss.
     riding: Leaves,
 }
 
-/// How many askers there are, in all and from each share of the sources.
+/// How many askers there are, in all and from each source.
 struct Census {
     total: usize,
-    shares: Vec<usize>,
+    by_host: Vec<[usize; 2]>,
 }
 
 impl Pit {
     pub(super) fn new() -> Self {
-        let census = Census { total: 0, shares: vec![0; SHARES] };
+        let census = Census { total: 0, by_host: vec![[0; 2]; HOST_METERS] };
         Self { entries: LruCache::unbounded(), census }
     }
 
@@ -94,28 +105,15 @@ impl Pit {
     ) -> Result<&mut Entry, Dropped> {
         let waiters = self.entries.peek(key).map(|entry| &entry.askers);
         let index = waiters.and_then(|all| all.iter().rposition(|waiter| waiter.asker == *asker));
-        let share = out.gate.scatter(asker.lane.remote) % SHARES;
-        if index.is_none() {
-            if waiters.is_some_and(|all| all.len() == MAX_ASKERS_OF_ONE)
-                || self.census.is_overdrawn(share)
-            {
-                return Err(Dropped::Overload);
-            }
-            if self.census.total >= MAX_ASKERS {
-                out.tally.dropped(Dropped::Overload, self.drop_stalest());
-            }
-            self.census.total += 1;
-            self.census.shares[share] += 1;
-        }
+        let is_full = waiters.is_some_and(|all| all.len() == MAX_ASKERS_OF_ONE);
+        let known = index.and_then(|index| self.entries.peek_mut(key)?.askers.remove(index));
+        let mut waiter = match known {
+            Some(waiter) => waiter,
+            None if is_full => return Err(Dropped::Overload),
+            None => self.admit(now, asker, out)?,
+        };
         let entry = self.entries.get_or_insert_mut_ref(key, || Entry::new(now));
         entry.expires_at = now + LIFETIME;
-        let none = Leaves::default();
-        let mut waiter = index.and_then(|index| entry.askers.remove(index)).unwrap_or(Waiter {
-            asker: *asker,
-            share,
-            wanted: none,
-            riding: none,
-        });
         waiter.wanted = waiter.wanted | leaves;
         entry.askers.push_back(waiter);
         if entry.unoffered > 0 {
@@ -130,16 +128,16 @@ impl Pit {
         &mut self,
         key: &Key,
         out: &mut Output,
-        mut answer: impl FnMut(&Asker, &mut Leaves, &mut Output) -> Turn,
+        mut answer: impl FnMut(&mut Waiter, &mut Output) -> Turn,
     ) -> bool {
         let Some(entry) = self.entries.peek_mut(key) else { return true };
         while entry.unoffered > 0 {
             let Some(waiter) = entry.askers.front_mut() else { break };
-            if answer(&waiter.asker, &mut waiter.wanted, out) == Turn::Unfinished {
+            if answer(waiter, out) == Turn::Unfinished {
                 return false;
             }
             entry.unoffered -= 1;
-            if waiter.wanted.is_empty() {
+            if waiter.wanted.is_empty() && waiter.unchecked.is_empty() {
                 self.census.remove(waiter);
                 entry.askers.pop_front();
             } else {
@@ -173,6 +171,24 @@ impl Pit {
         self.census.total
     }
 
+    /// Counts a new asker, if its source may have one more.
+    fn admit(&mut self, now: Instant, asker: &Asker, out: &mut Output) -> Result<Waiter, Dropped> {
+        let source = out.gate.source(now, asker.lane.remote);
+        if self.census.is_overdrawn(source) {
+            if !source.is_proven {
+                out.gate.challenge(now, &asker.lane, &mut out.outbox);
+            }
+            return Err(Dropped::Overload);
+        }
+        if self.census.total >= MAX_ASKERS {
+            out.tally.dropped(Dropped::Overload, self.drop_stalest());
+        }
+        self.census.total += 1;
+        *self.census.held_by(source) += 1;
+        let (wanted, unchecked, riding) = Default::default();
+        Ok(Waiter { asker: *asker, source, wanted, unchecked, riding })
+    }
+
     fn drop_stalest(&mut self) -> usize {
         let Some((_, entry)) = self.entries.pop_lru() else { return 0 };
         entry.askers.iter().for_each(|waiter| self.census.remove(waiter));
@@ -203,12 +219,36 @@ impl Entry {
             upstream: None,
             pending: Leaves::default(),
             forwarded_at: now,
+            repeat_after: FIRST_REPEAT,
         }
     }
 
     /// Gives every asker another turn.
     pub(super) fn offer_again(&mut self) {
         self.unoffered = self.askers.len();
+    }
+
+    /// Makes those who were sent `leaf` unchecked want it again.
+    pub(super) fn recall(&mut self, leaf: u64) {
+        for waiter in self.askers.iter_mut().filter(|waiter| waiter.unchecked.contains(leaf)) {
+            waiter.unchecked.remove(leaf, 0);
+            waiter.wanted.insert(leaf, 0);
+        }
+    }
+
+    /// Whether to pass on the peek for a first page that was just noted. One who waits alone sets
+    /// its own pace, as it would with no relay.
+    pub(super) fn is_first_peek_due(&self, now: Instant) -> bool {
+        self.pending.is_empty()
+            || self.askers.len() == 1
+            || now - self.forwarded_at >= self.repeat_after
+    }
+
+    pub(super) fn note_first_peek(&mut self, now: Instant) {
+        if !self.pending.is_empty() && self.askers.len() > 1 {
+            self.repeat_after = (self.repeat_after * 2).min(FORWARD_LIFETIME);
+        }
+        (self.pending, self.forwarded_at) = (Leaves::below(1), now);
     }
 
     /// How many leaves [`Self::choose_forwards`] would pass on.
@@ -243,12 +283,17 @@ impl Entry {
 }
 
 impl Census {
-    fn is_overdrawn(&self, share: usize) -> bool {
-        self.total >= CROWDED_ASKERS && self.shares[share] >= MAX_ASKERS / SHARES
+    fn is_overdrawn(&mut self, source: Source) -> bool {
+        let share = if source.is_proven { PROVEN_SHARE } else { STRANGERS_SHARE };
+        self.total >= CROWDED_ASKERS && *self.held_by(source) >= share
+    }
+
+    fn held_by(&mut self, source: Source) -> &mut usize {
+        &mut self.by_host[source.host][usize::from(source.is_proven)]
     }
 
     fn remove(&mut self, waiter: &Waiter) {
         self.total -= 1;
-        self.shares[waiter.share] -= 1;
+        *self.held_by(waiter.source) -= 1;
     }
 }

@@ -4,21 +4,31 @@
 //! comes back is verified if it can be, and then served like any cached one. Otherwise it is
 //! passed on as it is.
 
+use std::ops::Range;
 use std::time::Instant;
 
 use mesa_serf_proto::pipe::{BLOCK_SCALE, Head, Lane, Piece, Verdict};
 use mesa_wire::packet::{Data, Name};
 
 use super::cache::Block;
+use super::forward::ask_again;
 use super::leaves::{BLOCK_LEAVES, Leaves};
 use super::pages::Envelope;
-use super::pit::Turn;
+use super::pit::{Turn, Waiter};
 use super::vetting::Arrival;
 use super::{Request, Server};
 use crate::assembly::{Finding, Pace};
 use crate::output::Output;
 use crate::sponsees::Upstream;
 use crate::tally::Dropped;
+
+/// What came of a run of pages for one block.
+struct Intake {
+    /// The leaves that are no longer on their way.
+    answered: Leaves,
+    /// Those of them that must be passed on as they are.
+    unverified: Leaves,
+}
 
 impl Server {
     /// Takes a first page that came from `upstream`.
@@ -127,33 +137,38 @@ impl Server {
         pages: impl Iterator<Item = (u64, &'a Data<'a>)> + Clone,
         out: &mut Output,
     ) -> Result<(), Dropped> {
-        let entry = self.pit.get(&self.key).ok_or(Dropped::Unasked)?;
-        let mut arrived = Leaves::default();
-        pages.clone().for_each(|(leaf, _)| arrived.insert(leaf, scale));
-        arrived = arrived & entry.pending;
-        if arrived.is_empty() {
+        let pending = self.pit.get(&self.key).ok_or(Dropped::Unasked)?.pending;
+        let kept =
+            if scale == 0 { self.keep(now, block, pages.clone(), pending, out) } else { None };
+        let is_kept = kept.is_some();
+        let Intake { answered, unverified } = kept.unwrap_or_else(|| {
+            let mut arrived = Leaves::default();
+            pages.clone().for_each(|(leaf, _)| arrived.insert(leaf, scale));
+            Intake { answered: arrived & pending, unverified: arrived & pending }
+        });
+        if answered.is_empty() && !is_kept {
             return Err(Dropped::Unasked);
         }
-        let verified =
-            if scale == 0 { self.keep(now, block, pages.clone(), &mut arrived, out) } else { 0 };
-        let unverified = arrived - Leaves::below(verified.saturating_sub(block << BLOCK_SCALE));
 
         let Some(entry) = self.pit.get(&self.key) else { return Ok(()) };
-        entry.pending = entry.pending - arrived;
+        entry.pending = entry.pending - answered;
         if unverified.is_empty() {
             return Ok(());
         }
         let (topic, upstream, is_due) = (&self.key.0, entry.upstream, entry.unoffered > 0);
         entry.offer_again();
-        self.pit.offer(&self.key, out, |asker, wanted, out| {
+        self.pit.offer(&self.key, out, |Waiter { asker, wanted, unchecked, .. }, out| {
             if asker.scale == scale && !(*wanted & unverified).is_empty() {
                 let envelope = Envelope { topic, asker, upstream: upstream.as_ref() };
-                let mut post = out.post(now, &asker.lane);
+                let (mut post, before) = (out.post(now, &asker.lane), *wanted);
                 for (leaf, data) in pages.clone() {
                     if unverified.contains(leaf) && wanted.contains(leaf) && !post.is_crowded() {
                         wanted.remove(leaf, scale);
                         post.send(&envelope.page(leaf >> scale, *data));
                     }
+                }
+                if is_kept {
+                    *unchecked = *unchecked | (before - *wanted);
                 }
             }
             Turn::Over
@@ -164,35 +179,61 @@ impl Server {
         Ok(())
     }
 
-    /// Verifies what it can of the leaves that `arrived`, strikes out the false ones, and serves
-    /// the true. Returns how many leaves of the message are verified, if it is being kept.
+    /// Stores leaves of the block in hand if it is being kept, and serves those that then hold.
     fn keep<'a>(
         &mut self,
         now: Instant,
         block: u64,
         pages: impl Iterator<Item = (u64, &'a Data<'a>)>,
-        arrived: &mut Leaves,
+        pending: Leaves,
         out: &mut Output,
-    ) -> u64 {
+    ) -> Option<Intake> {
         let Self { streams, cache, key: (topic, _), .. } = self;
-        let stream = streams.open(now, topic, block, 0, cache, &mut out.tally);
-        let Some(stream) = stream.filter(|stream| stream.scale == 0) else { return 0 };
+        streams.expect(now, topic, block, 0, cache, &mut out.tally).filter(|it| it.scale == 0)?;
+        let stream = streams.open(now, topic, block, cache, &mut out.tally)?;
         let verified = stream.assembly.verified_leaves();
+        let (mut answered, mut misshapen) = (Leaves::default(), Leaves::default());
         for (leaf, data) in pages {
-            if leaf >= verified && arrived.contains(leaf) && !stream.assembly.store(leaf, data, 0) {
+            if stream.holds(leaf) {
+                if leaf >= verified {
+                    stream.rivals.add(leaf, data);
+                }
+                out.tally.dropped(Dropped::Duplicate, 1);
+            } else if !pending.contains(leaf) {
+                out.tally.dropped(Dropped::Unasked, 1);
+            } else if !stream.assembly.store(leaf, data, 0) {
                 out.tally.dropped(Dropped::Forged, 1);
-                arrived.remove(leaf, 0);
+                misshapen.insert(leaf, 0);
                 // The false total may be the first page's, so the next reader fetches that afresh.
                 if data.total_bytes != stream.head.total_bytes {
                     cache.forget_head(topic);
                 }
+                continue;
+            }
+            answered.insert(leaf, 0);
+        }
+        answered = answered & pending;
+        let (verified, forged) = self.verify(now, out);
+        if let Some(leaf) = forged {
+            self.await_again(leaf, out);
+            if leaf >> BLOCK_SCALE == block {
+                answered.remove(leaf, 0);
             }
         }
-        let (verified, forged) = self.verify(now, out);
-        if let Some(leaf) = forged.filter(|leaf| leaf >> BLOCK_SCALE == block) {
-            arrived.remove(leaf, 0);
+        let verified = Leaves::below(verified.saturating_sub(block << BLOCK_SCALE));
+        Some(Intake { answered, unverified: answered - verified - misshapen })
+    }
+
+    /// Asks for a leaf that proved false some time after it came, since the true one may have
+    /// come and gone meanwhile.
+    fn await_again(&mut self, leaf: u64, out: &mut Output) {
+        let key = (self.key.0.clone(), Piece::Block(leaf >> BLOCK_SCALE));
+        if let Some(entry) = self.pit.get(&key).filter(|entry| !entry.pending.contains(leaf))
+            && let Some(upstream) = entry.upstream
+        {
+            entry.pending.insert(leaf, 0);
+            ask_again(&key.0, leaf, &upstream.lane, out);
         }
-        verified
     }
 
     /// Takes the large fragments that the stream in hand asked for, and returns whether any was.
@@ -204,16 +245,22 @@ impl Server {
         pages: impl Iterator<Item = (u64, &'a Data<'a>)>,
         out: &mut Output,
     ) -> bool {
-        let Some(stream) = self.streams.get(&self.key.0) else { return false };
-        let (mut was_awaited, mut is_sound) = (false, true);
+        let Self { streams, cache, key: (topic, _), .. } = self;
+        let (mut was_awaited, mut has_room, mut is_sound) = (false, true, true);
         for (leaf, data) in pages {
-            if stream.awaits(leaf, scale) {
+            if streams.get(topic).is_some_and(|stream| stream.awaits(leaf, scale)) {
                 was_awaited = true;
-                is_sound &= stream.store_large(leaf, data);
+                match streams.open(now, topic, leaf >> BLOCK_SCALE, cache, &mut out.tally) {
+                    Some(stream) => is_sound &= stream.store_large(leaf, data),
+                    None => has_room = false,
+                }
             }
         }
-        if was_awaited && (self.verify(now, out).1.is_some() || !is_sound) {
+        is_sound &= !was_awaited || self.verify(now, out).1.is_none();
+        if !is_sound {
             out.sizes.fall_back(now, from.remote);
+        }
+        if !is_sound || !has_room {
             self.retreat(from, out);
         }
         was_awaited
@@ -222,10 +269,15 @@ impl Server {
     /// Verifies and serves what is in order in the stream in hand. Returns how many leaves are now
     /// verified, and the next one if it was false.
     fn verify(&mut self, now: Instant, out: &mut Output) -> (u64, Option<u64>) {
-        let Self { streams, cache, key: (topic, _), .. } = self;
+        let Self { streams, cache, pit, key: (topic, _), .. } = self;
         let Some(stream) = streams.get(topic) else { return (0, None) };
         let (before, mut forged) = (stream.assembly.verified_leaves(), None);
         let mut filling = before >> BLOCK_SCALE;
+        let mut recall = |leaf: u64| {
+            if let Some(entry) = pit.get(&(topic.clone(), Piece::Block(leaf >> BLOCK_SCALE))) {
+                entry.recall(leaf);
+            }
+        };
         while let Some(finding) = stream.assembly.verify(Pace::AtOnce) {
             match finding {
                 Finding::Frame { arena, frontier, .. } => {
@@ -233,13 +285,19 @@ impl Server {
                     cache.insert_block((topic.clone(), Piece::Block(filling)), whole);
                     filling += 1;
                 }
-                Finding::Forgery { leaves, .. } => {
+                Finding::Forgery { leaves: Range { start: leaf, .. }, .. } => {
                     out.tally.dropped(Dropped::Forged, 1);
-                    forged = Some(leaves.start);
+                    recall(leaf);
+                    let mut rivals = std::iter::from_fn(|| stream.rivals.take(leaf));
+                    if !rivals.any(|rival| stream.assembly.store(leaf, &rival.data(), 0)) {
+                        forged = Some(leaf);
+                    }
                 }
             }
         }
         let after = stream.assembly.verified_leaves();
+        // Whoever asked late may have been sent the rival.
+        stream.rivals.settle(after).for_each(recall);
         if after > before {
             // A fragment agrees with the first page's total, so that is fit to be served.
             if cache.head(topic).is_none() {
@@ -252,13 +310,7 @@ impl Server {
     }
 
     /// Serves leaves that have just been verified.
-    fn advance(
-        &mut self,
-        now: Instant,
-        leaves: std::ops::Range<u64>,
-        is_complete: bool,
-        out: &mut Output,
-    ) {
+    fn advance(&mut self, now: Instant, leaves: Range<u64>, is_complete: bool, out: &mut Output) {
         let piece = std::mem::replace(&mut self.key.1, Piece::Block(leaves.end >> BLOCK_SCALE));
         if is_complete || self.cache.has_block(&self.key) {
             self.streams.forget(Some(&self.key.0));

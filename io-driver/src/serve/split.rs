@@ -13,7 +13,6 @@ use super::stream::Stream;
 use crate::assembly::Slot;
 use crate::sizes::is_full_length;
 
-const ASKED: Slot = Slot::Asked { source: 0, ticket: 0 };
 const HERE: Slot = Slot::Here { source: 0 };
 
 impl Stream {
@@ -24,16 +23,15 @@ impl Stream {
 
     /// Whether the large fragment at `leaf` has yet to be asked for, as it now will be.
     pub(super) fn claim(&mut self, now: Instant, leaf: u64) -> bool {
-        let slot = self.assembly.slot(leaf);
-        if slot.is_some_and(|slot| slot != HERE) {
-            self.assembly.set_slot(leaf, ASKED);
-            self.waiting_since.get_or_insert(now);
+        if !self.reach().contains(&leaf) || self.holds(leaf) {
+            return false;
         }
-        slot == Some(Slot::Missing)
+        self.waiting_since.get_or_insert(now);
+        self.asked.insert(leaf)
     }
 
     pub(super) fn awaits(&self, leaf: u64, scale: u32) -> bool {
-        self.scale == scale && self.assembly.slot(leaf) == Some(ASKED)
+        self.scale == scale && self.asked.contains(&leaf)
     }
 
     /// Keeps an awaited fragment, unverified, and returns whether it has the right shape.
@@ -56,12 +54,12 @@ impl Stream {
                 self.assembly.put_pair(leaf, &pair);
             }
         }
-        let has = |first| self.assembly.slot(first) == Some(HERE);
-        let from = start.checked_sub(width).filter(|&first| has(first));
-        let to = if end >= leaves || has(end) { end } else { start + width / 2 };
+        let from = start.checked_sub(width).filter(|&first| self.holds(first));
+        let to = if end >= leaves || self.holds(end) { end } else { start + width / 2 };
         for leaf in from.map_or(start, |first| first + width / 2)..to {
             self.assembly.set_slot(leaf, HERE);
         }
+        self.asked.remove(&start);
         self.waiting_since = None;
         true
     }
@@ -69,12 +67,9 @@ impl Stream {
     /// Goes on in leaves, from the last that is verified.
     pub(super) fn shrink(&mut self) {
         (self.scale, self.waiting_since) = (0, None);
+        self.asked.clear();
         for leaf in self.assembly.verified_leaves()..self.assembly.end() {
             self.assembly.discard(leaf);
         }
-    }
-
-    fn leaves(&self) -> u64 {
-        lockstep::fragment_count(self.head.total_bytes, 0)
     }
 }

@@ -1,21 +1,24 @@
 //! Messages that are passing through a relay, and are verified into the cache as they go by.
 
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use mesa_serf_proto::pipe::{BLOCK_BYTES, BLOCK_SCALE, Head, Piece, Topic};
-use mesa_wire::lockstep::Hash;
+use mesa_wire::lockstep::{self, Hash};
 
 use super::Key;
 use super::cache::Cache;
 use super::leaves::{BLOCK_LEAVES, Leaves};
 use super::pages::Span;
+use super::rivals::Rivals;
 use crate::assembly::{Assembly, Slot};
 use crate::tally::Tally;
 
 const MAX_STREAMS: usize = 256;
 
-/// How far ahead of what is verified a stream keeps what comes.
+/// How far past a lost fragment a stream keeps what comes, so that it is not all fetched twice.
 const MAX_OPEN_BLOCKS: u64 = 8;
 
 /// A stream that has not moved for this long gives way to any other.
@@ -34,6 +37,9 @@ pub(super) struct Stream {
     pub(super) assembly: Assembly,
     /// Upstream is asked for fragments of this scale.
     pub(super) scale: u32,
+    /// The large fragments that are on their way, by their first leaves.
+    pub(super) asked: BTreeSet<u64>,
+    pub(super) rivals: Rivals,
     /// Since when large fragments have been awaited, with none coming.
     pub(super) waiting_since: Option<Instant>,
     /// When it last asked again for all that holds it up.
@@ -57,9 +63,12 @@ impl Streams {
         }
     }
 
-    /// The stream that can keep a block, with that block open. One that is idle or
-    /// absent starts there, in fragments of `scale`, if the cache has the hashes to go on from.
-    pub(super) fn open(
+    /// The stream that should be able to keep a block when it comes. One that is idle or absent
+    /// starts there, in fragments of `scale`, if the cache has the hashes to go on from.
+    ///
+    /// Only the block that it is verifying takes room now. In order, it needs no other until the
+    /// last fragment of that one, however far ahead its readers ask.
+    pub(super) fn expect(
         &mut self,
         now: Instant,
         topic: &Topic,
@@ -73,6 +82,19 @@ impl Streams {
             let (head, frontier) = cache.start_of(topic, block)?;
             self.insert(now, topic, Stream::new(now, head, block, frontier, scale)?);
         }
+        let stream = self.streams.peek(topic).filter(|stream| stream.reaches(block))?;
+        self.open(now, topic, stream.reach().start >> BLOCK_SCALE, cache, tally)
+    }
+
+    /// The stream, with room for a block that has begun to come.
+    pub(super) fn open(
+        &mut self,
+        now: Instant,
+        topic: &Topic,
+        block: u64,
+        cache: &mut Cache,
+        tally: &mut Tally,
+    ) -> Option<&mut Stream> {
         loop {
             let stream = self.streams.peek(topic).filter(|stream| stream.reaches(block))?;
             if stream.assembly.end() > block << BLOCK_SCALE {
@@ -151,17 +173,25 @@ impl Stream {
             head: head.clone(),
             assembly,
             scale,
+            asked: BTreeSet::new(),
+            rivals: Rivals::default(),
             waiting_since: None,
             repaired_at: None,
             moved_at: now,
         })
     }
 
+    /// Whether `leaf` has come, and its block is not yet whole.
+    #[inline]
+    pub(super) fn holds(&self, leaf: u64) -> bool {
+        matches!(self.assembly.slot(leaf), Some(Slot::Here { .. }))
+    }
+
     /// Which of these leaves of `block` have come, and wait only for earlier ones.
     pub(super) fn held(&self, block: u64, leaves: Leaves) -> Leaves {
         let mut held = Leaves::default();
         for index in leaves.fragments(0) {
-            if let Some(Slot::Here { .. }) = self.assembly.slot((block << BLOCK_SCALE) + index) {
+            if self.holds((block << BLOCK_SCALE) + index) {
                 held.insert(index, 0);
             }
         }
@@ -171,15 +201,24 @@ impl Stream {
     /// The fragments that hold up verifying as far as `leaf`, by their first leaves.
     pub(super) fn gaps(&self, leaf: u64) -> impl Iterator<Item = u64> {
         let first = self.assembly.verified_leaves() >> self.scale << self.scale;
-        (first..self.assembly.end().min(leaf + 1))
+        (first..self.reach().end.min(leaf + 1))
             .step_by(1 << self.scale)
-            .filter(|&leaf| !matches!(self.assembly.slot(leaf), Some(Slot::Here { .. })))
+            .filter(|&leaf| !self.holds(leaf))
     }
 
-    fn reaches(&self, block: u64) -> bool {
-        let first = self.assembly.verified_leaves() >> BLOCK_SCALE;
-        let blocks = self.head.total_bytes.div_ceil(BLOCK_BYTES as u64);
-        (first..blocks.min(first + MAX_OPEN_BLOCKS)).contains(&block)
+    /// The leaves that it has yet to verify, and would keep if they came now.
+    pub(super) fn reach(&self) -> Range<u64> {
+        let verified = self.assembly.verified_leaves();
+        verified..self.leaves().min(((verified >> BLOCK_SCALE) + MAX_OPEN_BLOCKS) << BLOCK_SCALE)
+    }
+
+    pub(super) fn reaches(&self, block: u64) -> bool {
+        let Range { start, end } = self.reach();
+        (start >> BLOCK_SCALE..end.div_ceil(BLOCK_LEAVES)).contains(&block)
+    }
+
+    pub(super) fn leaves(&self) -> u64 {
+        lockstep::fragment_count(self.head.total_bytes, 0)
     }
 
     fn is_idle(&self, now: Instant) -> bool {

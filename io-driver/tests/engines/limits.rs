@@ -8,7 +8,7 @@ use mesa_wire::packet::Part;
 use mesa_wire::stun::Stun;
 
 use crate::net::{NEC, Net, STAR, address};
-use crate::relay::galaxy;
+use crate::relay::{galaxy, hide_star};
 use crate::value::{Value, peek, topic};
 
 const MIB: usize = 1 << 20;
@@ -56,6 +56,28 @@ fn an_address_gets_about_a_megabyte_a_second_until_it_answers_its_challenge() {
     assert!(net.collect(asker).iter().any(|datagram| Stun::decode(datagram).is_some()));
     net.run_for(Duration::from_secs(10));
     assert!(draw(&mut net, at, &value, &[asker], 1) < 2_400_000);
+}
+
+#[test]
+fn a_transfer_that_outlasts_its_answer_is_never_held_back_even_if_challenges_are_lost() {
+    let ((mut net, at, value), asker) = (publisher(MIB), address(9));
+    let mut challenges = 0;
+    // For 25 minutes, it asks every 5 seconds for more than a stranger may have at once.
+    for round in 0..300 {
+        (0..1024).for_each(|leaf| net.send(asker, at, &value.peek(Part::Fragment(leaf))));
+        let mail = net.collect(asker);
+        let challenge = mail.iter().find_map(|datagram| Stun::decode(datagram));
+        let pages = mail.len() - usize::from(challenge.is_some());
+        assert_eq!(pages == 1024, round > 0, "{pages} pages in round {round}");
+        if let Some(Stun::Request { id }) = challenge {
+            if challenges % 5 == 0 {
+                net.send(asker, at, &Stun::Response { id, address: at }.encode());
+            }
+            challenges += 1;
+        }
+        net.run_for(Duration::from_secs(5));
+    }
+    assert_eq!(challenges, 11);
 }
 
 #[test]
@@ -121,4 +143,36 @@ fn a_flood_of_names_is_bounded_and_displaces_no_one() {
     }
     net.run_for(Duration::from_secs(31));
     assert_eq!(net.figure(relay, "pending_askers"), 0);
+}
+
+/// Sends the galaxy new names at a pace that every rate allows, for 10 seconds.
+fn fill_table(from: fn(u32) -> SocketAddr) -> (Net, SocketAddr, SocketAddr) {
+    let (mut net, relay, star) = galaxy(&Config::default());
+    for name in 0..40_000 {
+        net.send(from(name), relay, &peek(&topic(STAR, &name.to_string()), Part::First));
+        net.run_for(Duration::from_micros(250));
+    }
+    net.collect(star);
+    (net, relay, star)
+}
+
+#[test]
+fn one_host_with_many_ports_gets_one_share_of_a_crowded_table() {
+    let (mut net, relay, star) = fill_table(|name| SocketAddr::new(address(66).ip(), name as u16));
+    assert_eq!(net.figure(relay, "pending_askers"), 8192);
+    net.send(address(9), relay, &peek(&topic(STAR, "a"), Part::First));
+    assert_eq!(net.collect(star).len(), 1);
+}
+
+#[test]
+fn a_reader_gets_through_a_table_that_forged_addresses_have_filled() {
+    let (mut net, relay, star) = fill_table(|name| address(100 + name as u16));
+    assert!(net.figure(relay, "pending_askers") > 16_300);
+    let value = Value::new(STAR, "a", 100_000);
+    net.add(star, STAR, &Config::default());
+    net.publish(star, &value);
+    hide_star(&mut net, u32::MAX);
+    net.add(address(9), NEC, &Config::default());
+    net.read(address(9), &value.topic, relay);
+    assert!(net.finish() < Duration::from_secs(1));
 }

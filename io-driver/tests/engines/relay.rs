@@ -116,13 +116,11 @@ fn forwards_only_for_ships_that_it_sponsors() {
 }
 
 #[test]
-fn askers_share_one_peek_and_one_retry_and_wait_for_the_page() {
+fn askers_share_one_peek_and_wait_for_the_page() {
     let (mut net, relay, star) = galaxy(&Config::default());
     let value = Value::new(STAR, "a", 100);
-    for _ in 0..3 {
-        (10..20).for_each(|asker| net.send(address(asker), relay, &value.peek(Part::First)));
-        assert_eq!(net.collect(star).len(), 1);
-    }
+    (10..20).for_each(|asker| net.send(address(asker), relay, &value.peek(Part::First)));
+    assert_eq!(net.collect(star).len(), 1);
     net.run_for(Duration::from_secs(20));
     for _ in 0..2 {
         net.send(star, relay, &value.page(Part::First).encode());
@@ -132,6 +130,93 @@ fn askers_share_one_peek_and_one_retry_and_wait_for_the_page() {
         assert_eq!(net.collect(address(asker)), [relayed(value.page(Part::First))]);
     }
     assert_eq!((net.figure(relay, "unasked"), net.figure(relay, "pending_askers")), (1, 0));
+}
+
+#[test]
+fn a_crowds_peek_is_repeated_by_the_clock_and_a_lone_askers_whenever_it_asks() {
+    let peeks = [1, 2, 200].map(|askers| {
+        let (mut net, relay, star) = galaxy(&Config::default());
+        let peek = peek(&topic(STAR, "a"), Part::First);
+        for _ in 0..100 {
+            (10..10 + askers).for_each(|asker| net.send(address(asker), relay, &peek));
+            net.run_for(Duration::from_millis(100));
+        }
+        net.collect(star).len()
+    });
+    // At 0, 0.2, 0.6, 1.4 and 3 seconds, and then every 2.
+    assert_eq!(peeks, [100, 8, 8]);
+}
+
+#[test]
+fn askers_of_a_lost_fragment_share_one_retry() {
+    let (mut net, relay, star) = galaxy(&Config::default());
+    let peek = peek(&topic(STAR, "a"), Part::Fragment(1));
+    for _ in 0..3 {
+        (10..20).for_each(|asker| net.send(address(asker), relay, &peek));
+        assert_eq!(net.collect(star).len(), 1);
+    }
+}
+
+/// A galaxy that has passed on a value's first page, and then one peek for each of its leaves.
+fn awaiting_leaves(leaves: u64) -> (Net, Value, Value) {
+    let (mut net, relay, star) = galaxy(&Config::default());
+    let value = Value::new(STAR, "a", leaves as usize * 1024);
+    let mut forged = value.clone();
+    forged.bytes.iter_mut().for_each(|byte| *byte ^= 1);
+    net.send(address(8), relay, &value.peek(Part::First));
+    net.send(star, relay, &value.page(Part::First).encode());
+    net.collect(address(8));
+    (0..leaves).for_each(|leaf| net.send(address(8), relay, &value.peek(Part::Fragment(leaf))));
+    assert_eq!(net.collect(star).len() as u64, 1 + leaves);
+    (net, value, forged)
+}
+
+#[test]
+fn a_forged_fragment_out_of_order_does_not_displace_the_true_one() {
+    let (relay, star) = (address(1), address(2));
+    // The true leaf 1 comes before the forgery, after it, or only once that has been found out.
+    for (order, peeks_again) in [("t1 f1 t0", 0), ("f1 t1 t0", 0), ("f1 t0 t1", 1)] {
+        let (mut net, value, forged) = awaiting_leaves(3);
+        for step in order.split(' ').chain(["t2"]) {
+            let source = if step.starts_with('t') { &value } else { &forged };
+            net.send(
+                star,
+                relay,
+                &source.page(Part::Fragment(step[1..].parse().unwrap())).encode(),
+            );
+        }
+        let truth = [0, 1, 2].map(|leaf| relayed(value.page(Part::Fragment(leaf))));
+        assert!(net.collect(address(8)).ends_with(&truth), "{order}");
+        assert_eq!(net.collect(star).len(), peeks_again, "{order}");
+        assert_eq!(net.figure(relay, "pending_askers"), 0, "{order}");
+        net.send(address(9), relay, &value.peek(Part::Fragment(1)));
+        assert_eq!(net.collect(address(9)), truth[1..2], "{order}");
+    }
+}
+
+#[test]
+fn an_asker_that_never_retries_gets_every_true_fragment_however_many_are_forged() {
+    let ((mut net, value, forged), relay, star) = (awaiting_leaves(100), address(1), address(2));
+    for (source, leaves) in [(&forged, 1..100), (&value, 1..100), (&value, 0..1)] {
+        for leaf in leaves {
+            net.send(star, relay, &source.page(Part::Fragment(leaf)).encode());
+        }
+    }
+    net.add(star, STAR, &Config::default());
+    net.publish(star, &value);
+    net.run_for(Duration::from_secs(1));
+    let truth: Vec<_> = (0..100).map(|leaf| relayed(value.page(Part::Fragment(leaf)))).collect();
+    assert!(net.collect(address(8)).ends_with(&truth));
+    assert_eq!(net.figure(relay, "forged"), 99);
+}
+
+#[test]
+fn a_fragment_that_was_passed_on_early_and_holds_is_not_sent_twice() {
+    let ((mut net, value, _), relay, star) = (awaiting_leaves(3), address(1), address(2));
+    let parts = [2, 1, 0].map(Part::Fragment);
+    parts.iter().for_each(|&part| net.send(star, relay, &value.page(part).encode()));
+    assert_eq!(net.collect(address(8)), parts.map(|part| relayed(value.page(part))));
+    assert_eq!(net.figure(relay, "pending_askers"), 0);
 }
 
 #[test]
@@ -228,6 +313,27 @@ fn a_read_goes_direct_and_falls_back_on_the_relay_when_that_stops() {
     let time = net.finish();
     assert!((4000..4500).contains(&net.figure(relay, "peeks_forwarded")));
     assert!(time < Duration::from_secs(1), "{time:?}");
+}
+
+#[test]
+fn a_relayed_copy_that_comes_after_the_direct_one_leaves_the_route_direct() {
+    let (mut net, relay, star, reader) = (Net::new(), address(1), address(2), address(9));
+    let value = Value::new(STAR, "a", 50_000);
+    net.add(reader, NEC, &Config::default());
+    net.read(reader, &value.topic, relay);
+    net.send(star, reader, &value.page(Part::First).encode());
+    net.run_for(Duration::from_millis(2));
+    net.send(relay, reader, &relayed(value.page(Part::First)));
+    net.add(star, STAR, &Config::default());
+    net.publish(star, &value);
+    net.finish();
+    // The next read goes by the route alone.
+    let next = Value::new(STAR, "b", 100);
+    net.publish(star, &next);
+    net.collect(relay);
+    net.read(reader, &next.topic, relay);
+    net.finish();
+    assert!(net.collect(relay).is_empty());
 }
 
 #[test]

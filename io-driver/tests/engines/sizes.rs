@@ -98,6 +98,36 @@ fn a_relay_regroups_between_the_sizes_of_its_two_hops() {
 }
 
 #[test]
+fn a_relay_holds_back_half_a_large_fragment_however_far_ahead_it_is_asked() {
+    // Half of this cache, which is two blocks, may be filling.
+    let (mut net, relay, star) = galaxy(&Config { cache_bytes: 5 << 20, ..asking_for(32) });
+    let (asker, value) = (address(9), Value::new(STAR, "a", 6 << 20));
+    net.add(star, STAR, &Config::default());
+    net.publish(star, &value);
+    // This proves both lanes, so that no allowance runs out.
+    net.add(asker, NEC, &Config::default());
+    hide_star(&mut net, u32::MAX);
+    read(&mut net, &Value::new(STAR, "b", 1 << 20), relay);
+    net.nodes.remove(&asker);
+    net.send(asker, relay, &value.peek(Part::First));
+    net.collect(asker);
+
+    let held = Rc::new(RefCell::new(Vec::new()));
+    let pages = held.clone();
+    net.filter = Box::new(move |from, _, datagram| {
+        pages.borrow_mut().extend((from == star).then(|| datagram.clone()));
+        from != star
+    });
+    (0..6 << 10).for_each(|leaf| net.send(asker, relay, &value.peek(Part::Fragment(leaf))));
+    assert!(net.collect(asker).is_empty());
+    let served = held.take().into_iter().map(|page| {
+        net.send(star, relay, &page);
+        net.collect(asker).len()
+    });
+    assert_eq!(served.collect::<Vec<_>>(), [&[16][..], &[32; 190], &[48]].concat());
+}
+
+#[test]
 fn a_download_resumes_at_another_size() {
     for (before, after) in [(32, 1), (1, 32), (8, 2), (2, 8)] {
         let (mut net, star, reader) = (Net::new(), address(2), address(9));
