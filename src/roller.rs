@@ -1,5 +1,6 @@
 //! Asking a roller, over JSON-RPC, what Azimuth says of a ship.
 
+use std::fmt::Display;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -56,13 +57,30 @@ impl Roller {
             "jsonrpc": "2.0", "id": "mesa", "method": "getPoint", "params": { "ship": ship },
         });
         let request = self.agent.post(&self.url).content_type("application/json");
-        let unreachable = |error| anyhow!("the roller does not answer ({error})");
-        let mut response = request.send(call.to_string()).map_err(unreachable)?;
+        let mut response = request.send(call.to_string()).map_err(explain)?;
         let status = response.status();
         ensure!(status.is_success(), "the roller answers with HTTP status {}", status.as_u16());
         let body = response.body_mut().with_config().limit(MAX_ANSWER_BYTES).read_to_vec();
-        let answer = serde_json::from_slice(&body.map_err(unreachable)?);
+        let answer = serde_json::from_slice(&body.map_err(explain)?);
         read_point(ship, &answer.ok().context("the roller's answer is not JSON")?)
+    }
+}
+
+fn explain(error: ureq::Error) -> anyhow::Error {
+    let tls = match &error {
+        ureq::Error::Io(error) => error.get_ref().and_then(|cause| cause.downcast_ref()),
+        _ => None,
+    };
+    // An error may quote the names in a certificate.
+    let quote = |error: &dyn Display| crate::output::printable(&error.to_string());
+    match (tls, &error) {
+        (Some(rustls::Error::InvalidCertificate(why)), _) => {
+            anyhow!("the roller's certificate is not trusted ({})", quote(why))
+        }
+        (_, ureq::Error::BodyExceedsLimit(_)) => {
+            anyhow!("the roller's answer is longer than {MAX_ANSWER_BYTES} bytes")
+        }
+        _ => anyhow!("the roller does not answer ({})", quote(&error)),
     }
 }
 

@@ -1,6 +1,6 @@
 //! Relays, their caches, and the routes that they teach.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use mesa_serf_proto::host::{Audience, Content, Peer, Request, Source, Space};
 use mesa_wire::packet::{Body, Packet, Part};
@@ -9,8 +9,8 @@ use mesa_wire::{Noun, Ship};
 use nix::sys::signal::Signal;
 
 use crate::support::{
-    Capture, Hidden, Host, Job, Keys, Launch, MIB, NEC, Node, PLANET, Player, STAR, Sample, Socket,
-    ZOD, noun, path, public_name, skip, wait_until,
+    Capture, Gate, Hidden, Host, Job, Keys, Launch, MIB, NEC, Node, PLANET, Player, STAR, Sample,
+    Socket, ZOD, noun, path, public_name, skip, wait_until,
 };
 
 const READS: [&str; 3] = ["relay-1frag", "relay-5frag", "relay-then-direct"];
@@ -186,6 +186,27 @@ fn a_relay_drops_what_it_kept_when_the_publisher_has_new_keys() {
     hidden.galaxy.meet(newer);
     Socket::new().page(hidden.lane(), public_name(STAR, "publ/1/a", Part::First));
     assert_eq!(hidden.galaxy.count("tables", "cached_first_pages"), 0);
+}
+
+#[test]
+fn a_breach_in_mid_download_leaves_no_old_byte_at_the_relay_or_the_reader() {
+    let Some(Hidden { galaxy, star }) = Hidden::start(&[]) else { return skip("there is no IPv6") };
+    let lanes = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
+    let [near, far] = lanes.map(|ip| SocketAddr::new(ip, galaxy.address.port()));
+    star.publish("/file", &Sample::of(&vec![7; 4 * MIB as usize]), &[]);
+    let (reader, gate) = (Node::start(NEC), Gate::new(near, 3 * MIB));
+    reader.meet(star.identity());
+    let download = reader.download(STAR, "/file", gate.address, "copy");
+    gate.wait_for(3 * MIB);
+    drop(star);
+
+    let reborn = Launch::new(Keys::new(STAR, 2, 1)).listen("[::1]:0").under(far).start();
+    let sample = Sample::random(4 * MIB);
+    reborn.publish("/file", &sample, &[]);
+    galaxy.introduce(&reborn);
+    reader.meet(reborn.identity());
+    gate.open();
+    reader.assert_downloaded(download, "copy", &sample);
 }
 
 #[test]

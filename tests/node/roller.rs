@@ -2,12 +2,18 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
 
 use mesa_serf_proto::host::{Audience, Peer, Space};
 use mesa_wire::Ship;
+use mesa_wire::packet::{Body, Packet};
+use mesa_wire::stun::Stun;
+use rustls::pki_types::PrivatePkcs8KeyDer;
 use serde_json::{Value, json};
 
-use crate::support::{BUD, Job, Keys, NEC, Node, STAR, ZOD, noun, wait_for};
+use crate::support::{BUD, Job, Keys, Launch, NEC, Node, STAR, Socket, ZOD, noun, wait_for};
+
+const PATIENT: [&str; 2] = ["--timeout", "180"];
 
 struct Roller(TcpListener);
 
@@ -26,7 +32,9 @@ impl Roller {
 
     fn sync(&self, node: &Node, args: &[&str]) -> Job {
         let url = format!("http://{}/v1/roller", self.0.local_addr().unwrap());
-        Job::start(node.command(&["peer", "sync", "--roller", &url]).args(args))
+        // A call must outlast whatever the test does before it answers.
+        let patience = if args.contains(&"--timeout") { &[][..] } else { &PATIENT };
+        Job::start(node.command(&["peer", "sync", "--roller", &url]).args(args).args(patience))
     }
 
     fn call(&self) -> Call {
@@ -128,4 +136,41 @@ fn each_way_that_a_roller_can_fail_has_its_own_line_and_adds_no_peer() {
     let sync = roller.sync(&node, &["zod"]);
     roller.call().answer(200, &good);
     assert_eq!(sync.finish().text(), "~zod life 1 rift 0\n");
+}
+
+#[test]
+fn a_ship_keeps_in_touch_with_the_sponsor_that_its_own_point_names() {
+    let (roller, bud) = (Roller::new(), Socket::new());
+    let star = Launch::new(STAR).flags(&["--galaxy", &format!("bud={}", bud.address())]).start();
+    let _sync = roller.sync(&star, &[]);
+    roller.call_about(STAR).answer(200, &point(&Peer { sponsor: Some(BUD), ..star.identity() }));
+    let (request, from) = bud.receive();
+    assert!(matches!(Stun::decode(&request), Some(Stun::Request { .. })) && from == star.address);
+    // It needs that sponsor's keys to ping it.
+    roller.call_about(BUD).answer(200, &point(&Node::start(BUD).identity()));
+    let ping = std::iter::repeat_with(|| bud.receive().0).find(|it| Stun::decode(it).is_none());
+    let ping = ping.unwrap();
+    let body = Packet::decode(&ping).unwrap().body;
+    assert!(matches!(body, Body::Poke { ack, .. } if ack.ship == BUD));
+}
+
+#[test]
+fn a_roller_with_a_certificate_that_no_one_vouches_for_is_asked_nothing() {
+    let (node, Roller(listener)) = (Node::start(NEC), Roller::new());
+    let own = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    let key = PrivatePkcs8KeyDer::from(own.signing_key.serialize_der());
+    #[allow(deprecated, reason = "it is the provider that the command uses")]
+    let crypto = Arc::new(rustls::crypto::ring::default_provider());
+    let config = rustls::ServerConfig::builder_with_provider(crypto)
+        .with_safe_default_protocol_versions()
+        .and_then(|it| {
+            it.with_no_client_auth().with_single_cert(vec![own.cert.into()], key.into())
+        });
+
+    let url = format!("https://{}/v1/roller", listener.local_addr().unwrap());
+    let sync = Job::start(node.command(&["peer", "sync", "zod", "--roller", &url]).args(PATIENT));
+    let mut stream = wait_for("a call", || listener.accept().ok()).0;
+    let mut server = rustls::ServerConnection::new(config.unwrap().into()).unwrap();
+    assert!(server.complete_io(&mut stream).is_err());
+    sync.finish().refusal("the roller's certificate is not trusted");
 }
