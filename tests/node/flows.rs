@@ -155,7 +155,9 @@ fn boons_that_back_up_are_reported_and_then_arrive() {
     const BOONS: u64 = 100;
     let (zod, mut nec, mut sink) = linked();
     sink.perform(Request::Watch);
-    nec.host().send(Host::plea(ZOD, 0, 1, Content::Noun(Noun::NULL)));
+    // A node may drop the requests of a host that has gone.
+    let mut opener = nec.host();
+    opener.send(Host::plea(ZOD, 0, 1, Content::Noun(Noun::NULL)));
     let Plea { flow, .. } = sink.ack_next();
     let _ = nec.stop(nix::sys::signal::Signal::SIGKILL);
     let payload = |token| Noun::from(random_atom(5000, token));
@@ -200,12 +202,14 @@ fn corked_flows_leave_next_to_nothing_on_disk() {
             assert_eq!(sender.done(&cork), None);
             sink.find(|_, reply| matches!(reply, Reply::Notice(Notice::Corked(_))));
         }
-        [&zod, &nec].map(|node| disk_usage(&node.pier()))
     };
-    let sizes: Vec<_> = (0..20).map(|round| open_and_cork(round * 25..(round + 1) * 25)).collect();
-    for end in [0, 1] {
-        assert!(sizes[19][end] < sizes[4][end] + 2 * MIB, "{sizes:?}");
-    }
+    let sizes = || [&zod, &nec].map(|node| disk_usage(&node.pier()));
+    (0..5).for_each(|round| open_and_cork(round * 25..(round + 1) * 25));
+    let early = sizes();
+    (5..20).for_each(|round| open_and_cork(round * 25..(round + 1) * 25));
+    wait_until("the pleas to leave the disk", || {
+        sizes().into_iter().zip(early).all(|(late, early)| late < early + 2 * MIB)
+    });
 }
 
 #[test]
@@ -225,9 +229,9 @@ fn a_snubbed_ship_is_not_heard_until_the_list_changes() {
     let mut senders = [nec.host(), bud.host()];
     for (token, list, ship) in [(1, SnubList::Deny, NEC), (2, SnubList::Allow, BUD)] {
         sink.perform(Request::Snub { list, ships: vec![ship] });
-        let before = zod.count("counters", "packets_in");
+        let before = zod.count("drops", "poke_snubbed");
         let snubbed = senders[0].send(Host::plea(ZOD, 0, token, Content::Noun(Noun::NULL)));
-        wait_until("the snubbed poke", || zod.count("counters", "packets_in") > before + 1);
+        wait_until("the snubbed poke", || zod.count("drops", "poke_snubbed") > before);
         let heard = senders[1].send(Host::plea(ZOD, 0, token, Content::Noun(Noun::NULL)));
         assert_eq!(sink.ack_next().flow.ship, BUD);
         sink.perform(Request::Snub { list: SnubList::Deny, ships: Vec::new() });

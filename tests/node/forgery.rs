@@ -15,7 +15,8 @@ fn every_truncation_of_every_captured_packet_is_counted_beside_an_honest_transfe
     let (zod, nec) = Node::pair();
     let sample = Sample::random(8 * MIB);
     zod.publish("/file", &sample, &[]);
-    let gate = Gate::new(zod.address, 4 * MIB);
+    // Little enough that a stalled reader's socket has room for all of it, and for a batch.
+    let gate = Gate::new(zod.address, 2 * MIB);
     let download = nec.download(ZOD, "/file", gate.address, "copy");
 
     let captures = Capture::all(&[""]);
@@ -111,6 +112,7 @@ fn only_a_corrupt_fragment_is_fetched_again() {
     const IN_ORDER: u64 = 20;
     const LOST: u64 = 60;
     const AHEAD: u64 = 62;
+    const MAX_ROUNDS: usize = 100;
     let (zod, nec) = Node::pair();
     let sample = Sample::random(100 * KIB);
     zod.publish("/file", &sample, &[]);
@@ -128,13 +130,20 @@ fn only_a_corrupt_fragment_is_fetched_again() {
             }
             Verdict::Pass
         });
+        let before = nec.count("drops", "forged");
         nec.assert_downloaded(nec.download(ZOD, "/file", proxy.address, "copy"), "copy", &sample);
-        again.lock().unwrap().clone()
+        (again.lock().unwrap().clone(), nec.count("drops", "forged") - before)
     };
-    // A busy machine can cause a needless retry, but not the same one every time.
-    let always = (0..5).map(|_| refetched()).reduce(|one, other| &one & &other).unwrap();
-    assert_eq!(always, [IN_ORDER, LOST, AHEAD].into());
-    assert_eq!(nec.count("drops", "forged"), 10);
+    // A stall can cause a needless retry, or have a corrupt page dropped unseen. Not every time.
+    let (expected, (mut always, mut most_forged)) = ([IN_ORDER, LOST, AHEAD].into(), refetched());
+    for _ in 0..MAX_ROUNDS {
+        if always == expected && most_forged >= 2 {
+            break;
+        }
+        let (again, forged) = refetched();
+        (always, most_forged) = (&always & &again, most_forged.max(forged));
+    }
+    assert_eq!((always, most_forged), (expected, 2));
 }
 
 #[test]

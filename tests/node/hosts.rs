@@ -30,6 +30,8 @@ fn the_fixed_messages_have_their_documented_forms() {
     server.exchange(&format!("[3 %give {ticket} ~ %txt 'yours']"), "[3 %okay ~]");
     assert_eq!(client.receive(), noun("[3 %sage %txt 'yours']"));
 
+    // A retry of that read may yet cause another `%scry`, so pleas go to a host that binds nothing.
+    let mut server = Raw::connect(&zod);
     server.exchange("[4 %sink ~]", "[4 %okay ~]");
     client.send(&noun("[4 %plea ~zod %chat 1 %g /ge/chat 42]"));
     assert_eq!(server.receive(), noun("[4 %plea ~nec 0 0 1 %g /ge/chat 42]"));
@@ -43,15 +45,21 @@ fn askers_of_one_name_cause_one_scry() {
     let mut server = zod.host();
     server.perform(Request::Bind { prefix: path("/live") });
     let askers = [(); 5].map(|()| Socket::new());
-    for asker in &askers {
-        asker.peek(zod.address, public_name(ZOD, "publ/1/live/popular", Part::First));
+    // Three ask at once, and the others each after the last look-up has found nothing.
+    for group in [0..3, 3..4, 4..5] {
+        for asker in &askers[group.clone()] {
+            asker.peek(zod.address, public_name(ZOD, "publ/1/live/popular", Part::First));
+        }
+        zod.await_unanswered(group.end);
     }
-    askers[0].peek(zod.address, public_name(ZOD, "publ/1/live/other", Part::First));
-    let tickets = ["/live/popular", "/live/other"].map(|expected| match server.receive().1 {
-        Reply::Scry { ticket, path, reader: None } if path.as_str() == expected => ticket,
-        other => panic!("{other:?}"),
-    });
-    server.perform(Request::Give { ticket: tickets[0], value: Some(noun("[%txt 'hi']")) });
+    // One host's replies come in order, so every `%scry` is ahead of the answer to this.
+    server.send(Request::Downloads);
+    let replies = [(); 2].map(|()| server.receive().1);
+    let [Reply::Scry { ticket, path, reader: None }, Reply::Downloads(_)] = &replies else {
+        panic!("{replies:?}")
+    };
+    assert_eq!(path.as_str(), "/live/popular");
+    server.perform(Request::Give { ticket: *ticket, value: Some(noun("[%txt 'hi']")) });
     let pages = askers.map(|asker| asker.receive().0);
     assert!(pages.iter().all(|page| *page == pages[0]));
 }

@@ -135,10 +135,11 @@ fn weak_keys_and_keys_that_go_backwards_are_refused() {
 fn downloads_and_flows_go_on_across_a_rotation_at_either_end() {
     let (mut zod, mut nec) = Node::pair();
     let sample = Sample::random(24 * MIB);
-    nec.route(ZOD, zod.address);
     let spaces: [(&[&str], &[&str]); 2] = [(&[], &[]), (&["--to", "nec"], &["--private"])];
     for (life, (audience, space)) in (2..).zip(spaces) {
         zod.publish("/file", &sample, audience);
+        // A read that stalls tries every lane that it knows, and would go round the gate.
+        nec.host().perform(Request::Tame { ship: ZOD });
         let gate = Gate::new(zod.address, 20 * MIB);
         let mut get = nec.get(ZOD, "/file", gate.address);
         let download = Job::start(get.args(space).arg("-o").arg(nec.file("copy")));

@@ -22,6 +22,8 @@ fn an_eavesdropper_sees_neither_path_nor_value() {
             Verdict::Pass
         });
         zod.publish(SECRET_PATH, &sample, audience);
+        // A read that stalls tries every lane that it knows, and would go round the proxy.
+        nec.host().perform(Request::Tame { ship: ZOD });
         let copy = Job::start(nec.get(ZOD, SECRET_PATH, proxy.address).args(space)).finish();
         sample.assert_read_from(&copy.success()[..]);
         let traffic = recorded.try_iter().collect::<Vec<_>>().concat();
@@ -38,11 +40,10 @@ fn a_third_ship_and_a_group_outsider_get_nothing() {
     let bud = Node::start(BUD);
     zod.introduce(&bud);
     let sample = Sample::of(SECRET);
-    share_group(&zod, &nec, "1");
+    zod.run(&["group", "create", "1"]).success();
+    zod.run(&["group", "grant", "nec", "1"]).success();
     zod.publish(SECRET_PATH, &sample, &["--to", "nec"]);
     zod.publish(SECRET_PATH, &sample, &["--group", "1"]);
-    nec.assert_gets(&zod, SECRET_PATH, &["--private"], &sample);
-    nec.assert_gets(&zod, SECRET_PATH, &["--group", "1"], &sample);
 
     let get = |flags: &[&str]| Job::start(bud.get(ZOD, SECRET_PATH, zod.address).args(flags));
     get(&["--group", "1"]).finish().refusal("group");
@@ -50,6 +51,14 @@ fn a_third_ship_and_a_group_outsider_get_nothing() {
     Job::with_input(&mut bud.command(&["group", "add", "zod", "1"]), guess.as_bytes())
         .finish()
         .success();
+    // Unlike the commands below, these do not go on to ask why, which ~zod would answer.
+    let mut outsider = bud.host();
+    for space in [Space::Public, Space::Private, Space::Group(1)] {
+        outsider.start_read(zod.source(space, SECRET_PATH));
+    }
+    zod.await_unanswered(3);
+    assert_eq!(zod.count("counters", "packets_out"), 0);
+
     let via = zod.address.to_string();
     let attempts = [
         get(&["--timeout", "1"]),
@@ -73,7 +82,10 @@ fn a_third_ship_and_a_group_outsider_get_nothing() {
             outcome.stderr
         );
     }
-    assert_eq!(bud.count("counters", "packets_in"), 0);
+
+    nec.run(&["group", "fetch", "zod", "1", "--via", &via]).success();
+    nec.assert_gets(&zod, SECRET_PATH, &["--private"], &sample);
+    nec.assert_gets(&zod, SECRET_PATH, &["--group", "1"], &sample);
 }
 
 #[test]

@@ -52,6 +52,7 @@ fn survive_kills(seed: u64, kills: usize, publish_flags: &[&str], get_flags: &[&
         }
         if victim >= 5 {
             drop(download);
+            nec.await_release("copy");
             download = Job::start(&mut get);
         }
         assert!(!nec.file("copy").exists(), "a partial file has the final name");
@@ -64,9 +65,10 @@ fn survive_kills(seed: u64, kills: usize, publish_flags: &[&str], get_flags: &[&
 
 #[test]
 fn an_interrupt_keeps_the_progress_and_the_partial_file_becomes_the_output() {
-    let paused = Paused::new();
+    let mut paused = Paused::new();
     let inode = paused.partial.metadata().unwrap().ino();
-    paused.gate.take_lowest_peek_bytes();
+    // The old gate may still have peeks of the first run to look at.
+    paused.gate = Gate::new(paused.zod.address, 0);
     paused.finish();
     let resumed_at = paused.gate.take_lowest_peek_bytes().unwrap();
     assert!(resumed_at >= paused.done_bytes, "went back to {resumed_at} of {}", paused.done_bytes);
@@ -130,6 +132,7 @@ fn junk_after_the_checkpoint_does_not_show_through_trailing_zeros() {
     wait_until("the download to stall", || downloads(&nec)[0]["done_bytes"] == 10 * MIB);
     download.process().signal(Signal::SIGINT);
     assert!(!download.finish().status.success());
+    nec.await_release("copy");
     let partial = downloads(&nec)[0]["label"].take();
     let partial = File::options().write(true).open(partial.as_str().unwrap()).unwrap();
     partial.write_all_at(b"junk", 12 * MIB + 100).unwrap();
@@ -183,7 +186,7 @@ struct Paused {
     sample: Sample,
     partial: PathBuf,
     done_bytes: u64,
-    _zod: Node,
+    zod: Node,
 }
 
 impl Paused {
@@ -198,6 +201,7 @@ impl Paused {
         gate.wait_for(Self::AT_BYTES);
         download.process().signal(Signal::SIGINT);
         assert!(!download.finish().status.success());
+        nec.await_release("copy");
         let listed = wait_for("the download to pause", || {
             Some(downloads(&nec)[0].take()).filter(|listed| listed["active"] == false)
         });
@@ -205,7 +209,7 @@ impl Paused {
         assert!(done_bytes >= Self::AT_BYTES - MAX_REFETCH_BYTES, "{listed}");
         assert!(!nec.file("copy").exists());
         let partial = listed["label"].as_str().unwrap().into();
-        Self { nec, gate, sample, partial, done_bytes, _zod: zod }
+        Self { nec, gate, sample, partial, done_bytes, zod }
     }
 
     fn open_partial(&self) -> File {

@@ -59,9 +59,9 @@ fn unpublishing_stops_serving_and_frees_the_space() {
     zod.run(&["unpublish", "/file"]).success();
     assert_eq!(zod.run(&["list", "--json"]).json(), json!([]));
     wait_until("the space", || disk_usage(&zod.pier()) < before - 15 * MIB);
-    let unanswered =
-        Job::start(nec.get(ZOD, "/file", zod.address).args(["--timeout", "1"])).finish();
-    assert!(unanswered.stdout.is_empty() && unanswered.stderr.contains("timed out"));
+    // The driver answers this only after the order to forget the value.
+    zod.status();
+    Job::start(&mut nec.get(ZOD, "/file", zod.address)).finish().refusal("has deleted /file");
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! The captures of real ships, and a player that stands in for one of them.
 
-use std::fs;
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fs, thread};
 
 use mesa_serf_proto::host::Peer;
 use mesa_wire::packet::{Body, Name, Packet};
@@ -11,7 +13,10 @@ use serde_json::Value;
 use super::{Keys, Socket};
 
 const DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/captures");
+/// How soon a player's thread notices that the player has gone.
+const TICK: Duration = Duration::from_millis(20);
 
+#[derive(Clone)]
 pub(crate) struct Capture {
     pub(crate) name: String,
     pub(crate) facts: Value,
@@ -31,7 +36,7 @@ pub(crate) struct Message {
 
 /// A real ship's side of a read.
 pub(crate) struct Player<'a> {
-    pub(crate) socket: Socket,
+    pub(crate) socket: Arc<Socket>,
     capture: &'a Capture,
 }
 
@@ -89,6 +94,14 @@ impl Capture {
         })
     }
 
+    /// Sends the page that a datagram asks for, if it is a peek, and gives that page's name.
+    fn answer<'a>(&self, socket: &Socket, datagram: &'a [u8], to: SocketAddr) -> Option<Name<'a>> {
+        let Body::Peek(name) = Packet::decode(datagram).ok()?.body else { return None };
+        let page = self.page(&name);
+        socket.send(to, page.unwrap_or_else(|| panic!("{}: no ship asked {name:?}", self.name)));
+        Some(name)
+    }
+
     fn record(&self, ship: Ship) -> &Value {
         self.ships.iter().find(|record| record["patp"] == ship.to_string()).unwrap()
     }
@@ -102,21 +115,26 @@ impl Message {
 
 impl<'a> Player<'a> {
     pub(crate) fn new(capture: &'a Capture) -> Self {
-        Self { socket: Socket::new(), capture }
+        Self { socket: Arc::new(Socket::new()), capture }
     }
 
-    /// As the publisher, answers peeks until every page of `message` has been asked for.
+    /// As the publisher, answers peeks until every page of `message` has been asked for. A
+    /// reader that took a stall for a dead lane asks again, so a thread goes on answering.
     pub(crate) fn serve(&self, message: &Message) {
         let mut unasked: Vec<_> = self.peeks(message).map(|(name, _)| name).collect();
         while !unasked.is_empty() {
             let (datagram, from) = self.socket.receive();
-            let Body::Peek(name) = Packet::decode(&datagram).unwrap().body else { continue };
-            let page = self.capture.page(&name);
-            let page =
-                page.unwrap_or_else(|| panic!("{}: no ship asked {name:?}", self.capture.name));
-            self.socket.send(from, page);
-            unasked.retain(|other| *other != name);
+            let answered = self.capture.answer(&self.socket, &datagram, from);
+            unasked.retain(|name| Some(*name) != answered);
         }
+        let (capture, socket) = (self.capture.clone(), Arc::downgrade(&self.socket));
+        thread::spawn(move || {
+            while let Some(socket) = socket.upgrade() {
+                if let Some((datagram, from)) = socket.receive_within(TICK) {
+                    capture.answer(&socket, &datagram, from);
+                }
+            }
+        });
     }
 
     /// As the reader, sends each captured peek for `message`, and expects the captured page.

@@ -4,6 +4,7 @@ use std::net::{SocketAddr, UdpSocket};
 
 use mesa_wire::Ship;
 
+use super::ports::fresh_port;
 use super::{Launch, NEC, Node, ZOD, wait_until};
 
 /// ~zod's first star, and that star's first planet.
@@ -36,9 +37,10 @@ impl Hidden {
     /// Gives nothing on a machine without IPv6. The flags are the galaxy's.
     pub(crate) fn start(flags: &[&str]) -> Option<Self> {
         UdpSocket::bind("[::1]:0").ok()?;
-        let galaxy = Launch::new(ZOD).listen("[::]:0").flags(flags).start();
+        let galaxy =
+            Launch::new(ZOD).listen(&format!("[::]:{}", fresh_port())).flags(flags).start();
         let lane = (std::net::Ipv6Addr::LOCALHOST, galaxy.address.port()).into();
-        let star = Launch::new(STAR).listen("[::1]:0").under(lane).start();
+        let star = Launch::new(STAR).listen(&format!("[::1]:{}", fresh_port())).under(lane).start();
         galaxy.introduce(&star);
         galaxy.await_sponsees(1);
         Some(Self { galaxy, star })

@@ -100,13 +100,15 @@ impl Outcome {
         serde_json::from_slice(&self.success()).unwrap()
     }
 
-    /// Checks that it failed with one line, which names `cause`.
+    /// Checks that it failed with one line, which names `cause`. On a slow machine it may first
+    /// have said what it was waiting for.
     #[track_caller]
     pub(crate) fn refusal(self, cause: &str) {
         let Self { status, stdout, stderr, description } = self;
         let is_clean = status.code().is_some_and(|code| code != 0) && stdout.is_empty();
+        let lines = stderr.lines().skip_while(|line| line.starts_with("mesa: waiting for "));
         assert!(
-            is_clean && stderr.lines().count() == 1 && stderr.contains(cause),
+            is_clean && matches!(lines.collect::<Vec<_>>()[..], [line] if line.contains(cause)),
             "{description} should fail with one line about {cause:?}, but gave {status}: {stderr}"
         );
     }

@@ -1,6 +1,6 @@
 //! The harness that the tests and the whole-node benchmarks share.
 //!
-//! Every node listens on a port that the kernel picks, and boots from a key file. Unlike a fake
+//! Every node listens on a port of its own, and boots from a key file. Unlike a fake
 //! ship, such a node knows no galaxy's address, so it sends only where a test tells it to.
 
 #![allow(dead_code, unused_imports, reason = "each binary uses a part of the harness")]
@@ -14,6 +14,7 @@ mod job;
 mod keys;
 mod namespace;
 mod node;
+mod ports;
 mod process;
 mod proxy;
 mod socket;

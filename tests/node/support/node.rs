@@ -11,7 +11,9 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Host, Job, Keys, NEC, Outcome, Process, Sample, ZOD, path, scratch, wait_for};
+use super::{
+    Host, Job, Keys, NEC, Outcome, Process, Sample, ZOD, path, ports, scratch, wait_for, wait_until,
+};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_mesa");
 
@@ -43,7 +45,8 @@ impl Launch {
     /// With no identity, which makes a comet.
     pub(crate) fn comet() -> Self {
         let (identity, flags, wrapper) = Default::default();
-        Self { directory: scratch(), identity, listen: "127.0.0.1:0".into(), flags, wrapper }
+        let listen = format!("127.0.0.1:{}", ports::fresh_port());
+        Self { directory: scratch(), identity, listen, flags, wrapper }
     }
 
     pub(crate) fn new(keys: impl Into<Keys>) -> Self {
@@ -102,7 +105,12 @@ impl Launch {
     fn serve(&self) -> (Job, Value) {
         let mut supervisor = self.spawn();
         let status = wait_for("the node to serve", || {
-            assert!(supervisor.is_running(), "the node did not start");
+            if !supervisor.is_running() {
+                // A busy kernel can keep a dead driver's port for longer than a node waits for it.
+                let reason = supervisor.stderr();
+                assert!(reason.contains("is in use; stop what has it"), "the node did not start");
+                supervisor = self.spawn();
+            }
             status_of(&self.pier())
         });
         (supervisor, status)
@@ -187,7 +195,25 @@ impl Node {
 
     /// Starts `mesa get` into the file beside the pier that is called `name`.
     pub(crate) fn download(&self, ship: Ship, at: &str, via: SocketAddr, name: &str) -> Job {
+        self.await_release(name);
         Job::start(self.get(ship, at, via).arg("-o").arg(self.file(name)))
+    }
+
+    /// Waits until the node has let go of the partial file of an earlier download into `name`. Its
+    /// last sync can take longer on a busy disk than `mesa get` waits.
+    #[track_caller]
+    pub(crate) fn await_release(&self, name: &str) {
+        let target = self.file(name);
+        let prefix = format!(".{}.", target.file_name().unwrap().display());
+        for entry in fs::read_dir(target.parent().unwrap()).unwrap().map(Result::unwrap) {
+            if entry.file_name().to_string_lossy().starts_with(&prefix)
+                && let Ok(partial) = fs::File::open(entry.path())
+            {
+                wait_until("the partial file's lock", || partial.try_lock().is_ok());
+                // Closing would not do, if another thread has just forked.
+                partial.unlock().unwrap();
+            }
+        }
     }
 
     /// Waits for a download, and checks its file.
@@ -217,6 +243,15 @@ impl Node {
         let status = self.status();
         let counts = status[section].as_object().unwrap();
         counts.get(name).map_or(0, |count| count.as_u64().unwrap())
+    }
+
+    /// Waits until this many askers are in its PIT, and every look-up for them has found nothing.
+    #[track_caller]
+    pub(crate) fn await_unanswered(&self, askers: usize) {
+        wait_until("peeks to be left waiting", || {
+            let tables = &self.status()["tables"];
+            tables["pending_askers"] == askers && tables["open_wants"] == 0
+        });
     }
 
     pub(crate) fn supervisor(&self) -> Process {

@@ -32,9 +32,11 @@ impl Process {
         self.wait_for_exit();
     }
 
+    /// A process shows as a zombie while a thread that is in a sync still holds its files and locks.
     pub(crate) fn wait_for_exit(self) {
         wait_until("a process to end", || {
             self.field("State").is_none_or(|state| state.starts_with('Z'))
+                && self.field("Threads").is_none_or(|threads| threads == "1")
         });
     }
 

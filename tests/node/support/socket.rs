@@ -1,5 +1,6 @@
 //! A bare UDP socket on loopback, for tests that write their own packets.
 
+use std::io::ErrorKind;
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
@@ -7,7 +8,7 @@ use mesa_wire::Ship;
 use mesa_wire::packet::{Body, Name, Packet, Part};
 use nix::sys::socket::{setsockopt, sockopt};
 
-use super::PATIENCE;
+use super::{PATIENCE, ports};
 
 const BUFFER_BYTES: usize = 4 << 20;
 const RETRY_INTERVAL: Duration = Duration::from_millis(250);
@@ -16,13 +17,11 @@ pub(crate) struct Socket(pub(super) UdpSocket);
 
 impl Socket {
     pub(crate) fn new() -> Self {
-        Self::at(([127, 0, 0, 1], 0).into())
+        Self::with_buffer(ports::bind_fresh())
     }
 
     pub(crate) fn at(address: SocketAddr) -> Self {
-        let socket = UdpSocket::bind(address).unwrap();
-        setsockopt(&socket, sockopt::RcvBuf, &BUFFER_BYTES).unwrap();
-        Self(socket)
+        Self::with_buffer(UdpSocket::bind(address).unwrap())
     }
 
     pub(crate) fn address(&self) -> SocketAddr {
@@ -31,6 +30,13 @@ impl Socket {
 
     pub(crate) fn send(&self, to: SocketAddr, datagram: &[u8]) {
         self.0.send_to(datagram, to).unwrap();
+    }
+
+    /// Sends `bytes` in one call, for the kernel to cut into datagrams.
+    pub(crate) fn send_segmented(&self, to: SocketAddr, bytes: &[u8], segment_bytes: usize) {
+        setsockopt(&self.0, sockopt::UdpGsoSegment, &(segment_bytes as i32)).unwrap();
+        self.send(to, bytes);
+        setsockopt(&self.0, sockopt::UdpGsoSegment, &0).unwrap();
     }
 
     pub(crate) fn peek(&self, to: SocketAddr, name: Name<'_>) {
@@ -45,8 +51,14 @@ impl Socket {
     pub(crate) fn receive_within(&self, timeout: Duration) -> Option<(Vec<u8>, SocketAddr)> {
         self.0.set_read_timeout(Some(timeout)).unwrap();
         let mut buffer = [0; 2048];
-        let (length, from) = self.0.recv_from(&mut buffer).ok()?;
-        Some((buffer[..length].to_vec(), from))
+        loop {
+            match self.0.recv_from(&mut buffer) {
+                Ok((length, from)) => return Some((buffer[..length].to_vec(), from)),
+                // With a timeout set, even another thread's `SIGCHLD` can cut the call short.
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(_) => return None,
+            }
+        }
     }
 
     /// Repeats a peek or a poke until its page comes, and gives that with its sender.
@@ -74,6 +86,11 @@ impl Socket {
     #[track_caller]
     pub(crate) fn page(&self, to: SocketAddr, name: Name<'_>) -> Vec<u8> {
         self.ask(to, &Packet::new(Body::Peek(name)).encode()).0
+    }
+
+    fn with_buffer(socket: UdpSocket) -> Self {
+        setsockopt(&socket, sockopt::RcvBuf, &BUFFER_BYTES).unwrap();
+        Self(socket)
     }
 }
 
