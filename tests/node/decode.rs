@@ -20,18 +20,41 @@ fn captures() -> std::path::PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/captures")
 }
 
+fn frame(payload: &[u8]) -> Vec<u8> {
+    let ethernet = etherparse::PacketBuilder::ethernet2([0; 6], [0; 6]);
+    let mut frame = Vec::new();
+    ethernet.ipv4([127, 0, 0, 1], [127, 0, 0, 2], 64).udp(1, 2).write(&mut frame, payload).unwrap();
+    frame
+}
+
+fn words(words: &[u32]) -> Vec<u8> {
+    words.iter().flat_map(|word| word.to_le_bytes()).collect()
+}
+
 fn pcap(payloads: &[Vec<u8>]) -> Vec<u8> {
-    let mut file = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 1 << 18, 1].map(u32::to_le_bytes).concat();
-    for payload in payloads {
-        let mut frame = Vec::new();
-        let ip = etherparse::PacketBuilder::ethernet2([0; 6], [0; 6]).ipv4(
-            [127, 0, 0, 1],
-            [127, 0, 0, 2],
-            64,
-        );
-        ip.udp(1, 2).write(&mut frame, payload).unwrap();
-        file.extend([0, 0, frame.len() as u32, frame.len() as u32].map(u32::to_le_bytes).concat());
+    let mut file = words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 1 << 18, 1]);
+    for frame in payloads.iter().map(|payload| frame(payload)) {
+        file.extend(words(&[0, 0, frame.len() as u32, frame.len() as u32]));
         file.extend(frame);
+    }
+    file
+}
+
+/// Packets a quarter of a second apart, by turns on an Ethernet interface and on a raw one.
+fn pcapng(payloads: &[Vec<u8>]) -> Vec<u8> {
+    const ETHERNET_HEADER_BYTES: usize = 14;
+    let block = |kind: u32, mut body: Vec<u8>| {
+        body.resize(body.len().next_multiple_of(4), 0);
+        let length = body.len() as u32 + 12;
+        [words(&[kind, length]), body, words(&[length])].concat()
+    };
+    let mut file = block(0x0a0d_0d0a, words(&[0x1a2b_3c4d, 1, u32::MAX, u32::MAX]));
+    file.extend([1, 101].into_iter().flat_map(|link| block(1, words(&[link, 1 << 18]))));
+    for (index, payload) in (0..).zip(payloads) {
+        let (interface, micros) = (index % 2, 7 + 250_000 * index);
+        let frame = frame(payload).split_off(interface as usize * ETHERNET_HEADER_BYTES);
+        let length = frame.len() as u32;
+        file.extend(block(6, [words(&[interface, 0, micros, length, length]), frame].concat()));
     }
     file
 }
@@ -63,6 +86,21 @@ fn every_captured_packet_is_explained_from_a_pcap_file() {
     );
 
     fs::write(&file, &pcap(&all)[..100]).unwrap();
+    assert!(String::from_utf8(decode(file.path()).stderr).unwrap().contains("cut short"));
+}
+
+#[test]
+fn a_pcapng_file_gives_each_packet_with_its_time() {
+    let packets = payloads(&captures().join("publ-5frag.json"));
+    let expected = (0..).zip(&packets).map(|(index, packet)| {
+        let line = String::from_utf8(decode(hex::encode(packet)).stdout).unwrap();
+        format!("{:.6} 127.0.0.1:1 > 127.0.0.2:2 {line}", 0.25 * f64::from(index))
+    });
+    let (file, whole) = (tempfile::NamedTempFile::new().unwrap(), pcapng(&packets));
+    fs::write(&file, &whole).unwrap();
+    assert_eq!(String::from_utf8(decode(file.path()).stdout).unwrap(), String::from_iter(expected));
+
+    fs::write(&file, &whole[..whole.len() - 10]).unwrap();
     assert!(String::from_utf8(decode(file.path()).stderr).unwrap().contains("cut short"));
 }
 

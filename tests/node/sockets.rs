@@ -4,6 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::thread;
 
 use mesa_wire::packet::{Body, Packet, Part};
+use mesa_wire::stun::Stun;
 use nix::sys::signal::Signal;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
@@ -19,9 +20,9 @@ fn a_reader_that_exits_does_not_affect_another() {
         zod.publish("/file", &sample, &[]);
         let driver = zod.driver();
         let mut download = nec.download(ZOD, "/file", zod.address, "copy");
-        // Each page to a closed port brings an ICMP error back.
+        // Each page to a closed port brings an ICMP error back. No other test has this address.
         wait_until("the download", || {
-            Socket::new()
+            Socket::at(([127, 0, 2, 1], 0).into())
                 .peek(zod.address, public_name(ZOD, "publ/1/file", Part::Fragment(40_000)));
             !download.is_running()
         });
@@ -44,6 +45,11 @@ fn a_node_on_the_wildcard_address_answers_from_the_address_that_was_asked() {
             let asked = SocketAddr::from((Ipv4Addr::new(127, 0, 0, host), zod.address.port()));
             let peek = Packet::new(Body::Peek(public_name(ZOD, "publ/1/file", part))).encode();
             assert_eq!(Socket::new().ask(asked, &peek).1, asked, "{backend} on {wildcard}");
+
+            let (socket, id) = (Socket::new(), [host; 12]);
+            socket.send(asked, &Stun::Request { id }.encode());
+            let answer = Stun::Response { id, address: socket.address() }.encode().to_vec();
+            assert_eq!(socket.receive(), (answer, asked), "STUN, {backend} on {wildcard}");
         }
     }
 }
@@ -64,6 +70,47 @@ fn a_dual_stack_node_reads_over_both_families_and_sees_an_ipv4_peer_as_one() {
             let status = nec.status().to_string();
             assert!(status.contains(&publisher.address.to_string()) && !status.contains("::ffff"));
         }
+    }
+}
+
+#[test]
+fn a_dual_stack_relay_gives_an_ipv4_next_hop_in_six_bytes() {
+    if UdpSocket::bind("[::1]:0").is_err() {
+        return skip("this machine has no IPv6");
+    }
+    let name = public_name(STAR, "publ/1/file", Part::First);
+    for backend in BACKENDS {
+        let galaxy = Launch::new(ZOD).listen("[::]:0").flags(&["--backend", backend]).start();
+        let lane = SocketAddr::from((Ipv4Addr::LOCALHOST, galaxy.address.port()));
+        let star = Launch::new(STAR).under(lane).start();
+        galaxy.introduce(&star);
+        galaxy.await_sponsees(1);
+        star.publish("/file", &Sample::random(10), &[]);
+        let [direct, relayed] = [star.address, lane].map(|to| Socket::new().page(to, name));
+        let Body::Page { next_hop, .. } = Packet::decode(&relayed).unwrap().body else {
+            unreachable!()
+        };
+        assert_eq!((next_hop, relayed.len()), (Some(star.address), direct.len() + 6), "{backend}");
+    }
+}
+
+#[test]
+fn the_largest_batch_is_received_down_to_its_short_tail() {
+    const LARGEST_BYTES: usize = 65_507;
+    const FULL_SEGMENTS: usize = 63;
+    let peek = Packet::new(Body::Peek(public_name(ZOD, "publ/1/file", Part::First))).encode();
+    let segment_bytes = (LARGEST_BYTES - peek.len()) / FULL_SEGMENTS;
+    let batch = [vec![0xff; FULL_SEGMENTS * segment_bytes], peek].concat();
+    for backend in BACKENDS {
+        let (zod, socket) =
+            (Launch::new(ZOD).flags(&["--backend", backend]).start(), Socket::new());
+        if zod.status()["send_offload"] != true {
+            return skip("this kernel does not segment datagrams");
+        }
+        zod.publish("/file", &Sample::random(10), &[]);
+        socket.send_segmented(zod.address, &batch, segment_bytes);
+        assert!(matches!(Packet::decode(&socket.receive().0).unwrap().body, Body::Page { .. }));
+        assert_eq!(zod.count("counters", "packets_in"), FULL_SEGMENTS as u64 + 1, "{backend}");
     }
 }
 
@@ -127,12 +174,17 @@ fn a_node_runs_with_little_or_no_lockable_memory() {
 }
 
 #[test]
-fn a_new_driver_keeps_the_port_and_no_child_outlives_the_supervisor() {
-    let mut zod = Node::start(ZOD);
+fn a_new_driver_keeps_the_port_that_the_kernel_picked() {
+    let zod = Launch::new(ZOD).listen("127.0.0.1:0").start();
     let [keyholder, driver] = zod.processes();
     driver.kill();
     assert_eq!(zod.status()["listen"], zod.address.to_string());
     assert!(zod.keyholder() == keyholder && zod.driver() != driver);
+}
+
+#[test]
+fn no_child_outlives_the_supervisor() {
+    let mut zod = Node::start(ZOD);
     for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGKILL] {
         assert_eq!(zod.stop(signal).status.success(), signal != Signal::SIGKILL);
         zod.resume();
