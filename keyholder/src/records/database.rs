@@ -21,8 +21,8 @@ const CACHE_BYTES: usize = 4 << 20;
 /// What is committed. Any thread may read it.
 pub(crate) struct Database {
     disk: Arc<dyn Disk>,
-    /// After an I/O error redb must be opened again, and is `None` until that works.
-    redb: RwLock<Option<redb::Database>>,
+    /// After an I/O error redb must be opened again, and until that works, this says why not.
+    redb: RwLock<io::Result<redb::Database>>,
     log: Mutex<Log>,
 }
 
@@ -46,7 +46,7 @@ impl Database {
             return Err(damaged(FILE));
         }
         let mut log = Log { journal: Journal::open(&*disk)?, last: 0 };
-        let redb = RwLock::new(Some(log.recover(file)?));
+        let redb = RwLock::new(Ok(log.recover(file)?));
         Ok(Self { disk, redb, log: Mutex::new(log) })
     }
 
@@ -95,8 +95,9 @@ impl Database {
         let committed = self.with(|redb| log.commit(redb, batch));
         if committed.is_err() {
             let mut redb = self.redb.write().unwrap_or_else(PoisonError::into_inner);
-            *redb = None;
-            *redb = self.disk.open(FILE).and_then(|file| log.recover(file)).ok();
+            // The old one must close its file first.
+            *redb = Err(ErrorKind::Other.into());
+            *redb = self.disk.open(FILE).and_then(|file| log.recover(file));
         }
         committed
     }
@@ -106,7 +107,7 @@ impl Database {
         use_it: impl FnOnce(&redb::Database) -> Result<T, redb::Error>,
     ) -> io::Result<T> {
         let redb = self.redb.read().unwrap_or_else(PoisonError::into_inner);
-        use_it(redb.as_ref().ok_or_else(|| io::Error::other("an earlier write failed"))?)
+        use_it(redb.as_ref().map_err(|error| io::Error::new(error.kind(), error.to_string()))?)
             .map_err(to_io)
     }
 }
@@ -145,6 +146,7 @@ fn last_batch(redb: &redb::Database) -> Result<u64, redb::Error> {
 
 /// The database gets its name only once it is whole, so a crash never leaves half of one.
 fn create(disk: &dyn Disk) -> io::Result<Arc<dyn DiskFile>> {
+    Journal::create(disk)?;
     let file = disk.create(NEW_FILE)?;
     write(&attach(file.clone())?, 0, &Batch::new(), Durability::Immediate).map_err(to_io)?;
     file.sync()?;

@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-use crate::error::damaged;
+use crate::error::{damaged, is_lack_of_space};
 use crate::node::{Action, Asker, Continuation, Job, Node};
 
 /// How long a change that no one waits for may stay uncommitted.
@@ -185,8 +185,9 @@ impl Node {
         (records.batch, records.waiters) = (batch, waiters);
         records.batch_bytes += bytes;
         (records.is_committing, records.due_at) = (false, Some(self.now + RETRY_DELAY));
+        let next_step = if is_lack_of_space(error) { "free some space" } else { "check its disk" };
         let text = format!(
-            "the pier cannot be written to ({error}); free some space, and the node goes on by itself"
+            "the pier cannot be written to ({error}); {next_step}, and the node goes on by itself"
         );
         if records.failure.replace(text.clone()).is_none() {
             tracing::error!("{text}");
