@@ -15,6 +15,9 @@ const MIN_REORDERING: Duration = Duration::from_micros(500);
 /// The most quarters of a round trip that reordering is allowed.
 const MAX_REORDERING_QUARTERS: u32 = 4;
 
+/// That allowance is withdrawn after this many losses in a row that were real, as in RFC 8985.
+const REORDERING_MEMORY: u32 = 16;
+
 pub(crate) struct Link {
     pub(crate) address: SocketAddr,
     controller: Box<dyn Controller>,
@@ -31,6 +34,7 @@ pub(crate) struct Link {
     spare_at: Option<Instant>,
     round_ends_at: u64,
     reordering_quarters: u32,
+    losses_since_reordering: u32,
     used_at: Instant,
 }
 
@@ -64,6 +68,7 @@ impl Link {
             spare_at: None,
             round_ends_at: 0,
             reordering_quarters: 1,
+            losses_since_reordering: 0,
             used_at: now,
         }
     }
@@ -142,6 +147,10 @@ impl Link {
     pub(crate) fn on_lost(&mut self, now: Instant, count: u32, asked_at: Instant) {
         self.in_flight -= count;
         self.controller.on_loss(now, count, asked_at);
+        self.losses_since_reordering += 1;
+        if self.losses_since_reordering == REORDERING_MEMORY {
+            (self.reordering_quarters, self.losses_since_reordering) = (1, 0);
+        }
     }
 
     /// Fragments are no longer awaited, for a reason that may not be the path's.
@@ -149,10 +158,9 @@ impl Link {
         self.in_flight -= count;
     }
 
-    /// A download has heard nothing since `since`. That is the path's doing only if none has, and
-    /// only if something came before: the first block may be slow to leave the publisher's disk.
+    /// A download has heard nothing since `since`. That is the path's doing only if none has.
     pub(crate) fn on_silence(&mut self, now: Instant, since: Instant) {
-        if self.delivered > 0 && self.delivered_at <= since {
+        if self.delivered_at <= since {
             self.controller.on_silence(now);
         }
     }
@@ -160,6 +168,7 @@ impl Link {
     /// A fragment that counted as lost was only late.
     pub(crate) fn on_reordered(&mut self) {
         self.reordering_quarters = (self.reordering_quarters + 1).min(MAX_REORDERING_QUARTERS);
+        self.losses_since_reordering = 0;
     }
 
     /// How long after it was asked for a fragment that others have overtaken is lost.

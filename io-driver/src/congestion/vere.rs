@@ -74,3 +74,31 @@ impl Controller for Vere {
         Some(timeout.clamp(MIN_TIMEOUT, MAX_TIMEOUT))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn grows_by_the_page_then_by_the_round_trip_and_halves_once_a_timeout() {
+        let (mut vere, now) = (Vere::new(), Instant::now());
+        let answer = |vere: &mut Vere, count| {
+            vere.on_ack(&Ack {
+                now,
+                count,
+                in_flight: 0,
+                asked_at: now,
+                sample: Some(Duration::from_millis(1)),
+                delivery_rate: None,
+                underused: false,
+                starts_round: false,
+            });
+            vere.window()
+        };
+        assert_eq!(vere.window(), 1);
+        assert_eq!([1, 2, 16].map(|count| answer(&mut vere, count)), [2, 4, 20]);
+        assert_eq!(vere.loss_timeout(), Some(Duration::from_millis(200)));
+        (0..2).for_each(|_| vere.on_loss(now + MIN_TIMEOUT, 5, now));
+        assert_eq!([9, 1, 11].map(|count| answer(&mut vere, count)), [10, 11, 12]);
+    }
+}

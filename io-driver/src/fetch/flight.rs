@@ -25,6 +25,7 @@ pub(super) struct Flight {
     answers: Option<(u32, Peek)>,
     /// When a page last came, or the first peek went out after none was.
     quiet_since: Instant,
+    was_ever_answered: bool,
     timeouts: u32,
     timed_out_at: Instant,
 }
@@ -55,6 +56,7 @@ impl Flight {
             overtaken_below: 0,
             answers: None,
             quiet_since: now,
+            was_ever_answered: false,
             timeouts: 0,
             timed_out_at: now,
         }
@@ -113,7 +115,7 @@ impl Flight {
             }
         }
         link.on_answered(now, count, &latest.stamp, latest.repeated);
-        self.timeouts = 0;
+        (self.timeouts, self.was_ever_answered) = (0, true);
         self.trim();
     }
 
@@ -143,7 +145,10 @@ impl Flight {
         self.timeouts += 1;
         self.timed_out_at = now;
         if self.is_dead(now) {
-            link.on_silence(now, self.quiet_since);
+            // The first block may be slow to leave the publisher's disk.
+            if self.was_ever_answered {
+                link.on_silence(now, self.quiet_since);
+            }
             return Verdict::Dead;
         }
         let latest = self.peeks.iter_mut().rfind(|peek| peek.open);

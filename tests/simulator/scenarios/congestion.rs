@@ -64,6 +64,19 @@ fn four_readers_share_a_link() {
 }
 
 #[test]
+fn one_ships_downloads_share_one_window() {
+    let mut bench = Bench::new(PATH, ENDLESS, 1);
+    let others = ["/a", "/b"]
+        .map(|path| publish(&mut bench.world, PUBLISHER, path, Image::sparse(ENDLESS as u64)));
+    let greedy = bench.add_reader(Bbr);
+    others.iter().for_each(|value| _ = bench.world.start(greedy, Save::new(value)));
+    bench.add_reader(Bbr);
+    let shares = bench.measure(seconds(30));
+    println!("three downloads on one ship, and one on another: {shares:.2?}");
+    assert!(shares[0] < 0.62 && shares[0] + shares[1] > 0.9);
+}
+
+#[test]
 fn does_not_starve_new_reno() {
     for queue in [0.5, 1.0, 4.0] {
         let mut bench = Bench::new(PATH.with_queue(queue), ENDLESS, 1);
@@ -192,9 +205,17 @@ fn a_slow_first_page_or_block_is_not_taken_for_congestion() {
     for congestion in [Bbr, NewReno] {
         let [prompt, late_head, late_block] = [nothing, head, block].map(|is_slow| {
             let mut bench = Bench::new(PATH, ENDLESS, 1);
+            // The link has been used before, so that it has something to forget.
+            let small =
+                publish(&mut bench.world, PUBLISHER, "/small", Image::sparse(8 * KIB as u64));
+            let reader = bench.add_ship(congestion);
+            let read = bench.world.start(reader, Read::new(&small));
+            bench.world.finish(read, seconds(1)).unwrap();
+            let before = bench.world.counter(reader, "fragments_fetched");
+
             let release = hold_back(&mut bench.world, is_slow);
-            let reader = bench.add_reader(congestion);
-            let has_begun = |world: &World| has_begun(world, reader);
+            bench.world.start(reader, Save::new(&bench.value));
+            let has_begun = |world: &World| world.counter(reader, "fragments_fetched") > before;
             if bench.world.run_until(seconds(6), has_begun).is_err() {
                 release(&mut bench.world);
                 bench.world.run_until(seconds(5), has_begun).unwrap();

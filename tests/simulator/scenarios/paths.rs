@@ -69,12 +69,16 @@ impl Bench {
         Self { world, value, path }
     }
 
-    /// Adds a ship, which starts to download the value.
-    pub(super) fn add_reader(&mut self, congestion: Congestion) -> ShipId {
+    pub(super) fn add_ship(&mut self, congestion: Congestion) -> ShipId {
         let number = self.world.ships.len() as u32;
         let mut spec = Spec { machine: self.path.machine, ..Spec::fake(number) };
         spec.config.congestion = congestion;
-        let reader = self.world.add_ship(spec);
+        self.world.add_ship(spec)
+    }
+
+    /// Adds a ship, which starts to download the value.
+    pub(super) fn add_reader(&mut self, congestion: Congestion) -> ShipId {
+        let reader = self.add_ship(congestion);
         self.world.start(reader, Save::new(&self.value));
         reader
     }
