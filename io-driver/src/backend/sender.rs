@@ -63,9 +63,12 @@ impl Sender {
             let sent_before = outcome.sent;
             self.send_singly(network, &refused, &mut outcome)?;
             let were_small = refused.iter().all(|batch| batch.segment_bytes <= MAX_PACKET_BYTES);
+            if outcome.sent == sent_before || !were_small {
+                continue;
+            }
             if refused.iter().any(|batch| batch.bytes.len() > SAFE_SEGMENTS * batch.segment_bytes) {
                 were_too_many = true;
-            } else if outcome.sent > sent_before && were_small {
+            } else {
                 tracing::warn!("the kernel refused a segmented send; sending packets singly");
                 offload = false;
             }
@@ -182,5 +185,6 @@ mod tests {
     #[test]
     fn a_bad_address_does_not_turn_segmentation_off() {
         assert_eq!(sends(libc::EINVAL, 0, 3), [3, 1, 1, 1, 3, 1, 1, 1]);
+        assert_eq!(sends(libc::EINVAL, 0, 100), [&[100][..], &[1; 100]].concat().repeat(2));
     }
 }

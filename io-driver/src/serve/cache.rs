@@ -92,6 +92,10 @@ impl Cache {
         self.forget_blocks(topic, |_| true);
     }
 
+    pub(super) fn forget_block(&mut self, key: &Key) {
+        self.blocks.pop(key);
+    }
+
     pub(super) fn forget_head(&mut self, topic: &Topic) {
         self.heads.pop(topic);
     }

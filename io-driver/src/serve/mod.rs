@@ -174,7 +174,10 @@ impl Server {
 
     /// The askers stay in the PIT, to be answered the moment the value is bound.
     pub(crate) fn note_absent(&mut self, topic: Topic, piece: Piece) {
-        self.close_want(&(topic, piece));
+        let key = (topic, piece);
+        self.close_want(&key);
+        // A block that `forget` overtook in the pipe may have passed for the answer to this want.
+        self.cache.forget_block(&key);
     }
 
     pub(crate) fn forget(&mut self, topic: Option<&Topic>) {
@@ -308,7 +311,8 @@ impl Server {
         let end = current + 1 + self.blocks_ahead;
         for block in current + 1..blocks.min(end - end % self.blocks_ahead.div_ceil(2)) {
             self.key.1 = Piece::Block(block);
-            if self.open_blocks < MAX_OPEN_BLOCKS && !self.cache.has_block(&self.key) {
+            // Looking one up keeps it fresh until the reader gets there.
+            if self.cache.span(&self.key).is_none() && self.open_blocks < MAX_OPEN_BLOCKS {
                 self.want(out);
             }
         }

@@ -1,5 +1,6 @@
 //! Engines wired together, each with a stand-in for its keyholder.
 
+mod cache;
 mod captures;
 mod limits;
 mod net;

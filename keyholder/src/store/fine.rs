@@ -13,7 +13,7 @@ use mesa_wire::legacy::{FRAGMENT_BYTES, Kind, Packet, Request, Response};
 use mesa_wire::{Path, Ship};
 
 use super::binding::{Binding, is_reserved};
-use super::serve::BLOCK_REGIONS;
+use super::wants::BLOCK_REGIONS;
 use super::{BindingKey, Message};
 use crate::crypto::Ring;
 use crate::legacy::fine::{Name, SIGNATURE_BYTES};

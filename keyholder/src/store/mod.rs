@@ -11,6 +11,7 @@ mod scry;
 mod series;
 mod serve;
 mod stored;
+mod wants;
 mod writer;
 
 use std::collections::BTreeSet;
@@ -36,7 +37,7 @@ pub(crate) const INLINE_BYTES: usize = 16 << 10;
 
 pub(crate) struct Store {
     next_file_number: u64,
-    wants: serve::Wants,
+    wants: wants::Wants,
     scries: scry::Scries,
     series: series::Catalogue,
     dates: dated::Dates,
@@ -61,7 +62,7 @@ impl Store {
         entropy.fill(&mut first_ticket[..6]);
         Ok(Self {
             next_file_number: stored::sweep(disk, database)?,
-            wants: serve::Wants::new(),
+            wants: wants::Wants::new(),
             scries: scry::Scries::new(u64::from_le_bytes(first_ticket)),
             series: series::load(database)?,
             dates: dated::Dates::load(database)?,

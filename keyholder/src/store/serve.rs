@@ -1,61 +1,28 @@
 //! Answering the driver's wants. Every want gets one answer, if only that there is nothing.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Display;
 use std::io;
 use std::time::{Duration, Instant};
 
-use mesa_arena::{Arena, Pool};
 use mesa_serf_proto::host::{Audience, Notice, Protocol};
-use mesa_serf_proto::pipe::{
-    BLOCK_BYTES, BLOCK_SCALE, MAX_OPEN_WANTS, Order, Parcel, Piece, Topic,
-};
-use mesa_wire::lockstep::Pair;
+use mesa_serf_proto::pipe::{Order, Parcel, Piece, Topic};
 use mesa_wire::{Path, Rank};
 
 use super::binding::{Binding, is_reserved};
+use super::wants::{Answers, Wanted};
 use super::{BindingKey, Message, Stored};
 use crate::crypto::attestation;
 use crate::disk::Disk;
+use crate::error::is_lack_of_means;
 use crate::extension::Kind;
 use crate::keys::Outbound;
 use crate::node::Node;
 use crate::records::Database;
 
-/// Loads at once of each kind. Few enough that they leave threads for other work.
-const MAX_HEAD_LOADS: usize = 4;
-const MAX_RUN_LOADS: u64 = 3;
-
-/// The blocks of one message that one job loads, with one look-up and one signature.
-const MAX_RUN_BLOCKS: usize = 4;
-
-/// Blocks that are being loaded or are in the pipe.
-const MAX_BLOCKS_HELD: usize = 12;
-pub(super) const BLOCK_REGIONS: [usize; 2] = [BLOCK_BYTES, size_of::<Pair>() << BLOCK_SCALE];
-
 /// Blocks return to their pool from the pipe, unannounced.
 const MEMORY_RETRY: Duration = Duration::from_millis(1);
 
 const MAX_LISTED_DAMAGE: usize = 64;
-
-pub(super) struct Wants {
-    heads: VecDeque<Topic>,
-    head_loads: usize,
-    blocks: VecDeque<(Topic, u64)>,
-    /// Blocks go out in the order that they were asked for, or a reader would see false loss.
-    runs_started: u64,
-    runs_sent: u64,
-    runs_loaded: BTreeMap<u64, Answers>,
-    pool: Pool,
-}
-
-type Answers = Vec<Parcel<Order>>;
-
-/// What one job loads of a message.
-enum Wanted {
-    Head,
-    Blocks(Vec<(u64, Arena)>),
-}
 
 /// Where a message of ours is.
 pub(super) enum Place {
@@ -77,93 +44,23 @@ enum Loaded {
     Nothing,
 }
 
-impl Wants {
-    pub(super) fn new() -> Self {
-        Self {
-            heads: VecDeque::new(),
-            head_loads: 0,
-            blocks: VecDeque::new(),
-            runs_started: 0,
-            runs_sent: 0,
-            runs_loaded: BTreeMap::new(),
-            pool: Pool::new(MAX_BLOCKS_HELD * Pool::cost(BLOCK_REGIONS)),
-        }
-    }
-
-    pub(super) fn forget_waiting(&mut self) {
-        self.heads.clear();
-        self.blocks.clear();
-    }
-
-    /// The blocks at the front of the line that are of `topic`, as far as there is room for them.
-    fn take_run(&mut self, topic: &Topic) -> Vec<(u64, Arena)> {
-        let next = || {
-            let &(_, block) = self.blocks.front().filter(|(other, _)| other == topic)?;
-            let arena = self.pool.take(BLOCK_REGIONS)?;
-            self.blocks.pop_front();
-            Some((block, arena))
-        };
-        std::iter::from_fn(next).take(MAX_RUN_BLOCKS).collect()
-    }
-
-    fn put_back(&mut self, topic: &Topic, pieces: &[Piece]) {
-        for piece in pieces.iter().rev() {
-            match *piece {
-                Piece::Head => self.heads.push_front(topic.clone()),
-                Piece::Block(block) => self.blocks.push_front((topic.clone(), block)),
-            }
-        }
-    }
-}
-
-impl Wanted {
-    fn pieces(&self) -> Vec<Piece> {
-        match self {
-            Self::Head => vec![Piece::Head],
-            Self::Blocks(run) => run.iter().map(|&(block, _)| Piece::Block(block)).collect(),
-        }
-    }
-}
-
 impl Node {
     pub(crate) fn handle_want(&mut self, topic: Topic, piece: Piece) {
-        let wants = &mut self.store.wants;
-        match piece {
-            _ if wants.heads.len() + wants.blocks.len() >= 2 * MAX_OPEN_WANTS => {
-                self.order(Order::Absent { topic, piece });
-            }
-            Piece::Head => wants.heads.push_back(topic),
-            Piece::Block(block) => wants.blocks.push_back((topic, block)),
+        if self.store.wants.is_full() {
+            return self.order(Order::Absent { topic, piece });
         }
+        self.store.wants.push(topic, piece);
     }
 
     /// Starts as many loads as may run, and returns when to try again if memory is what stops it.
     pub(crate) fn poll_wants(&mut self) -> Option<Instant> {
-        while self.store.wants.head_loads < MAX_HEAD_LOADS
-            && let Some(topic) = self.store.wants.heads.pop_front()
-        {
-            self.store.wants.head_loads += 1;
-            self.load(topic, Wanted::Head, |node, answers| {
-                node.store.wants.head_loads -= 1;
-                answers.into_iter().for_each(|answer| node.order(answer));
+        while let Some((load, topic, wanted)) = self.store.wants.start() {
+            self.load(topic, wanted, move |node, answers| {
+                let due = node.store.wants.finish(load, answers);
+                due.into_iter().for_each(|answer| node.order(answer));
             });
         }
-        loop {
-            let wants = &mut self.store.wants;
-            if wants.runs_started - wants.runs_sent >= MAX_RUN_LOADS {
-                return None;
-            }
-            let topic = wants.blocks.front()?.0.clone();
-            let run = wants.take_run(&topic);
-            if run.is_empty() {
-                return Some(self.now + MEMORY_RETRY);
-            }
-            let place_in_line = wants.runs_started;
-            wants.runs_started += 1;
-            self.load(topic, Wanted::Blocks(run), move |node, answers| {
-                node.send_in_order(place_in_line, answers)
-            });
-        }
+        self.store.wants.awaits_memory().then(|| self.now + MEMORY_RETRY)
     }
 
     pub(super) fn report_damage(&mut self, path: &Path, cause: &dyn Display) {
@@ -173,14 +70,6 @@ impl Node {
                 "a published value is not being served ({cause}); `mesa status` names it, and publishing it again mends it"
             );
             self.notify(&Notice::Damaged { path: path.clone() });
-        }
-    }
-
-    fn send_in_order(&mut self, place_in_line: u64, answers: Answers) {
-        self.store.wants.runs_loaded.insert(place_in_line, answers);
-        while let Some(answers) = self.store.wants.runs_loaded.remove(&self.store.wants.runs_sent) {
-            self.store.wants.runs_sent += 1;
-            answers.into_iter().for_each(|answer| self.order(answer));
         }
     }
 
@@ -222,6 +111,9 @@ impl Node {
                     Ok(Loaded::Outdated(key)) => node.reseal_binding(audience, key, cipher),
                     Ok(Loaded::Nothing) => {}
                     Err(error) if is_fleeting && error.kind() == io::ErrorKind::NotFound => {}
+                    Err(error) if is_lack_of_means(&error) => {
+                        tracing::warn!("cannot load a value to serve it: {error}");
+                    }
                     Err(error) => node.report_damage(&path, &error),
                 }
                 then(node, absent(&topic, pieces));
