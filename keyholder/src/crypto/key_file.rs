@@ -5,9 +5,6 @@ use zeroize::Zeroizing;
 
 use super::{KeyError, Ring};
 
-/// Room for hundreds of lives, in any encoding.
-pub(super) const MAX_BYTES: usize = 256 * 1024;
-
 /// A ship and the newest of its keys.
 #[derive(Clone, Debug)]
 pub(crate) struct KeyFile {
@@ -19,9 +16,12 @@ pub(crate) struct KeyFile {
 }
 
 impl KeyFile {
+    /// Room for hundreds of lives, in any encoding.
+    pub(crate) const MAX_BYTES: usize = 256 * 1024;
+
     /// Reads a file's bytes, in any of the ways that [`saved_text`] accepts.
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, KeyError> {
-        if bytes.len() > MAX_BYTES {
+        if bytes.len() > Self::MAX_BYTES {
             return Err(KeyError::FileTooLarge);
         }
         let text = Zeroizing::new(saved_text(bytes)?);
@@ -149,7 +149,7 @@ mod tests {
     fn each_fault_is_named() {
         let error = |bytes: &[u8]| KeyFile::parse(bytes).unwrap_err();
         assert_eq!(error(b" \r\n"), KeyError::EmptyFile);
-        assert_eq!(error(&vec![b'0'; MAX_BYTES + 1]), KeyError::FileTooLarge);
+        assert_eq!(error(&vec![b'0'; KeyFile::MAX_BYTES + 1]), KeyError::FileTooLarge);
         assert!(matches!(error(b"\x89PNG"), KeyError::NotText(_)));
         assert_eq!(error(b"~sampel-palnet"), AuraError::MissingPrefix("0w").into());
         assert_eq!(error(b"0w12!45"), AuraError::BadDigit(5).into());

@@ -42,7 +42,7 @@ pub(crate) enum KeyError {
     WeakPass,
     #[error("the key file is empty; save the key, which starts with 0w, in it")]
     EmptyFile,
-    #[error("the key file is over {} KiB, so it is some other file", key_file::MAX_BYTES / 1024)]
+    #[error("the key file is over {} KiB, so it is some other file", KeyFile::MAX_BYTES / 1024)]
     FileTooLarge,
     #[error("the key file cannot be read, as {0}; save the key as plain text")]
     NotText(#[from] NotText),

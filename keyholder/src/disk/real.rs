@@ -10,6 +10,7 @@ use mesa_arena::ALIGNMENT;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::{Disk, DiskFile};
+use crate::error::is_lack_of_means;
 
 /// Aligned transfers of at least this much bypass the page cache. Bulk data is touched once, and
 /// filling the cache with it costs more than hashing it.
@@ -36,7 +37,12 @@ impl RealDisk {
         options.read(true).write(true).create(create).truncate(create).mode(0o600);
         // The database at the top of the pier relies on the page cache; bulk is in folders.
         let direct = name.contains('/').then_some(OFlag::empty());
-        Ok(Arc::new(RealFile { file: options.open(self.pier.join(name))?, direct }))
+        let path = self.pier.join(name);
+        let file = options.open(&path).map_err(|error| match error {
+            error if is_lack_of_means(&error) => error,
+            error => io::Error::new(error.kind(), format!("{}: {error}", path.display())),
+        })?;
+        Ok(Arc::new(RealFile { file, direct }))
     }
 }
 

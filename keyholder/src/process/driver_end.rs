@@ -1,8 +1,7 @@
 //! Our end of the driver's pipe.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::AsFd;
-use std::os::unix::net::UnixStream;
+use std::os::fd::{AsFd, OwnedFd};
 use std::time::Instant;
 
 use mesa_serf_proto::pipe::{Order, Parcel, Pipe, Report};
@@ -26,8 +25,10 @@ pub(super) struct DriverEnd {
 }
 
 impl DriverEnd {
-    pub(super) fn attach(&mut self, stream: UnixStream) -> io::Result<()> {
-        self.pipe = Some(Pipe::new(stream)?);
+    /// A descriptor that was sent does not arrive if this process has too many open.
+    pub(super) fn attach(&mut self, stream: Option<OwnedFd>) -> io::Result<()> {
+        self.detach();
+        self.pipe = Some(Pipe::new(stream.ok_or(ErrorKind::NotFound)?.into())?);
         Ok(())
     }
 

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixListener;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use mesa_serf_proto::host::{
     Connection, Failure, MAX_FRAME_BYTES, Received, Reply, Request, RequestId,
 };
 use nix::poll::{PollFd, PollFlags};
 
+use crate::error::is_lack_of_means;
 use crate::{Event, Node};
 
 const MAX_HOSTS: usize = 256;
@@ -25,10 +26,14 @@ const MAX_BACKLOG_BYTES: usize = 128 << 20;
 /// The most requests taken from one host before the others get a turn.
 const REQUESTS_A_TURN: usize = 256;
 
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
 pub(super) struct HostSockets {
     listener: UnixListener,
     hosts: BTreeMap<u64, Host>,
     last_number: u64,
+    /// Callers wait until then, since taking one has failed and polling for them would spin.
+    paused_until: Option<Instant>,
 }
 
 struct Host {
@@ -43,7 +48,7 @@ struct Host {
 impl HostSockets {
     pub(super) fn new(listener: UnixListener) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
-        Ok(Self { listener, hosts: BTreeMap::new(), last_number: 0 })
+        Ok(Self { listener, hosts: BTreeMap::new(), last_number: 0, paused_until: None })
     }
 
     pub(super) fn queue(&mut self, host: u64, id: &RequestId, reply: Reply) {
@@ -67,7 +72,14 @@ impl HostSockets {
             events.set(PollFlags::POLLOUT, host.connection.backlog_bytes() > 0);
             PollFd::new(host.connection.as_fd(), events)
         });
-        std::iter::once(PollFd::new(self.listener.as_fd(), PollFlags::POLLIN)).chain(hosts)
+        let mut events = PollFlags::empty();
+        events.set(PollFlags::POLLIN, self.paused_until.is_none());
+        std::iter::once(PollFd::new(self.listener.as_fd(), events)).chain(hosts)
+    }
+
+    /// When to [`receive`](Self::receive) even if nothing is ready.
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.paused_until
     }
 
     /// `ready` is what polling found for [`Self::poll_fds`].
@@ -82,6 +94,7 @@ impl HostSockets {
             }
             is_open
         });
+        self.paused_until.take_if(|until| *until <= Instant::now());
         if has_caller {
             self.accept();
         }
@@ -117,7 +130,14 @@ impl HostSockets {
     }
 
     fn accept(&mut self) {
-        let Ok((stream, _)) = self.listener.accept() else { return };
+        let stream = match self.listener.accept() {
+            Ok((stream, _)) => stream,
+            Err(error) if is_lack_of_means(&error) => {
+                tracing::warn!("hosts must wait to connect: {error}; check `ulimit -n`");
+                return self.paused_until = Some(Instant::now() + ACCEPT_PAUSE);
+            }
+            Err(_) => return,
+        };
         if stream.set_nonblocking(true).is_err() {
             return;
         }

@@ -21,11 +21,12 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use workers::Workers;
 use zeroize::Zeroizing;
 
+use crate::crypto::KeyFile;
 use crate::disk::RealDisk;
 use crate::{Action, Claim, Error, Event, Node, Setup};
 
 /// One byte more than the largest key file, so that a larger one is seen to be so.
-const KEY_FILE_READ_BYTES: usize = (256 << 10) + 1;
+const KEY_FILE_READ_BYTES: usize = KeyFile::MAX_BYTES + 1;
 
 /// How long a stopping keyholder gives its downloads to reach a checkpoint.
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
@@ -89,7 +90,7 @@ pub fn run(config: Config, control: Control, hosts: UnixListener) -> Result<(), 
 impl Process {
     /// Waits for something to happen, and deals with it. Returns whether to go on.
     fn turn(&mut self) -> io::Result<bool> {
-        let deadline = self.act()?;
+        let deadline = self.act()?.into_iter().chain(self.hosts.deadline()).min();
         let is_busy = self.node.is_busy();
         let has_unread = self.driver.has_unread() || self.hosts.has_unread(is_busy);
         let timeout = if has_unread {
@@ -121,10 +122,14 @@ impl Process {
         // The supervisor closes the channel to stop us.
         let Ok((message, attached)) = self.control.receive() else { return Ok(false) };
         match (message, attached) {
-            (Message::Driver { pid }, Some(pipe)) => {
-                self.driver.attach(pipe.into())?;
-                self.node.handle(Instant::now(), Event::DriverUp { pid });
-            }
+            (Message::Driver { pid }, pipe) => match self.driver.attach(pipe) {
+                Ok(()) => self.node.handle(Instant::now(), Event::DriverUp { pid }),
+                Err(error) => {
+                    tracing::error!("cannot take a new driver's pipe ({error}); check `ulimit -n`");
+                    self.node.handle(Instant::now(), Event::DriverDown);
+                    self.node.act(Action::KillDriver);
+                }
+            },
             (Message::Galaxy { galaxy, address }, _) => self.node.locate_galaxy(galaxy, address),
             _ => {}
         }
