@@ -1,23 +1,14 @@
 //! Copying bulk that this core will not read again.
 #![allow(unsafe_code)]
 
-/// Copies `from` straight to memory. An ordinary copy first takes each line of `to` from whichever
-/// core had it last, which costs more than the copying.
+/// Copies straight to memory. An ordinary copy first takes each line of `to` from whichever core had
+/// it last, which costs more than the copying.
 ///
-/// # Panics
-///
-/// If the lengths differ.
-pub fn copy_past_cache(from: &[u8], to: &mut [u8]) {
-    assert_eq!(from.len(), to.len());
-    // SAFETY: both are valid for this length, and a `&mut` overlaps nothing.
-    unsafe { copy_raw(from.as_ptr(), to.as_mut_ptr(), to.len()) }
-}
-
 /// # Safety
 ///
 /// As for [`std::ptr::copy_nonoverlapping`].
 #[cfg(target_arch = "x86_64")]
-pub(crate) unsafe fn copy_raw(from: *const u8, to: *mut u8, length: usize) {
+pub(crate) unsafe fn copy_past_cache(from: *const u8, to: *mut u8, length: usize) {
     use std::arch::x86_64::{__m128i, _mm_loadu_si128, _mm_sfence, _mm_stream_si128};
 
     const LINE_BYTES: usize = 64;
@@ -39,7 +30,7 @@ pub(crate) unsafe fn copy_raw(from: *const u8, to: *mut u8, length: usize) {
 }
 
 #[cfg(not(target_arch = "x86_64"))]
-pub(crate) use std::ptr::copy_nonoverlapping as copy_raw;
+pub(crate) use std::ptr::copy_nonoverlapping as copy_past_cache;
 
 #[cfg(test)]
 mod tests {
@@ -51,7 +42,8 @@ mod tests {
         for start in 0..70 {
             for length in 0..from.len() {
                 let mut to = vec![0; 400];
-                copy_past_cache(&from[..length], &mut to[start..][..length]);
+                // SAFETY: both have at least this length, and they are apart.
+                unsafe { copy_past_cache(from.as_ptr(), to[start..].as_mut_ptr(), length) };
                 let zeros = |count| vec![0; count];
                 assert_eq!(
                     to,

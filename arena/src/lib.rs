@@ -14,8 +14,6 @@ mod shared;
 #[doc(hidden)]
 pub use arena::{ALIGNMENT, Arena};
 #[doc(hidden)]
-pub use copy::copy_past_cache;
-#[doc(hidden)]
 pub use hints::prefetch_after;
 #[doc(hidden)]
 pub use pool::Pool;

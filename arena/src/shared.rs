@@ -12,7 +12,7 @@ use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
-use crate::copy::copy_raw;
+use crate::copy::copy_past_cache;
 
 /// The other process may write to it at any moment, so it lends no reference: bytes are only copied
 /// in and out, and the worst that can come out is the wrong bytes.
@@ -55,13 +55,13 @@ impl SharedMemory {
     /// Copies `bytes` in at `offset`.
     pub fn store(&mut self, offset: usize, bytes: &[u8]) {
         // SAFETY: the range is mapped, and no reference points into the mapping.
-        unsafe { copy_raw(bytes.as_ptr(), self.range(offset, bytes.len()), bytes.len()) }
+        unsafe { copy_past_cache(bytes.as_ptr(), self.range(offset, bytes.len()), bytes.len()) }
     }
 
     /// Fills `out` from `offset`.
     pub fn load(&self, offset: usize, out: &mut [u8]) {
         // SAFETY: as above. Each byte is read once, and any value is a valid one.
-        unsafe { copy_raw(self.range(offset, out.len()), out.as_mut_ptr(), out.len()) }
+        unsafe { copy_past_cache(self.range(offset, out.len()), out.as_mut_ptr(), out.len()) }
     }
 
     fn range(&self, offset: usize, length: usize) -> *mut u8 {

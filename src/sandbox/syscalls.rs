@@ -150,7 +150,6 @@ pub(super) fn restrict(role: Role) -> Result<()> {
                 vec![argument(0, SeccompCmpOp::MaskedEq(thread as u64), thread)?],
             );
             rules.insert(libc::SYS_prctl, one_of(0, &[libc::PR_SET_NAME])?);
-            rules.insert(libc::SYS_setsockopt, one_of(2, &[libc::SO_SNDBUF, libc::SO_RCVBUF])?);
             // A filter cannot see `clone3`'s flags. Told that it is missing, libc uses `clone`.
             let clone3 = Rules::from([(libc::SYS_clone3, Vec::new())]);
             install(clone3, SeccompAction::Errno(libc::ENOSYS as u32), SeccompAction::Allow)?;

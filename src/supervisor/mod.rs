@@ -1,4 +1,4 @@
-//! Keeps a keyholder and a driver running. It holds no keys and reads no packets.
+//! Keeps a keyholder and a driver running. It holds no keys and reads no ship's packets.
 
 mod backoff;
 pub(crate) mod child;

@@ -280,7 +280,7 @@ fn a_resumed_download_that_meets_another_value_keeps_both() {
     twin.publish("/file", &second, &[]);
     let gate = Gate::new(publisher.address, 10 * MIB);
     let get = reader.download(ZOD, "/file", gate.address, "copy");
-    let listed = |reader: &Node| reader.run(&["downloads", "--json"]).json()[0].take();
+    let listed = |reader: &Node| reader.run(&["downloads", "--json"]).json()[0].clone();
     wait_until("the download to stall", || listed(&reader)["done_bytes"] == 10 * MIB);
     get.process().signal(Signal::SIGINT);
     assert!(!get.finish().status.success());

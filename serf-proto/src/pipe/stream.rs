@@ -304,6 +304,20 @@ mod tests {
     }
 
     #[test]
+    fn bulk_waits_for_an_arena_and_outlasts_its_sender() {
+        let [near, far] = pair().unwrap();
+        let mut driver = Pipe::<Report, Order>::new(near).unwrap();
+        driver.queue(Parcel { message: frame(1, 9), bulk: Some(Arena::standalone([9])) });
+        driver.flush().unwrap();
+        drop(driver);
+
+        let mut keyholder = Pipe::<Order, Report>::new(far).unwrap();
+        assert!(keyholder.receive(|_| Ok(None)).unwrap().is_none() && keyholder.is_starved());
+        let parcel = keyholder.receive(|lengths| Ok(Some(Arena::standalone(lengths))));
+        assert_eq!(parcel.unwrap().unwrap().message, frame(1, 9));
+    }
+
+    #[test]
     fn a_broken_stream_is_an_error() {
         let encoded = |frames: &[Frame<Report>]| {
             let mut bytes = VecDeque::new();

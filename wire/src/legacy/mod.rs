@@ -12,12 +12,12 @@ use crate::Ship;
 use crate::mug::mug;
 use crate::noun::trim_zeros;
 use crate::packet::cursor::{Reader, width_code};
-use crate::packet::{MAX_PACKET_BYTES, PacketError};
+use crate::packet::name::SHIP_WIDTHS;
+use crate::packet::{MAX_PACKET_BYTES, PacketError, read_lane};
 
 /// The size of a fragment, in both protocols.
 pub const FRAGMENT_BYTES: usize = 1024;
 
-const SHIP_WIDTHS: [usize; 4] = [2, 4, 8, 16];
 const CHECKSUM_MASK: u32 = (1 << 20) - 1;
 /// Two bits that are always zero, and the version, which is zero too.
 const ZERO_BITS: u32 = 0b111_0011;
@@ -66,9 +66,7 @@ impl<'a> Packet<'a> {
             return Err(PacketError::Version);
         }
         let origin = match header >> 31 {
-            0 => {
-                Some(SocketAddrV4::new((reader.number(4)? as u32).into(), reader.number(2)? as u16))
-            }
+            0 => Some(read_lane(&mut reader)?),
             _ => None,
         };
         let body = reader.0;
