@@ -10,7 +10,9 @@ use super::agenda::Ticket;
 use super::hosts::Host;
 use super::network::Network;
 use super::ship::Ship;
-use super::{Agenda, Check, Crash, Spec, Task, Time, Violation, earliest, millis};
+use super::{
+    Agenda, Check, Conditions, Crash, LightReader, Spec, Task, Time, Violation, earliest, millis,
+};
 
 /// How often a wait looks at its condition.
 const GLANCE: Duration = millis(1);
@@ -26,6 +28,8 @@ pub(crate) struct TaskId {
 
 pub(crate) struct World {
     pub(crate) ships: Vec<Ship>,
+    /// Their lines and alarms are numbered on from the ships'.
+    light_readers: Vec<LightReader>,
     pub(crate) network: Network,
     /// For the scenario's own choices.
     pub(crate) rng: Rng,
@@ -41,6 +45,7 @@ impl World {
         let mut rng = Rng::with_seed(seed);
         Self {
             ships: Vec::new(),
+            light_readers: Vec::new(),
             network: Network::new(rng.fork()),
             rng,
             now: Time::ZERO,
@@ -56,10 +61,21 @@ impl World {
 
     /// Adds a ship with an empty disk and a perfect line. It boots when the world next runs.
     pub(crate) fn add_ship(&mut self, spec: Spec) -> ShipId {
+        assert!(self.light_readers.is_empty(), "ships are added before light readers");
         self.network.attach(spec.address);
         self.ships.push(Ship::new(self.now, spec, self.rng.fork()));
         self.tickets.push(None);
         self.ships.len() - 1
+    }
+
+    /// Adds a reader with a line of its own. It starts when the world next runs.
+    pub(crate) fn add_light_reader(&mut self, reader: LightReader, conditions: Conditions) {
+        let line = self.tickets.len();
+        self.network.attach(reader.address());
+        self.network.set_line(line, conditions);
+        self.light_readers.push(reader);
+        self.tickets.push(None);
+        self.set_alarm(line);
     }
 
     /// Gives `ship` a new host, with this task.
@@ -115,6 +131,7 @@ impl World {
 
     pub(crate) fn is_done(&self) -> bool {
         self.ships.iter().flat_map(|ship| &ship.hosts.hosts).all(|host| host.done_at.is_some())
+            && self.light_readers.iter().all(LightReader::is_done)
     }
 
     pub(crate) fn host(&self, task: TaskId) -> &Host {
@@ -130,7 +147,7 @@ impl World {
         self.driver_status(ship).counters.get(name).copied().unwrap_or(0)
     }
 
-    /// A hash of every datagram that has been delivered, and of when it was.
+    /// A hash of every datagram that has been delivered to a ship, and of when it was.
     pub(crate) fn fingerprint(&self) -> u64 {
         self.history.finish()
     }
@@ -142,23 +159,35 @@ impl World {
     fn step(&mut self) -> Result<(), Violation> {
         let now = self.now;
         while let Some((ship, datagram)) = self.network.receive(now) {
+            if let Some(index) = ship.checked_sub(self.ships.len()) {
+                let send = |sent| self.network.send(now, ship, sent);
+                self.light_readers[index].receive(now, &datagram.bytes, send)?;
+                continue;
+            }
             (now, &datagram).hash(&mut self.history);
             self.ships[ship].deliver(now, datagram);
             self.set_alarm(ship);
         }
         while let Some(ship) = self.alarms.pop_due(now) {
             self.tickets[ship] = None;
-            let outcome = self.ships[ship].step(now, |sent| self.network.send(now, ship, sent));
-            outcome.or_else(|Violation { check, text }| {
-                check.fail(format!("{} at {now:?}: {text}", self.ships[ship].spec.ship))
-            })?;
+            let send = |sent| self.network.send(now, ship, sent);
+            match ship.checked_sub(self.ships.len()) {
+                Some(index) => self.light_readers[index].wake(now, send),
+                None => self.ships[ship].step(now, send).or_else(|Violation { check, text }| {
+                    check.fail(format!("{} at {now:?}: {text}", self.ships[ship].spec.ship))
+                })?,
+            }
             self.set_alarm(ship);
         }
         Ok(())
     }
 
     fn set_alarm(&mut self, ship: ShipId) {
-        let at = self.ships[ship].next_at().map(|at| at.max(self.now));
+        let at = match ship.checked_sub(self.ships.len()) {
+            Some(index) => self.light_readers[index].next_at(),
+            None => self.ships[ship].next_at(),
+        };
+        let at = at.map(|at| at.max(self.now));
         if at != self.tickets[ship].map(|(at, _)| at) {
             self.tickets[ship].inspect(|&ticket| self.alarms.cancel(ticket));
             self.tickets[ship] = at.map(|at| self.alarms.push(at, ship));
@@ -176,6 +205,8 @@ impl World {
                 }
             }
         }
+        let readers = self.light_readers.iter().filter(|reader| !reader.is_done());
+        lines.extend(readers.map(|reader| format!("the reader at {}", reader.address())));
         lines.join("; ")
     }
 }

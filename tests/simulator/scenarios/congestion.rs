@@ -197,6 +197,27 @@ fn unanswerable_reads_do_not_disturb_a_download() {
 }
 
 #[test]
+fn wall_clocks_that_step_do_not_disturb_a_download() {
+    const DAY: u64 = 86_400;
+    let [steady, stepping] = [[0; 4], [20_000, 0, 40_000, 19_999]].map(|days| {
+        let mut bench = Bench::new(PATH, ENDLESS, 1);
+        let reader = bench.add_reader(Bbr);
+        // This one dates its questions by the clock.
+        let publisher = &bench.world.ships[PUBLISHER].spec;
+        let unbound = Value::public(publisher, "/none", Image::default());
+        bench.world.start(reader, Read::new(&unbound));
+        bench.measure(seconds(2));
+        let steps = [reader, PUBLISHER].into_iter().flat_map(|ship| days.map(|day| (ship, day)));
+        let shares = steps.map(|(ship, day)| {
+            bench.world.set_clock(ship, seconds(day * DAY));
+            bench.measure(seconds(1))[0]
+        });
+        shares.sum::<f64>() / 8.0
+    });
+    assert!(steady > 0.9 && stepping > steady - 0.01, "{steady} and {stepping}");
+}
+
+#[test]
 fn a_slow_first_page_or_block_is_not_taken_for_congestion() {
     type Slow = fn(&Order) -> bool;
     let nothing: Slow = |_| false;

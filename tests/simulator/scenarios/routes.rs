@@ -1,10 +1,14 @@
 //! Finding a ship behind a NAT, and crowds at a relay.
 
+use std::net::Ipv4Addr;
+use std::sync::mpsc;
 use std::time::Duration;
+
+use mesa_serf_proto::pipe::{Head, Order, Piece, Report, Topic};
 
 use super::{publish, random_image};
 use crate::model::{
-    Conditions, Crash, KIB, MIB, Nat, NatKind, ShipId, Spec, World, millis, seconds,
+    Conditions, Crash, KIB, LightReader, MIB, Nat, NatKind, ShipId, Spec, World, millis, seconds,
 };
 use crate::tasks::{Flow, Pleader, Save, Sink, Value};
 
@@ -99,29 +103,68 @@ fn a_download_outlasts_a_nat_that_gives_the_planet_a_new_port() {
 }
 
 #[test]
-fn a_hundred_readers_cost_a_hidden_planet_one_copy() {
-    crowd(100, 128 * KIB);
+fn a_hundred_ships_cost_a_hidden_planet_one_copy() {
+    crowd(100, 0, 128 * KIB);
 }
 
 #[test]
-#[ignore = "takes over 6 GB of memory"]
-fn so_do_a_thousand() {
-    crowd(1000, 128 * KIB);
+fn so_do_a_thousand_readers() {
+    crowd(4, 1000, 256 * KIB);
 }
 
-fn crowd(count: u32, bytes: usize) {
+#[test]
+#[ignore = "moves 16 GiB; run `cargo test --test simulator sixteen -- --ignored --nocapture`"]
+fn so_do_a_thousand_readers_of_sixteen_mebibytes() {
+    crowd(4, 1000, 16 * MIB);
+}
+
+/// All start within 150 ms, and the planet's line loses packets.
+fn crowd(ships: u32, light_readers: u32, bytes: usize) {
     let mut world = family(NatKind::Symmetric);
+    let lossy = |delay, loss| Conditions { delay, loss, ..Conditions::default() };
+    world.network.set_line(PLANET, lossy(millis(5), 0.01));
     let value = offer(&mut world, "/file", bytes);
-    let readers: Vec<_> =
-        (0..count).map(|index| add(&mut world, 0x2_0001 + (index << 8))).collect();
-    for wave in readers.chunks(readers.len() / 10) {
-        wave.iter().for_each(|&reader| _ = world.start(reader, Save::new(&value)));
+    let (topic, head) = first_page(&mut world, "/file");
+    let ships: Vec<_> = (0..ships).map(|index| add(&mut world, 0x2_0001 + (index << 8))).collect();
+    let (galaxy, before) = (world.ships[GALAXY].spec.address, world.now());
+    for wave in 0..10 {
+        for &ship in ships.iter().skip(wave).step_by(10) {
+            world.start(ship, Save::new(&value));
+        }
+        for index in (0..light_readers).skip(wave).step_by(10) {
+            let address = (Ipv4Addr::from_bits(10 << 24 | index), 4000).into();
+            let line = lossy(millis(world.rng.u64(2..40)), 0.001);
+            let reader = LightReader::new(address, galaxy, topic.clone(), head.clone());
+            world.add_light_reader(reader, line);
+        }
         world.run_for(millis(15)).unwrap();
     }
-    world.finish_all(seconds(120)).unwrap();
-    let peeks = world.counter(GALAXY, "peeks_forwarded");
-    assert!(peeks < 2 * (bytes / KIB) as u64, "the planet was asked for {peeks} pages");
+    world.finish_all(seconds(300)).unwrap();
+    // Each peek draws at most one page.
+    let copies = world.counter(GALAXY, "peeks_forwarded") as f64 / (bytes / KIB) as f64;
+    println!("the planet was asked for {copies:.3} copies in {:?}", world.now() - before);
+    assert!((1.0..2.0).contains(&copies));
 
     world.crash(PLANET, Crash::Keyholder, seconds(3600));
     read(&mut world, &value, seconds(5));
+}
+
+/// The first page of one of the planet's values, from its keyholder.
+fn first_page(world: &mut World, path: &str) -> (Topic, Head) {
+    let (now, planet) = (world.now(), &mut world.ships[PLANET]);
+    let topic = Topic { ship: planet.spec.ship, rift: 0, path: format!("publ/1{path}").into() };
+    let (sender, heads) = mpsc::channel();
+    let wanted = topic.clone();
+    planet.orders.tap = Some(Box::new(move |parcel| {
+        if let Order::Head { topic, head } = &parcel.message
+            && *topic == wanted
+        {
+            sender.send(head.clone()).unwrap();
+        }
+        vec![parcel]
+    }));
+    planet.reports.send(now, Report::Want { topic: topic.clone(), piece: Piece::Head }.into());
+    world.run_for(millis(10)).unwrap();
+    world.ships[PLANET].orders.tap = None;
+    (topic, heads.try_recv().unwrap())
 }

@@ -102,6 +102,7 @@ impl Stage {
 /// Twenty waves under loss and crashes. There is no rock, so each must get every one.
 fn broadcast(subscribers: usize) -> Cost {
     const WAVES: u64 = 20;
+    const CRASHES_A_WAVE: usize = 10;
     let mut stage = Stage::new(9);
     let readers: Vec<_> = (0..subscribers).map(|_| stage.add_reader(0.03)).collect();
     for &reader in &readers {
@@ -119,31 +120,42 @@ fn broadcast(subscribers: usize) -> Cost {
             14 => world.crash(*relay, Crash::Driver, millis(300)),
             _ => {}
         }
-        for _ in 0..subscribers.div_ceil(100) {
+        for _ in 0..CRASHES_A_WAVE {
             let reader = readers[world.rng.usize(..subscribers)];
             let crash = world.rng.choice([Crash::Driver, Crash::Keyholder, Crash::Host(0), power]);
             world.crash(reader, crash.unwrap(), millis(300));
         }
     }
-    stage.world.finish_all(PATIENCE).unwrap();
-
+    // Waiting costs a little every second, so every audience is charged for the same time.
+    stage.world.run_for(seconds(20) - stage.world.now()).unwrap();
     let line = &stage.world.network.lines[stage.publisher];
-    Cost {
+    let cost = Cost {
         packets: line.up.usage.waits.len() + line.down.usage.waits.len(),
         disk_changes: stage.world.ships[stage.publisher].disk.changes(),
         most_askers,
-    }
+    };
+    stage.world.finish_all(PATIENCE).unwrap();
+    cost
+}
+
+fn assert_cost_is_flat(subscribers: [usize; 2]) {
+    let [few, many] = subscribers.map(broadcast);
+    println!("{subscribers:?} subscribers: {few:?} and {many:?}");
+    // Each name costs the same however many ask, but a larger crowd asks for a few more names.
+    assert!(many.packets < few.packets * 3 / 2);
+    assert!(many.disk_changes < few.disk_changes * 5 / 4);
+    assert!(many.most_askers < few.most_askers * 3 / 2);
 }
 
 #[test]
-#[ignore = "takes minutes and over 2 GB of memory"]
-fn a_thousand_subscribers_get_every_wave_at_little_cost_to_the_publisher() {
-    let (few, many) = (broadcast(100), broadcast(1000));
-    println!("100 subscribers: {few:?}\n1000 subscribers: {many:?}");
-    // A relay passes on the retries of whoever is quickest, and a crowd has someone quicker.
-    assert!(many.packets < few.packets * 3 && many.packets < 1000);
-    assert!(many.disk_changes < few.disk_changes * 2);
-    assert!(many.most_askers < few.most_askers * 2);
+fn hundreds_of_subscribers_get_every_wave_at_much_the_same_cost_to_the_publisher() {
+    assert_cost_is_flat([100, 400]);
+}
+
+#[test]
+#[ignore = "takes 3 GB; run `cargo test --test simulator thousand_subscribers -- --ignored`"]
+fn so_do_a_thousand_subscribers() {
+    assert_cost_is_flat([100, 1000]);
 }
 
 #[test]
