@@ -202,7 +202,9 @@ fn a_get_from_a_folder_drops_only_what_nothing_else_needs() {
     reader.run(&["folder", "add", "~zod", "/", text(&folder)]).success();
     let start_get = || {
         let (mut output, writer) = std::io::pipe().unwrap();
-        let get = Job::with_output(&mut reader.command(&["get", "~zod", "/film"]), writer);
+        // Reading the pipe has no deadline of its own.
+        let args = ["get", "~zod", "/film", "--timeout", "300"];
+        let get = Job::with_output(&mut reader.command(&args), writer);
         let mut first = [0];
         output.read_exact(&mut first).unwrap();
         (get, Cursor::new(first).chain(output))
