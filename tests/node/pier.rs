@@ -143,7 +143,7 @@ fn write_extensions(zod: &Node, nec: &Node) {
     host.find(|_, reply| matches!(reply, Reply::Progress { done, .. } if *done == 2 * MIB));
     drop(host);
     wait_until("a checkpoint", || {
-        let listed = zod.run(&["downloads", "--json"]).json()[0].take();
+        let listed = zod.run(&["downloads", "--json"]).json()[0].clone();
         listed["active"] == false && listed["done_bytes"] == 2 * MIB
     });
     zod.run(&["mirror", "add", "nec", "/mirrored", "--via", &nec.address.to_string()]).success();
