@@ -7,7 +7,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Stdio};
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::HumanBytes;
@@ -26,6 +26,9 @@ use crate::{Exit, args, interrupt, logging, output};
 const PUBLISHER: Ship = Ship::new(254);
 const READER: Ship = Ship::new(255);
 const CHUNK_BYTES: usize = 1 << 20;
+
+/// Making a pier takes several syncs, and the disk may be busy.
+const START_PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -97,7 +100,7 @@ fn start(ship: Ship, pier: &Path) -> Result<(Running, Node, SocketAddr)> {
         thread::sleep(RETRY_PAUSE);
     }
     let mut node = Node::connect(pier)?;
-    let status = status::fetch(&mut node)?;
+    let status = status::fetch_within(&mut node, START_PATIENCE)?;
     let lane =
         status["listen"].as_str().and_then(|lane| lane.parse().ok()).ok_or_else(unexpected)?;
     Ok((running, node, lane))

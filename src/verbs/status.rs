@@ -71,7 +71,11 @@ fn print(status: &Value, downloads: &[Download]) -> Result<()> {
 
 /// Waits for the node to be serving.
 pub(super) fn fetch(node: &mut Node) -> Result<Value> {
-    node.set_timeout(Some(PATIENCE));
+    fetch_within(node, PATIENCE)
+}
+
+pub(super) fn fetch_within(node: &mut Node, patience: Duration) -> Result<Value> {
+    node.set_timeout(Some(patience));
     let reply = node.across_restarts(|node| {
         loop {
             match node.call(Request::Status) {

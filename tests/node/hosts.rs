@@ -30,7 +30,6 @@ fn the_fixed_messages_have_their_documented_forms() {
     server.exchange(&format!("[3 %give {ticket} ~ %txt 'yours']"), "[3 %okay ~]");
     assert_eq!(client.receive(), noun("[3 %sage %txt 'yours']"));
 
-    // A retry of that read may yet cause another `%scry`, so pleas go to a host that binds nothing.
     let mut server = Raw::connect(&zod);
     server.exchange("[4 %sink ~]", "[4 %okay ~]");
     client.send(&noun("[4 %plea ~zod %chat 1 %g /ge/chat 42]"));

@@ -203,7 +203,7 @@ impl Paused {
         assert!(!download.finish().status.success());
         nec.await_release("copy");
         let listed = wait_for("the download to pause", || {
-            Some(downloads(&nec)[0].take()).filter(|listed| listed["active"] == false)
+            Some(downloads(&nec)[0].clone()).filter(|listed| listed["active"] == false)
         });
         let done_bytes = listed["done_bytes"].as_u64().unwrap();
         assert!(done_bytes >= Self::AT_BYTES - MAX_REFETCH_BYTES, "{listed}");
