@@ -11,7 +11,9 @@ use mesa_wire::packet::Part;
 use crate::Settings;
 use crate::contender::Mesa;
 use crate::race::{Contender, Lap, race};
-use crate::support::{Hidden, MIB, Node, Process, STAR, Sample, Socket, ZOD, public_name};
+use crate::support::{
+    Hidden, MIB, Node, Process, STAR, Sample, Socket, ZOD, public_name, wait_until,
+};
 
 const PATH: &str = "/bench";
 
@@ -40,7 +42,13 @@ pub(crate) fn cached(settings: &Settings) {
     let Some(mut hidden) = start(&["--cache-size", "512MiB"]) else { return };
     let (reader, lane) = (hidden.reader(&[]), hidden.lane());
     hidden.star.publish(PATH, &sample, &[]);
-    reader.assert_downloaded(reader.download(STAR, PATH, lane, "copy"), "copy", &sample);
+    // A relay whose keyholder is slow to check the first page passes fragments on unkept.
+    wait_until("the relay to hold the whole value", || {
+        let sent = || hidden.star.count("counters", "packets_out");
+        let before = sent();
+        reader.assert_downloaded(reader.download(STAR, PATH, lane, "copy"), "copy", &sample);
+        sent() == before
+    });
     let _ = hidden.star.stop(nix::sys::signal::Signal::SIGTERM);
     let run = || lap([&hidden.galaxy, &reader], None, PATH, lane, &sample);
     beside_direct(settings, &sample, Contender { name: "cached", run: Box::new(run) });

@@ -6,15 +6,21 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use mesa_serf_proto::host::{Failure, Notice, Peer, Reply, Request};
 use mesa_wire::{Rank, Ship};
+use tracing::warn;
 
 use crate::node::{Node, unexpected};
+use crate::output::printable;
 use crate::roller::{self, Point, Roller};
-use crate::{args, note, output};
+use crate::{args, output};
 
 /// Anyone can name a stranger in a packet, so the roller is asked no faster than this, and no more
 /// than so many wait.
 const PAUSE: Duration = Duration::from_millis(50);
 const MAX_WANTED: usize = 1024;
+
+/// Strangers are not looked up once the node has this many peers, so that they cannot take the
+/// room that is left for those that the operator names.
+const MAX_KNOWN: usize = 49_152;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const MAX_RETRY: Duration = Duration::from_secs(60);
@@ -128,6 +134,11 @@ impl Follower {
     }
 
     fn want(&mut self, ship: Ship) {
+        if self.known.len() >= MAX_KNOWN {
+            return warn!(
+                "not looking up {ship}, as the node has {MAX_KNOWN} peers; name it to add it"
+            );
+        }
         if is_on_azimuth(ship) && !self.keyless.contains(&ship) && self.wanted.len() < MAX_WANTED {
             self.wanted.entry(ship).or_insert((Instant::now(), FIRST_RETRY));
         }
@@ -148,13 +159,13 @@ impl Follower {
         match self.roller.point(ship) {
             Ok(Point::Keyed(peer)) => return self.take(node, peer),
             Ok(Point::Keyless(why)) => {
-                note(format_args!("no keys for {ship}: {why}"));
+                warn!("no keys for {ship}: {}", printable(&why.to_string()));
                 if self.keyless.len() < MAX_WANTED {
                     self.keyless.insert(ship);
                 }
             }
             Err(error) => {
-                note(format_args!("cannot look up {ship}: {error}; trying again"));
+                warn!("cannot look up {ship}: {}; trying again", printable(&error.to_string()));
                 agenda.insert(ship, (Instant::now() + retry, (retry * 2).min(MAX_RETRY)));
             }
         }
@@ -167,7 +178,7 @@ impl Follower {
         }
         match meet(node, &peer) {
             Err(error) if error.is::<Failure>() => {
-                note(format_args!("the node refuses the roller's keys for {}: {error}", peer.ship));
+                warn!("the node refuses the roller's keys for {}: {error}", peer.ship);
             }
             outcome => outcome?,
         }

@@ -72,7 +72,10 @@ fn two_downloads_that_are_each_larger_than_the_cache_both_progress() {
     // Neither may finish until the other has passed each mark.
     for mark in (1..5).map(|step| step * 8 * MIB) {
         gates.iter().for_each(|gate| gate.allow(mark + 4 * MIB));
-        gates.iter().for_each(|gate| gate.wait_for(mark));
+        wait_until("both downloads to pass the mark", || {
+            let listed = nec.run(&["downloads", "--json"]).json();
+            [0, 1].iter().all(|&index| listed[index]["done_bytes"].as_u64() >= Some(mark))
+        });
         let cached = zod.count("tables", "cache_bytes");
         assert!((4 * MIB..=8 * MIB).contains(&cached), "{cached} bytes are cached");
     }

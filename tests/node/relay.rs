@@ -162,9 +162,9 @@ fn a_hundred_readers_cost_a_hidden_publisher_one_copy_which_outlasts_it() {
     let sample = Sample::random(16 * MIB);
     hidden.star.publish("/big", &sample, &[]);
     let last = hidden.reader(&[]);
-    // Twenty at a time, to spare the machine's memory.
-    for _ in 0..5 {
-        let readers: Vec<_> = (0..20).map(|_| hidden.reader(&[])).collect();
+    // Ten at a time, to spare the machine.
+    for _ in 0..10 {
+        let readers: Vec<_> = (0..10).map(|_| hidden.reader(&[])).collect();
         let jobs: Vec<_> = readers.iter().map(|reader| start_get(reader, STAR, "/big")).collect();
         for (reader, job) in readers.iter().zip(jobs) {
             reader.assert_downloaded(job, "copy", &sample);

@@ -99,7 +99,8 @@ impl Node {
                 let may_be_withdrawn = generation != node.store.generation;
                 let may_be_bound = matches!(loaded, Ok(Loaded::Unbound(_)))
                     && !is_fleeting
-                    && (bindings_made != node.store.bindings_made || node.store.scries.given(&topic).is_some());
+                    && (bindings_made != node.store.bindings_made
+                        || node.store.scries.given(&topic).is_some());
                 if may_be_withdrawn || may_be_bound {
                     node.store.wants.put_back(&topic, &pieces);
                     return then(node, Vec::new());
