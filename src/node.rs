@@ -40,7 +40,9 @@ impl Node {
 
     /// Another connection to the node, with the same deadline.
     pub(crate) fn connect_again(&self) -> Result<Self> {
-        Ok(Self { timeout: self.timeout, ..Self::connect(&self.pier)? })
+        let client = connect_within(&self.pier, CONNECT_PATIENCE, || self.check())?.ok_or(Lost)?;
+        let (pier, timeout) = (self.pier.clone(), self.timeout);
+        Ok(Self { pier, client, timeout, progress: Progress::default() })
     }
 
     /// Makes sure of the connection, between requests that must not be sent twice.

@@ -13,7 +13,8 @@ fn get_says_not_yet_and_goes_on_waiting_with_no_write_to_the_publishers_disk() {
     let (publisher, reader) = Node::pair();
     let sample = Sample::of(b"at last");
     publisher.publish("/later", &sample, &["--to", "~zod"]);
-    let records = || fs::read(publisher.pier().join("records.redb")).unwrap();
+    let records =
+        || ["records.redb", "journal"].map(|name| fs::read(publisher.pier().join(name)).unwrap());
     let before = records();
     let gets = [&[][..], &["--private"]]
         .map(|flags| Job::start(reader.get(ZOD, "/later", publisher.address).args(flags)));

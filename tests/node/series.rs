@@ -307,8 +307,10 @@ fn a_follower_whose_output_is_behind_still_saves_each_place() {
     append(&publisher, &[], &(1..=200).map(line).collect::<String>());
     let (output, writer) = std::io::pipe().unwrap();
     let via = publisher.address.to_string();
-    let follower =
-        Job::with_output(&mut reader.command(&["follow", "~zod", "/log", "--via", &via]), writer);
+    let follower = Job::with_output(
+        &mut reader.command(&["follow", "~zod", "/log", "--via", &via, "--timeout", "300"]),
+        writer,
+    );
     let (mut output, mut text) = (BufReader::new(output), String::new());
     output.read_line(&mut text).unwrap();
     wait_until("the node to hold back", || reader.count("tables", "open_reads") == 0);

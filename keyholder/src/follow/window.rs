@@ -70,6 +70,10 @@ impl Window {
     }
 
     pub(super) fn fill(&mut self, case: Case, outcome: Result<Reply, Failure>, bytes: usize) {
+        // A read that was cancelled while its value was being decoded still comes back.
+        if self.slots.get(&case).and_then(Slot::read).is_none() {
+            return;
+        }
         let held = |slot: &Slot| if let Slot::Ready { bytes, .. } = slot { *bytes } else { 0 };
         if case == self.due
             || self.slots.values().map(held).sum::<usize>() + bytes <= MAX_EARLY_BYTES
@@ -114,5 +118,21 @@ impl Window {
 impl Slot {
     fn read(&self) -> Option<ReadKey> {
         if let Self::Reading(read) = self { Some(*read) } else { None }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_case_that_comes_twice_does_not_block_those_after_it() {
+        let mut window = Window::new(Case::Wave(1), 2);
+        window.missing().into_iter().zip(1..).for_each(|(case, read)| window.start(case, read));
+        let due = [1, 1, 2].map(|number| {
+            window.fill(Case::Wave(number), Ok(Reply::Okay), 0);
+            window.take_due().map(|(case, _)| case.number())
+        });
+        assert_eq!(due, [Some(1), None, Some(2)]);
     }
 }

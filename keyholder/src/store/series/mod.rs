@@ -82,10 +82,10 @@ impl Node {
                 let path = node.case_path(&series, case)?;
                 Ok((case, node.keys.outbound(series.audience, &path)?.cipher))
             });
-            let host = asker.clone();
+            let (host, rifts) = (asker.clone(), series.key.rifts(&node.keys));
             let finish = move |node: &mut Node, stored: Result<(Case, Stored), Failure>| {
-                let bound =
-                    stored.and_then(|(case, it)| node.bind_case(asker.clone(), series, case, it));
+                let bound = stored
+                    .and_then(|(case, it)| node.bind_case(asker.clone(), series, rifts, case, it));
                 bound.unwrap_or_else(|failure| node.conclude(&asker, Err(failure)));
                 node.release(held_bytes);
                 node.end_turn(&turn);
@@ -171,9 +171,16 @@ impl Node {
         &mut self,
         asker: Asker,
         series: Handle,
+        rifts: [u32; 2],
         case: Case,
         stored: Stored,
     ) -> Result<(), Failure> {
+        if rifts != series.key.rifts(&self.keys) {
+            self.discard_stored(stored);
+            let text =
+                "a breach cleared the series while the value was being stored; append it again";
+            return Err(Failure::new("breach", text));
+        }
         let path = self.case_path(&series, case)?;
         let mut record =
             self.series_record(&series.key).inspect_err(|_| self.discard_stored(stored.clone()))?;
