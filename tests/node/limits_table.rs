@@ -35,15 +35,11 @@ fn defined(file: &str, constant: &str) -> u64 {
 
 #[test]
 fn every_row_matches_its_constant() {
-    check_table("docs/limits.md");
-    check_table("docs/legacy.md");
-}
-
-fn check_table(page: &str) {
-    let page = read(page);
+    let page = read("docs/limits.md");
     let table = page.lines().skip_while(|line| !line.ends_with("| Constant |")).skip(2);
-    let rows: Vec<_> = table.take_while(|line| line.starts_with('|')).collect();
-    assert!(rows.len() > 20);
+    let rows = table.take_while(|line| line.starts_with('|'));
+    let rows: Vec<_> = rows.filter(|row| !row.starts_with("| **")).collect();
+    assert!(rows.len() > 70);
     for row in rows {
         let cells: Vec<_> = row.split('|').map(str::trim).collect();
         let names: Vec<_> = cells[4].split('`').collect();

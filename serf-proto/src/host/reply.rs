@@ -12,6 +12,7 @@ use super::{Failure, Frame, PeerFlow, Reply, RequestId};
 
 impl Reply {
     /// The frame that gives this reply to the request `id`.
+    #[doc(hidden)]
     pub fn encode(self, id: &RequestId) -> Frame {
         let mut file = None;
         let message = self.into_noun(&mut file);

@@ -25,6 +25,7 @@ impl Request {
 
     /// Reads the body of a frame, and takes the request's file, if it has one, from `files`.
     /// A failure comes with the request's id, or with 0 if that could not be read.
+    #[doc(hidden)]
     pub fn decode(
         body: &[u8],
         files: &mut VecDeque<File>,
