@@ -67,6 +67,14 @@ impl Entropy {
 }
 
 impl Claim {
+    /// The ship that it names, if it names one. This is how a key file is fuzzed.
+    pub fn ship(self) -> Result<Option<Ship>, Error> {
+        Ok(match self.check()? {
+            CheckedClaim::Fake(ship) | CheckedClaim::Keys(KeyFile { ship, .. }) => Some(ship),
+            CheckedClaim::Stored => None,
+        })
+    }
+
     pub(crate) fn check(self) -> Result<CheckedClaim, Error> {
         Ok(match self {
             Self::Fake(ship) => CheckedClaim::Fake(ship),
