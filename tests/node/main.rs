@@ -25,6 +25,7 @@ mod relay;
 mod resume;
 mod roller;
 mod series;
+mod soak;
 mod sockets;
 mod sources;
 mod store;
