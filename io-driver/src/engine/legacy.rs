@@ -152,3 +152,77 @@ impl Engine {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use mesa_serf_proto::pipe::{Order, Origin};
+    use mesa_wire::legacy::Kind;
+
+    use super::*;
+    use crate::{Config, Datagrams};
+
+    const OUR: Ship = Ship::new(0);
+    const PEER: Ship = Ship::new(0x1_0101);
+
+    fn address(number: usize) -> SocketAddr {
+        ([10, (number >> 8) as u8, number as u8, 1], 4000).into()
+    }
+
+    fn engine(now: Instant) -> Engine {
+        let mut engine = Engine::new(&Config::default(), 0);
+        engine.handle_order(now, Order::Serve { ship: OUR, rift: 0 }.into());
+        engine.handle_legacy_order(now, LegacyOrder::Enable);
+        engine
+    }
+
+    /// The size of each batch that the keyholder is given now.
+    fn batches(engine: &mut Engine, now: Instant) -> Vec<usize> {
+        engine.poll(now);
+        let sizes = std::iter::from_fn(|| engine.next_report()).map(|it| match it.message {
+            Report::Legacy(batch) => batch.len(),
+            other => panic!("{other:?}"),
+        });
+        sizes.collect()
+    }
+
+    #[test]
+    fn a_flood_waits_in_the_driver_and_crosses_the_pipe_only_as_batches_are_taken() {
+        let now = Instant::now();
+        let mut engine = engine(now);
+        let (kind, lives, content) = (Kind::Fragment, [1, 1], &[1; 40][..]);
+        let packet = Packet { kind, sender: PEER, receiver: OUR, lives, origin: None, content };
+        let bytes = &packet.encode();
+        for sender in 0..MAX_WAITING_PACKETS + 5 {
+            let (lane, segment_bytes) = (address(sender).into(), bytes.len());
+            engine.handle_datagrams(now, Datagrams { lane, bytes, segment_bytes });
+        }
+        assert_eq!(engine.status(now).drops["overload"], 5);
+        assert_eq!(batches(&mut engine, now), [LEGACY_BATCH_PACKETS; MAX_OPEN_BATCHES]);
+        for _ in MAX_OPEN_BATCHES..MAX_WAITING_PACKETS / LEGACY_BATCH_PACKETS {
+            assert!(batches(&mut engine, now).is_empty());
+            engine.handle_legacy_order(now, LegacyOrder::Taken);
+            assert_eq!(batches(&mut engine, now), [LEGACY_BATCH_PACKETS]);
+        }
+        assert!(engine.legacy.waiting.is_empty());
+    }
+
+    #[test]
+    fn an_origin_is_tried_beside_the_relay_and_used_alone_once_the_peer_is_heard_there() {
+        let (now, relay, peer) = (Instant::now(), address(1), address(2));
+        let mut engine = engine(now);
+        let destinations = |engine: &mut Engine| {
+            let way = Way { lanes: Vec::new(), reach: Reach::Route, relay: Some(relay) };
+            let packets = vec![vec![1; 40]];
+            engine.handle_legacy_order(now, LegacyOrder::Send { ship: PEER, way, packets });
+            let mut lanes: Vec<_> = engine.outbox().drain().map(|it| it.lane.remote).collect();
+            lanes.sort_unstable();
+            lanes
+        };
+        assert_eq!(destinations(&mut engine), [relay]);
+        let origin = Origin { lane: relay.into(), relayed: true, next_hop: Some(peer) };
+        engine.handle_legacy_order(now, LegacyOrder::Relayed { ship: PEER, origin });
+        assert_eq!(destinations(&mut engine), [relay, peer]);
+        engine.handle_order(now, Order::Route { ship: PEER, lane: peer.into() }.into());
+        assert_eq!(destinations(&mut engine), [peer]);
+    }
+}

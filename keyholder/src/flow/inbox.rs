@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::ops::RangeBounds;
+use std::time::Duration;
 
 use mesa_serf_proto::host::{PeerFlow, Reply};
 use mesa_wire::{CueError, Noun};
@@ -11,10 +12,13 @@ use super::message::Heard;
 use super::records::Arrived;
 use super::{FlowId, FlowRef, Opener, budget};
 use crate::disk::Disk;
+use crate::error::is_lack_of_means;
 use crate::node::{Asker, Node, Turn};
 use crate::read::{Label, MAX_NOUN_BYTES};
 
 pub(super) const FOLDER: &str = "inbox";
+
+pub(super) const DISK_RETRY: Duration = Duration::from_secs(2);
 
 pub(super) fn file_name(id: FlowId, number: u64) -> String {
     let kind = if id.opener == Opener::Them { "plea" } else { "boon" };
@@ -133,7 +137,7 @@ impl Node {
             match reply {
                 _ if !is_next || !is_listening || !node.hosts.has_room(listener.host) => {}
                 Ok(reply) => node.deliver(id, number, listener, reply),
-                Err(error) => return node.recover_unreadable(id, number, &error),
+                Err(error) => return node.recover_unreadable(flow, number, &error),
             }
             node.offer(id);
         });
@@ -154,12 +158,29 @@ impl Node {
         }
     }
 
-    /// A plea is not acked yet, so its sender still has it and will send it again.
-    fn recover_unreadable(&mut self, id: FlowId, number: u64, error: &io::Error) {
+    fn recover_unreadable(&mut self, flow: FlowRef, number: u64, error: &io::Error) {
+        let id = flow.id;
         tracing::error!("cannot read a message from {} in the pier's inbox: {error}", id.ship);
-        if id.opener == Opener::Them {
-            self.drop_arrived(id, ..=number);
+        match id.opener {
+            _ if is_lack_of_means(error) => self.offer_later(flow),
+            Opener::Them if self.may_have_come_in_ames(id, number) => {
+                self.refuse(id, "disk", "the receiver could not read the plea back; send it again")
+            }
+            // The plea is not acked yet, so in Mesa it will be announced and read again.
+            Opener::Them => self.drop_arrived(id, ..=number),
+            Opener::Us => {}
         }
+    }
+
+    fn offer_later(&mut self, flow: FlowRef) {
+        let Some(found) = self.flows.find(flow) else { return };
+        found.is_loading = true;
+        self.after(DISK_RETRY, move |node| {
+            if let Some(found) = node.flows.find(flow) {
+                found.is_loading = false;
+                node.offer(flow.id);
+            }
+        });
     }
 }
 

@@ -95,12 +95,14 @@ impl Node {
         Ok(())
     }
 
+    pub(super) fn can_open_peers_flow(&self, id: FlowId) -> bool {
+        self.flows.has_room_for_flow(id.ship, id.opener) && self.flows.can_remember_bone(id.ship)
+    }
+
     /// Makes the flow that a peer's first plea opens, unless it exists.
     pub(super) fn open_peers_flow(&mut self, id: FlowId) -> Result<(), Dropped> {
         if !self.flows.table.contains_key(&id) {
-            if !self.flows.has_room_for_flow(id.ship, id.opener)
-                || !self.flows.can_remember_bone(id.ship)
-            {
+            if !self.can_open_peers_flow(id) {
                 return Err(Dropped::PokeOverLimit);
             }
             self.flows.insert(id, FlowRecord::default());

@@ -14,7 +14,7 @@ use crate::legacy::Refused;
 use crate::node::Node;
 use crate::records::{Kind, Record};
 
-/// A peer that leaves this many unacked on a flow hears of no more nacks until it acks some.
+/// A peer that leaves this many unacked on a flow has no more pleas taken until it acks some.
 const MAX_QUEUED: usize = 16;
 
 /// The fragments of the longest that is kept. Twice as many may be held for a flow.
@@ -44,6 +44,13 @@ impl Explanations {
 }
 
 impl Node {
+    /// Whether this many more pleas could all be nacked. The flow soon forgets a nack, so one that
+    /// is not queued would later be repeated as an ack.
+    pub(super) fn can_explain(&self, id: FlowId, pleas: u64) -> bool {
+        let queued = self.flows.ames.explanations.get(&id).map_or(0, |held| held.queue.len());
+        queued as u64 + pleas <= MAX_QUEUED as u64
+    }
+
     /// Sends the ack of a processed message, or its nack and then why.
     pub(super) fn send_answer(&mut self, id: FlowId, number: u64, way: Way) {
         let answer = |is_nack| {
@@ -58,7 +65,9 @@ impl Node {
             };
             let error = message::parse_explanation(jam).unwrap_or_else(unreadable);
             let explanations = self.flows.ames.explanations.entry(id).or_default();
-            if explanations.queue.len() >= MAX_QUEUED {
+            // Repeats of the last few nacks may add to the queue. Only pleas that were taken in
+            // Mesa, and so are answered there, can add this many.
+            if explanations.queue.len() >= 2 * MAX_QUEUED {
                 return;
             }
             explanations.queue.push_back((number, Noun::cell(number, error).jam()));

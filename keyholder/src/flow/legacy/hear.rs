@@ -1,7 +1,5 @@
 //! Taking the fragments of a peer's messages, and making them into what the flow keeps.
 
-use std::time::Duration;
-
 use mesa_serf_proto::host::Protocol;
 use mesa_wire::Noun;
 
@@ -20,8 +18,6 @@ const WINDOW: u64 = 10;
 
 /// More than Mesa's wrapping adds to a jam.
 const WRAPPING_BYTES: u64 = 64;
-
-const DISK_RETRY: Duration = Duration::from_secs(2);
 
 impl Node {
     pub(super) fn hear_fragment(
@@ -46,6 +42,9 @@ impl Node {
         });
         if !is_open || number > heard + WINDOW {
             return Err(Refused::OutOfOrder);
+        }
+        if id.opener == Opener::Them && !self.can_explain(id, number - ackable) {
+            return Err(Refused::OverLimit);
         }
         let arrived = flow.and_then(|flow| flow.arrived.get(&number));
         let is_pulling = matches!(arrived, Some(Arrived::Pulling { .. }));
@@ -90,6 +89,13 @@ impl Node {
             // If there is no room for the next, its sender's repeat tries again.
             _ = self.take_whole(id);
         }
+    }
+
+    /// Whether the sender of an unanswered message may hold acks for its fragments, and so never
+    /// send them again. After a restart only the peer's protocol can tell.
+    pub(in crate::flow) fn may_have_come_in_ames(&self, id: FlowId, number: u64) -> bool {
+        self.flows.ames.unanswered.contains(&(id, number))
+            || self.agreement(id.ship).agreed != Some(Protocol::Mesa)
     }
 
     /// Makes a flow's awaited message from its fragments. Returns whether they are all here.
@@ -163,7 +169,7 @@ impl Node {
         }
         if let Err(Unshaped::Disk(error)) = arrived {
             tracing::debug!("cannot take a message from {}: {error}", id.ship);
-            return self.after(DISK_RETRY, move |node| {
+            return self.after(inbox::DISK_RETRY, move |node| {
                 if let Some(partial) = node.flows.ames.partials.whole(key) {
                     partial.is_assembling = false;
                 }

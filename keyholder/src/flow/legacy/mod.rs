@@ -10,6 +10,8 @@ mod hear;
 mod partial;
 mod push;
 mod switch;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;

@@ -138,10 +138,10 @@ impl Node {
         }
         let partial = self.flows.ames.partials.table.get_mut(&key);
         let partial = partial.filter(|partial| partial.count == count).ok_or(Refused::Malformed)?;
-        partial.progress_at = Some(self.now);
         if index < partial.gapless || !partial.early.insert(index) {
             return Ok(false);
         }
+        partial.progress_at = Some(self.now);
         while partial.early.remove(&partial.gapless) {
             partial.gapless += 1;
         }
@@ -187,22 +187,26 @@ impl Node {
     /// A message that may give way. Its sender will never repeat what was acked, so it must be one
     /// that can be nacked now: a plea that is next on its flow.
     fn find_stalled(&mut self, share: Share) -> Option<Key> {
-        let (flows, now) = (&self.flows.table, self.now);
-        let can_nack = |(id, number): Key| {
-            id.opener == Opener::Them
-                && flows.get(&id).map_or(number == 1, |flow| {
-                    number == flow.record.heard + 1
-                        && !flow.record.is_closing
-                        && !flow.arrived.contains_key(&number)
-                })
-        };
+        let now = self.now;
         let partials = self.flows.ames.partials.table.iter_mut();
-        let mut partials = partials.filter(|(key, _)| Share::of(key.0.ship).contains(&share));
-        partials.find_map(|(&key, partial)| {
+        let partials = partials.filter(|(key, _)| Share::of(key.0.ship).contains(&share));
+        let stalled = partials.filter_map(|(&key, partial)| {
             let idle = now - *partial.progress_at.get_or_insert(now);
-            (idle >= STALLED_AFTER && partial.gapless < partial.count && can_nack(key))
-                .then_some(key)
-        })
+            (idle >= STALLED_AFTER && partial.gapless < partial.count).then_some(key)
+        });
+        stalled.collect::<Vec<_>>().into_iter().find(|&key| self.can_nack(key))
+    }
+
+    fn can_nack(&self, (id, number): Key) -> bool {
+        match self.flows.table.get(&id) {
+            _ if id.opener == Opener::Us => false,
+            None => number == 1 && self.can_open_peers_flow(id),
+            Some(flow) => {
+                number == flow.record.heard + 1
+                    && !flow.record.is_closing
+                    && !flow.arrived.contains_key(&number)
+            }
+        }
     }
 }
 

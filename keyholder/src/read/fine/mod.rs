@@ -99,11 +99,7 @@ impl Node {
         };
         let ship = read.plan.source.ship;
         let is_legacy = self.agreement(ship).agreed == Some(Protocol::Legacy);
-        self.after(if is_legacy { Duration::ZERO } else { FALLBACK_AFTER }, move |node| {
-            if !node.speaks_mesa(ship) {
-                node.start_fine(key);
-            }
-        });
+        self.start_fine_after(if is_legacy { Duration::ZERO } else { FALLBACK_AFTER }, key);
     }
 
     pub(super) fn stop_fine(&mut self, key: ReadKey) {
@@ -148,13 +144,25 @@ impl Node {
 
     fn speaks_mesa(&mut self, ship: Ship) -> bool {
         let agreement = self.agreement(ship);
-        let protocol = agreement.pin.or(agreement.agreed);
-        protocol == Some(Protocol::Mesa) || self.contact(ship).answers_mesa
+        match agreement.pin {
+            Some(pin) => pin == Protocol::Mesa,
+            None => agreement.agreed == Some(Protocol::Mesa) || self.contact(ship).answers_mesa,
+        }
+    }
+
+    /// Starts after a pause, unless the publisher is by then known to speak Mesa or pinned to it.
+    fn start_fine_after(&mut self, pause: Duration, key: ReadKey) {
+        self.after(pause, move |node| {
+            let ship = node.reads.table.get(&key).map(|read| read.plan.source.ship);
+            if ship.is_some_and(|ship| !node.speaks_mesa(ship)) {
+                node.start_fine(key);
+            }
+        });
     }
 
     /// Starts afresh, after a pause so that a forger cannot make us spin.
     fn restart_fine(&mut self, key: ReadKey) {
         self.stop_fine(key);
-        self.after(Duration::from_secs(1), move |node| _ = node.start_fine(key));
+        self.start_fine_after(Duration::from_secs(1), key);
     }
 }

@@ -25,7 +25,7 @@ impl Node {
         // A bare signature says that the path has no value. Mesa never says so, and nor do we.
         if message.length <= SIGNATURE_BYTES {
             self.stop_fine(key);
-            return self.after(FALLBACK_AFTER, move |node| _ = node.start_fine(key));
+            return self.start_fine_after(FALLBACK_AFTER, key);
         }
         let Some(peer) = self.keys.peer(ship) else { return self.restart_fine(key) };
         self.in_turn(Turn::Reshaping, move |node| {
