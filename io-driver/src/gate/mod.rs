@@ -88,6 +88,8 @@ pub(crate) enum Work {
     Name,
     /// Pass on this many peeks, each of which draws a page from a ship that we sponsor.
     Forwards(u32),
+    /// Look for an asker among the many that wait for one piece.
+    Search,
     /// Seek a piece although the tables are crowded.
     Surplus,
 }
@@ -141,8 +143,8 @@ impl Gate {
         let tick = self.tick(now);
         let amount = match (self.proven(now, from.remote), work) {
             (Some(proven), Work::Name) => return proven.work.take(tick, PROVEN_WORK, 1),
-            (Some(_), Work::Forwards(_) | Work::Surplus) => return true,
-            (None, Work::Name) => 1,
+            (Some(_), Work::Forwards(_) | Work::Search | Work::Surplus) => return true,
+            (None, Work::Name | Work::Search) => 1,
             (None, Work::Surplus) => SURPLUS_WORK,
             (None, Work::Forwards(count)) => count.into(),
         };

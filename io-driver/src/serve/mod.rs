@@ -281,7 +281,10 @@ impl Server {
             }
             Some(_) => self.pit.get(&self.key).is_some(),
         };
-        if !is_sought && !out.admit(now, &asker.lane, Work::Name) {
+        let is_large = self.pit.get(&self.key).is_some_and(|entry| entry.is_large());
+        if !is_sought && !out.admit(now, &asker.lane, Work::Name)
+            || is_sought && is_large && !out.admit(now, &asker.lane, Work::Search)
+        {
             return Err(Dropped::RateLimited);
         }
         let needs_want = !is_sought && request.upstream.is_none();

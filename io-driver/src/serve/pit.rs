@@ -35,6 +35,10 @@ const PROVEN_SHARE: usize = 256;
 /// The most lanes that may wait for one piece.
 const MAX_ASKERS_OF_ONE: usize = 2048;
 
+/// Each peek searches its entry, so past this many a stranger's counts as work. That spares an honest
+/// crowd of a thousand.
+const LARGE_ENTRY_ASKERS: usize = 1024;
+
 pub(super) struct Pit {
     /// In order of their latest peek, which is also the order in which they expire.
     entries: LruCache<Key, Entry>,
@@ -109,7 +113,7 @@ impl Pit {
         let known = index.and_then(|index| self.entries.peek_mut(key)?.askers.remove(index));
         let mut waiter = match known {
             Some(waiter) => waiter,
-            None if is_full => return Err(Dropped::Overload),
+            None if is_full => self.displace(now, key, asker, out)?,
             None => self.admit(now, asker, out)?,
         };
         let entry = self.entries.get_or_insert_mut_ref(key, || Entry::new(now));
@@ -189,6 +193,28 @@ impl Pit {
         Ok(Waiter { asker: *asker, source, wanted, unchecked, riding })
     }
 
+    /// Admits an asker to a full entry, in place of its oldest stranger. Failing that, a host that
+    /// has proved more than its share of lanes gives one up.
+    fn displace(
+        &mut self,
+        now: Instant,
+        key: &Key,
+        asker: &Asker,
+        out: &mut Output,
+    ) -> Result<Waiter, Dropped> {
+        let waiters = &self.entries.peek(key).ok_or(Dropped::Overload)?.askers;
+        let is_greedy = |waiter: &Waiter| *self.census.held_by(waiter.source) > PROVEN_SHARE;
+        let stranger = waiters.iter().position(|waiter| !waiter.source.is_proven);
+        let index = stranger.or_else(|| waiters.iter().position(is_greedy));
+        let index = index.ok_or(Dropped::Overload)?;
+        let waiter = self.admit(now, asker, out)?;
+        if let Some(displaced) = self.get(key).and_then(|entry| entry.askers.remove(index)) {
+            self.census.remove(&displaced);
+            out.tally.dropped(Dropped::Overload, 1);
+        }
+        Ok(waiter)
+    }
+
     fn drop_stalest(&mut self) -> usize {
         let Some((_, entry)) = self.entries.pop_lru() else { return 0 };
         entry.askers.iter().for_each(|waiter| self.census.remove(waiter));
@@ -223,9 +249,19 @@ impl Entry {
         }
     }
 
+    pub(super) fn is_large(&self) -> bool {
+        self.askers.len() > LARGE_ENTRY_ASKERS
+    }
+
     /// Gives every asker another turn.
     pub(super) fn offer_again(&mut self) {
         self.unoffered = self.askers.len();
+    }
+
+    /// What the askers for fragments of `scale` wait for.
+    pub(super) fn wanted_at(&self, scale: u32) -> Leaves {
+        let waiters = self.askers.iter().filter(|waiter| waiter.asker.scale == scale);
+        waiters.fold(Leaves::default(), |all, waiter| all | waiter.wanted)
     }
 
     /// Makes those who were sent `leaf` unchecked want it again.

@@ -141,14 +141,10 @@ impl Server {
         let kept =
             if scale == 0 { self.keep(now, block, pages.clone(), pending, out) } else { None };
         let is_kept = kept.is_some();
-        let Intake { answered, unverified } = kept.unwrap_or_else(|| {
-            let mut arrived = Leaves::default();
-            pages.clone().for_each(|(leaf, _)| arrived.insert(leaf, scale));
-            Intake { answered: arrived & pending, unverified: arrived & pending }
-        });
-        if answered.is_empty() && !is_kept {
-            return Err(Dropped::Unasked);
-        }
+        let Intake { answered, unverified } = match kept {
+            Some(intake) => intake,
+            None => self.let_through(now, block, scale, pages.clone(), out)?,
+        };
 
         let Some(entry) = self.pit.get(&self.key) else { return Ok(()) };
         entry.pending = entry.pending - answered;
@@ -179,6 +175,28 @@ impl Server {
         Ok(())
     }
 
+    /// Which leaves of pages that cannot be kept are to be passed on, to askers of their size.
+    fn let_through<'a>(
+        &mut self,
+        now: Instant,
+        block: u64,
+        scale: u32,
+        pages: impl Iterator<Item = (u64, &'a Data<'a>)>,
+        out: &mut Output,
+    ) -> Result<Intake, Dropped> {
+        let Self { streams, cache, pit, key, .. } = self;
+        // A stream asks at its own size and serves everyone, and has had the large pages it awaits.
+        let stream = streams.reaching(now, &key.0, block, cache, &mut out.tally);
+        if stream.is_some_and(|stream| stream.scale > 0 || scale > 0) {
+            return Err(Dropped::Unasked);
+        }
+        let mut arrived = Leaves::default();
+        pages.for_each(|(leaf, _)| arrived.insert(leaf, scale));
+        let wanted = pit.get(key).map(|entry| entry.wanted_at(scale) & arrived);
+        let answered = wanted.filter(|leaves| !leaves.is_empty()).ok_or(Dropped::Unasked)?;
+        Ok(Intake { answered, unverified: answered })
+    }
+
     /// Stores leaves of the block in hand if it is being kept, and serves those that then hold.
     fn keep<'a>(
         &mut self,
@@ -192,7 +210,7 @@ impl Server {
         streams.expect(now, topic, block, 0, cache, &mut out.tally).filter(|it| it.scale == 0)?;
         let stream = streams.open(now, topic, block, cache, &mut out.tally)?;
         let verified = stream.assembly.verified_leaves();
-        let (mut answered, mut misshapen) = (Leaves::default(), Leaves::default());
+        let [mut answered, mut misshapen, mut stored] = [Leaves::default(); 3];
         for (leaf, data) in pages {
             if stream.holds(leaf) {
                 if leaf >= verified {
@@ -209,14 +227,19 @@ impl Server {
                     cache.forget_head(topic);
                 }
                 continue;
+            } else {
+                stored.insert(leaf, 0);
             }
             answered.insert(leaf, 0);
         }
         answered = answered & pending;
         let (verified, forged) = self.verify(now, out);
         if let Some(leaf) = forged {
-            self.await_again(leaf, out);
-            if leaf >> BLOCK_SCALE == block {
+            let is_of_block = leaf >> BLOCK_SCALE == block;
+            if !is_of_block || !stored.contains(leaf) {
+                self.await_again(leaf, out);
+            }
+            if is_of_block {
                 answered.remove(leaf, 0);
             }
         }
@@ -225,10 +248,10 @@ impl Server {
     }
 
     /// Asks for a leaf that proved false some time after it came, since the true one may have
-    /// come and gone meanwhile.
+    /// come and gone meanwhile. If it counts as pending, that may be only because it was held.
     fn await_again(&mut self, leaf: u64, out: &mut Output) {
         let key = (self.key.0.clone(), Piece::Block(leaf >> BLOCK_SCALE));
-        if let Some(entry) = self.pit.get(&key).filter(|entry| !entry.pending.contains(leaf))
+        if let Some(entry) = self.pit.get(&key)
             && let Some(upstream) = entry.upstream
         {
             entry.pending.insert(leaf, 0);

@@ -82,6 +82,18 @@ impl Streams {
             let (head, frontier) = cache.start_of(topic, block)?;
             self.insert(now, topic, Stream::new(now, head, block, frontier, scale)?);
         }
+        self.reaching(now, topic, block, cache, tally)
+    }
+
+    /// The same, but only if it is already under way.
+    pub(super) fn reaching(
+        &mut self,
+        now: Instant,
+        topic: &Topic,
+        block: u64,
+        cache: &mut Cache,
+        tally: &mut Tally,
+    ) -> Option<&mut Stream> {
         let stream = self.streams.peek(topic).filter(|stream| stream.reaches(block))?;
         self.open(now, topic, stream.reach().start >> BLOCK_SCALE, cache, tally)
     }

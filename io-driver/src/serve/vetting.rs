@@ -14,6 +14,9 @@ use crate::sponsees::Upstream;
 
 const MAX_OPEN_CHECKS: usize = 256;
 
+/// How the names of private messages start. No other has a MAC in place of a signature.
+const PRIVATE_SPACE: &[u8] = b"chum/";
+
 /// Those who were sent a page that may be false also get any other that comes this soon.
 const DOUBT_LIFETIME: Duration = Duration::from_secs(5);
 const MAX_DOUBTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
@@ -50,6 +53,7 @@ impl Vetting {
     pub(super) fn submit(&mut self, arrival: Arrival, out: &mut Output) -> Option<Arrival> {
         let Arrival { topic, head, .. } = &arrival;
         if matches!(head.authenticator, Authenticator::Mac(_))
+            && topic.path.starts_with(PRIVATE_SPACE)
             || self.checks.len() == MAX_OPEN_CHECKS
             || self.checks.values().any(|open| open.head == *head && open.topic == *topic)
         {
@@ -68,13 +72,11 @@ impl Vetting {
 
     /// Whether some asker has lately been sent a different page under this name.
     pub(super) fn is_rival(&self, now: Instant, topic: &Topic, head: &Head) -> bool {
-        self.doubts.peek(topic).is_some_and(|doubt| {
-            now < doubt.until && doubt.rivals < MAX_RIVALS && doubt.sent != *head
-        })
+        self.doubts.peek(topic).is_some_and(|doubt| doubt.is_open(now) && doubt.sent != *head)
     }
 
-    /// Adds to `askers` those who have had a different page, and remembers them all unless this
-    /// one `is_certain`.
+    /// Adds to `askers` those who have had a different page. Unless this one `is_certain`, they are
+    /// all remembered, with those who have had it already.
     pub(super) fn address(
         &mut self,
         now: Instant,
@@ -83,15 +85,18 @@ impl Vetting {
         askers: &mut Vec<Asker>,
     ) {
         let Arrival { topic, head, .. } = arrival;
-        let is_rival = self.is_rival(now, topic, head);
-        let mut rivals = 0;
-        if let Some(mut doubt) = self.doubts.pop(topic).filter(|_| is_rival) {
-            doubt.askers.retain(|asker| !askers.contains(asker));
-            askers.extend(doubt.askers);
-            rivals = doubt.rivals + 1;
+        let (mut earlier, mut rivals) = (Vec::new(), 0);
+        if let Some(doubt) = self.doubts.pop(topic).filter(|doubt| doubt.is_open(now)) {
+            (earlier, rivals) = (doubt.askers, doubt.rivals);
+            earlier.retain(|asker| !askers.contains(asker));
+            if doubt.sent != *head {
+                askers.append(&mut earlier);
+                rivals += 1;
+            }
         }
+        let askers: Vec<_> =
+            askers.iter().copied().chain(earlier).take(MAX_ASKERS_IN_DOUBT).collect();
         if !is_certain && !askers.is_empty() {
-            let askers = askers.iter().take(MAX_ASKERS_IN_DOUBT).copied().collect();
             let doubt = Doubt { until: now + DOUBT_LIFETIME, askers, sent: head.clone(), rivals };
             self.doubts.put(topic.clone(), doubt);
         }
@@ -100,5 +105,11 @@ impl Vetting {
     /// Drops the checks under way, whose verdicts may rest on old keys.
     pub(super) fn forget(&mut self, topic: Option<&Topic>) {
         self.checks.retain(|_, open| topic.is_some_and(|topic| open.topic != *topic));
+    }
+}
+
+impl Doubt {
+    fn is_open(&self, now: Instant) -> bool {
+        now < self.until && self.rivals < MAX_RIVALS
     }
 }

@@ -176,3 +176,46 @@ fn a_reader_gets_through_a_table_that_forged_addresses_have_filled() {
     net.read(address(9), &value.topic, relay);
     assert!(net.finish() < Duration::from_secs(1));
 }
+
+/// Has `lane` ask for more than a stranger may, and answer the challenge that this draws.
+fn prove(net: &mut Net, at: SocketAddr, value: &Value, lane: SocketAddr) {
+    (0..300).for_each(|leaf| net.send(lane, at, &value.peek(Part::Fragment(leaf))));
+    let challenge = net.collect(lane).iter().find_map(|datagram| Stun::decode(datagram));
+    let Some(Stun::Request { id }) = challenge else { panic!("no challenge") };
+    net.send(lane, at, &Stun::Response { id, address: at }.encode());
+}
+
+/// Asks for a first page once from each of these ports of one host.
+fn throng(net: &mut Net, at: SocketAddr, value: &Value, ports: std::ops::Range<u16>) {
+    let peek = value.peek(Part::First);
+    ports.for_each(|port| net.send(SocketAddr::new(address(66).ip(), port), at, &peek));
+    net.run_for(Duration::from_millis(10));
+}
+
+#[test]
+fn the_oldest_stranger_makes_way_when_too_many_wait_for_one_name() {
+    let ((mut net, at, value), unbound) = (publisher(MIB), Value::new(STAR, "b", 100));
+    let [early, late, stranger] = [7, 8, 9].map(address);
+    [early, late].into_iter().for_each(|lane| prove(&mut net, at, &value, lane));
+    net.send(early, at, &unbound.peek(Part::First));
+    throng(&mut net, at, &unbound, 1..2100);
+    for lane in [late, stranger] {
+        net.send(lane, at, &unbound.peek(Part::First));
+    }
+    net.run_for(Duration::from_millis(10));
+    assert_eq!(net.figure(at, "pending_askers"), 2048);
+    net.publish(at, &unbound);
+    for lane in [early, late, stranger] {
+        assert_eq!(net.collect(lane), [unbound.page(Part::First).encode()], "{lane}");
+    }
+    assert_eq!(net.figure(at, "pending_askers"), 0);
+}
+
+#[test]
+fn a_stranger_pays_for_each_peek_of_a_name_that_a_crowd_waits_for() {
+    for (ports, is_limited) in [(1000, false), (1100, true)] {
+        let ((mut net, at, _), unbound) = (galaxy(&Config::default()), Value::new(STAR, "b", 100));
+        (0..15).for_each(|_| throng(&mut net, at, &unbound, 0..ports));
+        assert_eq!(net.figure(at, "rate_limited") > 0, is_limited, "{ports} ports");
+    }
+}

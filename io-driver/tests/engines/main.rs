@@ -2,6 +2,7 @@
 
 mod cache;
 mod captures;
+mod forgery;
 mod limits;
 mod net;
 mod relay;

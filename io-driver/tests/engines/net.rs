@@ -11,7 +11,7 @@ use mesa_serf_proto::pipe::{
 use mesa_wire::Ship;
 use mesa_wire::lockstep::{Hash, Prefix};
 
-use crate::value::{Value, is_authentic};
+use crate::value::{Value, is_authentic, is_signed};
 
 pub(crate) const ZOD: Ship = Ship::new(0);
 pub(crate) const NEC: Ship = Ship::new(1);
@@ -70,9 +70,7 @@ impl Net {
             wake_at: None,
             values: Vec::new(),
             reads: Vec::new(),
-            judge: |head| {
-                Some(if is_authentic(head) { Verdict::Authentic } else { Verdict::Forged })
-            },
+            judge: |head| Some(if is_signed(head) { Verdict::Authentic } else { Verdict::Forged }),
             pings: Vec::new(),
             sent_bytes: 0,
             wants: 0,

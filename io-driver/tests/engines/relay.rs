@@ -30,7 +30,7 @@ pub(crate) fn hide_star(net: &mut Net, odds: u32) {
 }
 
 /// The page as the galaxy passes it on.
-fn relayed(page: Packet<'_>) -> Vec<u8> {
+pub(crate) fn relayed(page: Packet<'_>) -> Vec<u8> {
     let Body::Page { name, data, .. } = page.body else { unreachable!() };
     Packet { hops: 1, body: Body::Page { name, data, next_hop: Some(address(2)) } }.encode()
 }
@@ -158,7 +158,7 @@ fn askers_of_a_lost_fragment_share_one_retry() {
 }
 
 /// A galaxy that has passed on a value's first page, and then one peek for each of its leaves.
-fn awaiting_leaves(leaves: u64) -> (Net, Value, Value) {
+pub(crate) fn awaiting_leaves(leaves: u64) -> (Net, Value, Value) {
     let (mut net, relay, star) = galaxy(&Config::default());
     let value = Value::new(STAR, "a", leaves as usize * 1024);
     let mut forged = value.clone();

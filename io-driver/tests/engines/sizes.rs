@@ -16,7 +16,7 @@ use crate::value::Value;
 
 const LENGTHS: [usize; 6] = [1025, 8192, 32_769, 70_000, 1 << 20, (2 << 20) + 33_000];
 
-fn asking_for(kib: u32) -> Config {
+pub(crate) fn asking_for(kib: u32) -> Config {
     Config { large_links: vec![format!("10.0.0.0/8={kib}K").parse().unwrap()], ..Config::default() }
 }
 

@@ -30,6 +30,7 @@ impl Value {
 
     /// The same value under a MAC, which no relay can check.
     pub(crate) fn private(mut self) -> Self {
+        self.topic.path[..4].copy_from_slice(b"chum");
         self.head.authenticator = Authenticator::Mac([7; 16]);
         self
     }
@@ -67,8 +68,11 @@ pub(crate) fn peek(topic: &Topic, part: Part) -> Vec<u8> {
 }
 
 pub(crate) fn is_authentic(head: &Head) -> bool {
-    matches!(head.authenticator, Authenticator::Mac(_))
-        || head.root().map(signature) == Some(head.authenticator)
+    matches!(head.authenticator, Authenticator::Mac(_)) || is_signed(head)
+}
+
+pub(crate) fn is_signed(head: &Head) -> bool {
+    head.root().map(signature) == Some(head.authenticator)
 }
 
 fn signature(root: Hash) -> Authenticator {
