@@ -88,6 +88,7 @@ impl Node {
 
     fn attested_pass(&mut self, topic: &Topic, head: &Head) -> Option<Pass> {
         let root = head.root().filter(|_| head.is_whole())?;
+        self.keys.signature_budget.spend().then_some(())?;
         let own = &self.keys.identity;
         let proved =
             attestation::check(&Noun::cue(&head.body).ok()?, topic.ship, own.ship, own.life);

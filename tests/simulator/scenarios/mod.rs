@@ -1,6 +1,7 @@
 //! The tests.
 
 mod backlog;
+mod budgets;
 mod chaos;
 mod congestion;
 mod disk_faults;
