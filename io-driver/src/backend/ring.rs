@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use io_uring::register::Restriction;
 use io_uring::types::{BufRingEntry, Fixed, RecvMsgOut, SubmitArgs, Timespec};
-use io_uring::{IoUring, cqueue, opcode, squeue};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use mesa_arena::Arena;
 
 use super::header::{self, ADDRESS_BYTES, CONTROL_BYTES};
@@ -110,13 +110,14 @@ impl Ring {
 
     fn enter(&mut self, completions: usize, timeout: Option<Duration>) -> io::Result<()> {
         let timeout = timeout.map(Timespec::from);
-        let entered = match &timeout {
-            Some(timeout) => self
-                .ring
-                .submitter()
-                .submit_with_args(completions, &SubmitArgs::new().timespec(timeout)),
-            None => self.ring.submit_and_wait(completions),
-        };
+        let arguments = timeout
+            .as_ref()
+            .map_or(SubmitArgs::new(), |timeout| SubmitArgs::new().timespec(timeout));
+        // Or an idle node would show as a whole core that waits for the disk.
+        let mut flags = EnterFlags::empty();
+        flags.set(EnterFlags::NO_IOWAIT, self.ring.params().is_feature_no_iowait());
+        let entered =
+            self.ring.submitter().submit_with_args_and_flags(completions, &arguments, flags);
         match entered {
             Err(error)
                 if !matches!(
