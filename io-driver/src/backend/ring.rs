@@ -23,6 +23,8 @@ const MAX_BUFFERS: usize = 256;
 /// What a multishot receive puts before the payload.
 const PREAMBLE_BYTES: usize = 16 + ADDRESS_BYTES + CONTROL_BYTES;
 const BUFFER_GROUP: u16 = 0;
+/// `IORING_REGISTER_ENABLE_RINGS`, which the crate does not export.
+const REGISTER_ENABLE_RINGS: u8 = 12;
 
 const SOCKET: Fixed = Fixed(0);
 const PIPE: Fixed = Fixed(1);
@@ -77,6 +79,8 @@ impl Ring {
             Restriction::sqe_op(opcode::PollAdd::CODE),
             Restriction::sqe_flags_required(squeue::Flags::FIXED_FILE.bits()),
             Restriction::sqe_flags_allowed(squeue::Flags::BUFFER_SELECT.bits()),
+            // Newer kernels allow every registration unless one is named. This one works only once.
+            Restriction::register_op(REGISTER_ENABLE_RINGS),
         ])?;
         submitter.register_enable_rings()?;
         (0..buffers.count).for_each(|id| buffers.provide(id));
