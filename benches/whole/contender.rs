@@ -4,8 +4,8 @@ use std::fs;
 use std::time::Instant;
 
 use crate::paths::Ends;
-use crate::race::{Contender, Lap, with_children_cpu};
-use crate::support::{Faults, Job, Launch, NEC, Node, Process, Proxy, Sample, ZOD};
+use crate::race::{Contender, Lap, cpu_time, with_children_cpu};
+use crate::support::{Faults, Job, Launch, NEC, Node, Proxy, Sample, ZOD};
 
 const PATH: &str = "/bench";
 const PROCESSES: [&str; 4] = ["send keyholder", "send driver", "recv keyholder", "recv driver"];
@@ -37,13 +37,13 @@ impl Mesa<'_> {
             let mut get = reader.get(ZOD, PATH, via);
             get.args(is_private.then_some("--private")).arg("-o").arg(reader.file("copy"));
             let processes = [&publisher, &reader].map(Node::processes).concat();
-            let before: Vec<_> = processes.iter().copied().map(Process::cpu_time).collect();
+            let before: Vec<_> = processes.iter().copied().map(cpu_time).collect();
 
             let start = Instant::now();
             let (_, command_cpu) = with_children_cpu(|| Job::start(&mut get).finish().success());
             let elapsed = start.elapsed();
 
-            let spent = processes.iter().zip(before).map(|(process, old)| process.cpu_time() - old);
+            let spent = processes.iter().zip(before).map(|(&process, old)| cpu_time(process) - old);
             let cpu = PROCESSES.into_iter().zip(spent).chain([("get", command_cpu)]).collect();
             sample.assert_copied_to(&reader.file("copy"));
             fs::remove_file(reader.file("copy")).unwrap();

@@ -20,6 +20,7 @@ mod race;
 mod relay;
 mod small;
 mod storage;
+#[expect(dead_code, unused_imports, reason = "the benchmarks need a part of the tests' harness")]
 #[path = "../../tests/node/support/mod.rs"]
 mod support;
 

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
+use nix::time::{clock_getcpuclockid, clock_gettime};
+use nix::unistd::Pid;
 
-use crate::support::{GIB, MIB, Sample};
+use crate::support::{GIB, MIB, Process, Sample};
 
 /// A way to move the sample from file to file.
 pub(crate) struct Contender<'a> {
@@ -83,6 +85,10 @@ pub(crate) fn sorted(values: impl IntoIterator<Item = f64>) -> Vec<f64> {
     let mut values: Vec<_> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
     values
+}
+
+pub(crate) fn cpu_time(process: Process) -> Duration {
+    clock_gettime(clock_getcpuclockid(Pid::from_raw(process.id())).unwrap()).unwrap().into()
 }
 
 /// The result of `work`, and the processor time of the children that it waited for.

@@ -10,7 +10,7 @@ use mesa_wire::packet::Part;
 
 use crate::Settings;
 use crate::contender::Mesa;
-use crate::race::{Contender, Lap, race};
+use crate::race::{Contender, Lap, cpu_time, race};
 use crate::support::{
     Hidden, MIB, Node, Process, STAR, Sample, Socket, ZOD, public_name, wait_until,
 };
@@ -115,7 +115,7 @@ fn lap(
     let nodes = [("server", Some(server)), ("reader", Some(reader)), ("publisher", star)];
     let nodes: Vec<_> =
         nodes.into_iter().filter_map(|(name, node)| Some((name, node?.processes()))).collect();
-    let cpu = |processes: &[Process; 2]| processes.map(Process::cpu_time).iter().sum::<Duration>();
+    let cpu = |processes: &[Process; 2]| processes.map(cpu_time).iter().sum::<Duration>();
     let before: Vec<_> = nodes.iter().map(|(_, processes)| cpu(processes)).collect();
     crate::race::sync_scratch();
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use mesa_serf_proto::host::{Audience, Content, Reply, Request, RequestId, Space, Start};
 
 use crate::Settings;
-use crate::race::{sorted, sync_scratch};
+use crate::race::{cpu_time, sorted, sync_scratch};
 use crate::support::{Host, Node, Sample, ZOD, noun, path};
 
 const SAMPLES_A_ROUND: usize = 1000;
@@ -83,7 +83,7 @@ pub(crate) fn idle(settings: &Settings) {
     reader.assert_gets(&publisher, "/bench", &[], &sample);
     let mut processes = [&publisher, &reader].map(Node::processes).concat();
     processes.extend([&publisher, &reader].map(Node::supervisor));
-    let total = || processes.iter().map(|process| process.cpu_time()).sum::<Duration>();
+    let total = || processes.iter().copied().map(cpu_time).sum::<Duration>();
     let (before, pause) = (total(), IDLE_A_ROUND * settings.rounds as u32);
     thread::sleep(pause);
     let spent = total() - before;

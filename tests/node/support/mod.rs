@@ -3,8 +3,6 @@
 //! Every node listens on a port of its own, and boots from a key file. Unlike a fake
 //! ship, such a node knows no galaxy's address, so it sends only where a test tells it to.
 
-#![allow(dead_code, unused_imports, reason = "each binary uses a part of the harness")]
-
 mod capture;
 mod family;
 mod files;

@@ -1,10 +1,8 @@
 //! Signals to, and readings of, a process that a test started.
 
 use std::fs;
-use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
-use nix::time::{clock_getcpuclockid, clock_gettime};
 use nix::unistd::Pid;
 
 use super::{KIB, wait_until};
@@ -38,10 +36,6 @@ impl Process {
             self.field("State").is_none_or(|state| state.starts_with('Z'))
                 && self.field("Threads").is_none_or(|threads| threads == "1")
         });
-    }
-
-    pub(crate) fn cpu_time(self) -> Duration {
-        clock_gettime(clock_getcpuclockid(self.0).unwrap()).unwrap().into()
     }
 
     /// The most memory that it has ever had resident.
