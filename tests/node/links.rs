@@ -1,0 +1,1 @@
+//! Narrow paths, and addresses and links that change.

@@ -1,0 +1,1 @@
+//! Where a download goes: files that exist, pipes, and whatever else `-o` can name.

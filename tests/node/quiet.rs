@@ -1,0 +1,1 @@
+//! A ship with nothing to say is not taken for one that is gone.
