@@ -2,6 +2,7 @@
 //!
 //! Touching fresh memory costs about as much as hashing it, so a node takes its large buffers from
 //! a [`Pool`] and gives them back whole. The pool's budget is also the limit on that memory.
+//! [`Shares`] is the rule by which peers and hosts divide that, and every other budget.
 //!
 //! This crate serves the `mesa` binary. Its items are hidden, and may change in any release.
 
@@ -10,6 +11,7 @@ mod copy;
 mod hints;
 mod pool;
 mod shared;
+mod shares;
 
 #[doc(hidden)]
 pub use arena::{ALIGNMENT, Arena};
@@ -19,3 +21,5 @@ pub use hints::prefetch_after;
 pub use pool::Pool;
 #[doc(hidden)]
 pub use shared::SharedMemory;
+#[doc(hidden)]
+pub use shares::{Claim, Shares};
