@@ -62,6 +62,12 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
         }
         Destination::Stream(mut out) => {
             ensure!(!out.is_terminal(), "a bundle is not text; name a file with -o");
+            if let Value::Other(source) = &value {
+                return get::stream(&mut node, out, |node, bookmark, file| {
+                    folders::lend(node, source)?;
+                    Ok(Request::StreamBundle { source: source.clone(), bookmark, file })
+                });
+            }
             let partial = spool(&mut node, &value)?;
             let copied = io::copy(&mut partial.file(), &mut out);
             partial.remove();

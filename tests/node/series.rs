@@ -297,7 +297,7 @@ fn a_large_wave_that_is_no_file_or_is_deleted_does_not_end_a_follow() {
         assert!(outcome.stderr.contains(part), "{}", outcome.stderr);
     }
     assert!(outcome.success().ends_with(lines(4..=4).as_bytes()));
-    assert_eq!(files_under(&reader.pier().join("spool")).len(), 0);
+    assert!(!reader.pier().join("spool").exists());
 }
 
 #[test]

@@ -26,6 +26,9 @@ impl Node {
             Request::Save { source, form, label, pace, file } => {
                 self.save_for_host(asker, source, Some(form), label, pace, file)?;
             }
+            Request::Stream { source, form, bookmark, file } => {
+                self.stream_for_host(asker, source, Some(form), bookmark, file)?;
+            }
             Request::Discard { ship, path } => self.discard(asker, ship, &path),
 
             Request::Publish { audience, path, value } => {
@@ -84,6 +87,9 @@ impl Node {
             }
             Request::Bundle { source, label, file } => {
                 self.save_for_host(asker, source, None, label, None, file)?
+            }
+            Request::StreamBundle { source, bookmark, file } => {
+                self.stream_for_host(asker, source, None, bookmark, file)?
             }
             Request::Import { serve, file } => self.import(asker, serve, file)?,
             Request::Lend { name, file } => self.borrow_bundle(asker, name, file)?,

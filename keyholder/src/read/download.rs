@@ -32,9 +32,9 @@ const MAX_DISTURBANCES: u32 = 8;
 pub(super) struct Download {
     pub(super) message: Claimed,
     /// What its first page claimed.
-    vouched: Header,
+    pub(super) vouched: Header,
     /// Away while a job has it, and gone after a failure.
-    sink: Option<Box<Sink>>,
+    pub(super) sink: Option<Box<Sink>>,
     /// Away while a job has it, and gone after a forgery.
     pub(super) checker: Option<Checker>,
     pub(super) is_checking: bool,
@@ -172,6 +172,7 @@ impl Node {
             Some((place, file)) => {
                 self.step(key, move || Recheck::start(message, cipher, place, file), Self::recheck)
             }
+            None if read.plan.stream.is_some() => self.open_stream(key),
             None => self.advance(key),
         }
     }
@@ -186,11 +187,7 @@ impl Node {
                 let scratch = self.scratch.clone();
                 self.step(key, move || recheck.step(&scratch), Self::recheck);
             }
-            Rechecked::Intact(sink) => {
-                let offset = sink.offset();
-                (download.written, download.synced, download.recorded) = (offset, offset, offset);
-                (download.sink, download.has_stale_checkpoint) = (Some(sink), false);
-            }
+            Rechecked::Intact(sink) => download.go_on_with(sink),
             Rechecked::Changed => {
                 tracing::debug!("a partial file is not as it was left; fetching it again")
             }
@@ -239,7 +236,8 @@ impl Node {
         let frames: Vec<Checked> = download.checked.drain(..count).collect();
         let (total_bytes, scratch) = (download.message.total_bytes, self.scratch.clone());
         let is_overdue = self.now - download.synced_at >= CHECKPOINT_INTERVAL;
-        let sync_from = if is_overdue { 0 } else { download.synced + CHECKPOINT_BYTES };
+        let syncs_now = is_overdue || read.plan.stream.is_some();
+        let sync_from = if syncs_now { 0 } else { download.synced + CHECKPOINT_BYTES };
         let generation = download.generation.filter(|_| read.disturbances < MAX_DISTURBANCES);
         let write = move || {
             if generation.is_some() && generation != sink.generation() {
@@ -266,6 +264,7 @@ impl Node {
         let is_wanted = read.done.is_some();
         let Some(download) = &mut read.download else { return };
         download.written = sink.offset();
+        let (is_stream, filled_bytes) = (read.plan.stream.is_some(), sink.filled_bytes());
         match step {
             Ok(Step::Disturbed) => {
                 read.disturbances += 1;
@@ -273,13 +272,20 @@ impl Node {
             }
             Ok(Step::Going(place, generation)) => {
                 (download.sink, download.generation) = (Some(sink), generation);
-                place.into_iter().for_each(|place| self.record_place(key, place));
+                if is_stream {
+                    download.recorded = download.written;
+                    self.give_piece(key, filled_bytes, place);
+                } else if let Some(place) = place {
+                    self.record_place(key, place);
+                }
                 self.report_progress(key);
                 self.raise_limit(key);
             }
             Ok(Step::Finished(fetched)) => {
                 let fetched = Fetched { header: read.vouched.take(), ..fetched };
-                if let Some(label) = label.filter(|_| is_wanted) {
+                if is_stream {
+                    self.give_piece(key, filled_bytes, None);
+                } else if let Some(label) = label.filter(|_| is_wanted) {
                     self.finish_checkpoint_once_used(key, label, fetched.file_bytes);
                 }
                 self.end_read(key, Ok(fetched), None);
@@ -370,6 +376,13 @@ impl Download {
         Some(self.received).filter(|&offset| offset < self.limit.min(self.message.total_bytes))
     }
 
+    /// Takes a sink that holds some of the message already.
+    pub(super) fn go_on_with(&mut self, sink: Box<Sink>) {
+        let offset = sink.offset();
+        (self.written, self.synced, self.recorded) = (offset, offset, offset);
+        (self.sink, self.has_stale_checkpoint) = (Some(sink), false);
+    }
+
     pub(super) fn receive(&mut self, frame: Frame, bytes: u64) {
         self.received += bytes;
         self.unchecked.push_back(frame);
@@ -385,6 +398,10 @@ impl Read {
             download.written.min(recorded).min(destination.pace.unwrap_or(u64::MAX))
         });
         // Rounded down, since a frame that starts below the limit is fetched whole.
-        Some((base + AHEAD_BYTES.max(2 * frame_bytes)) / frame_bytes * frame_bytes)
+        Some((base + ahead_bytes(frame_bytes)) / frame_bytes * frame_bytes)
     }
+}
+
+pub(super) fn ahead_bytes(frame_bytes: u64) -> u64 {
+    AHEAD_BYTES.max(2 * frame_bytes)
 }

@@ -63,6 +63,15 @@ impl FileOutput {
         self.written_bytes
     }
 
+    /// How much of the file a sync leaves written.
+    pub(super) fn filled_bytes(&self) -> u64 {
+        self.written_bytes + self.remainder.len() as u64
+    }
+
+    pub(super) fn file(&self) -> Arc<dyn DiskFile> {
+        self.file.clone()
+    }
+
     /// Reads back the jam from `offset`, of which the file holds the first `jam_bytes`.
     pub(super) fn read_jam(
         &self,

@@ -14,7 +14,7 @@ use crate::store::{BundleBody, INLINE_BYTES};
 /// The longest jam that goes to a host as a noun. It leaves room in a frame for the envelope.
 pub(crate) const MAX_NOUN_BYTES: u64 = 32 << 20;
 
-/// Each save holds a descriptor.
+/// Each save or stream holds a descriptor.
 const MAX_SAVES: usize = 256;
 const MAX_CHECKPOINTS: usize = 4096;
 const MAX_LISTED: usize = 4096;
@@ -57,6 +57,14 @@ impl Reads {
             }
         }
         downloads
+    }
+
+    pub(super) fn check_room_for_file(&self) -> Result<(), Failure> {
+        if self.with_files.len() < MAX_SAVES {
+            return Ok(());
+        }
+        let text = format!("{MAX_SAVES} downloads are under way; finish or cancel some");
+        Err(Failure::new("limit", text))
     }
 
     fn keys_of(&self, host: u64, id: Option<&RequestId>) -> Vec<ReadKey> {
@@ -135,14 +143,11 @@ impl Node {
             ));
         }
         let is_new = !self.reads.checkpoints.contains_key(&Label::Host(label.clone()));
-        if self.reads.saves.len() >= MAX_SAVES
-            || is_new && self.reads.checkpoints.len() >= MAX_CHECKPOINTS
-        {
-            let text = format!(
-                "the limit is {MAX_SAVES} downloads under way and {MAX_CHECKPOINTS} unfinished; finish or cancel some"
-            );
+        if is_new && self.reads.checkpoints.len() >= MAX_CHECKPOINTS {
+            let text = format!("{MAX_CHECKPOINTS} downloads are unfinished; finish or cancel some");
             return Err(Failure::new("limit", text));
         }
+        self.reads.check_room_for_file()?;
         let file =
             self.disk.adopt(file).map_err(|error| disk_failure("write to the file", &error))?;
         let bundle = form.is_none().then(|| Arc::new(BundleBody(file.clone())));
@@ -186,6 +191,7 @@ impl Node {
             {
                 *pace = bytes.max(*pace);
                 self.raise_limit(key);
+                self.unblock_stream(key);
             }
         }
     }

@@ -16,6 +16,8 @@ mod replica;
 mod room;
 mod silence;
 mod sink;
+mod stream;
+mod window;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -55,6 +57,8 @@ pub(crate) struct Reads {
     by_asker: BTreeSet<(Asker, ReadKey)>,
     /// The open read for each label that a host has given.
     saves: BTreeMap<String, ReadKey>,
+    /// The reads that hold a host's file open.
+    with_files: BTreeSet<(u64, ReadKey)>,
     /// Paced saves that are whole, with their lengths, until their hosts have used all of them.
     draining: BTreeMap<Asker, (Label, u64)>,
     /// Which read is writing under each label. One that is over may still be.
@@ -89,6 +93,8 @@ pub(crate) struct Plan {
     is_sealed: bool,
     /// A request that it is one part of, which hears if it is held up.
     whole: Option<Asker>,
+    /// Its ring, if its file is one.
+    stream: Option<Box<stream::Stream>>,
 }
 
 enum Target {
@@ -157,6 +163,7 @@ impl Plan {
             is_question: false,
             is_sealed: false,
             whole: None,
+            stream: None,
         }
     }
 
@@ -205,6 +212,7 @@ impl Reads {
             by_ship: BTreeSet::new(),
             by_asker: BTreeSet::new(),
             saves: BTreeMap::new(),
+            with_files: BTreeSet::new(),
             draining: BTreeMap::new(),
             labels: BTreeMap::new(),
             parked: BTreeSet::new(),
@@ -270,17 +278,19 @@ impl Node {
         let key = reads.next_number();
         reads.by_ship.insert((plan.source.ship, key));
         reads.by_asker.extend(plan.host.as_ref().map(|(asker, _)| (asker.clone(), key)));
+        let host = plan.destination().and(plan.host.as_ref());
+        reads.with_files.extend(host.map(|(asker, _)| (asker.host, key)));
         let done: Done = Box::new(done);
         let read = Read {
             inquiry: inquiry::Inquiry::for_plan(&plan),
             vouched: None,
+            keeps_progress: plan.stream.is_none(),
             plan,
             done: Some(done),
             asked: None,
             download: None,
             is_busy: false,
             is_waiting: false,
-            keeps_progress: true,
             disturbances: 0,
         };
         reads.table.insert(key, read);
@@ -336,6 +346,7 @@ impl Node {
         }
         if let Some((asker, _)) = &plan.host {
             self.reads.by_asker.remove(&(asker.clone(), key));
+            self.reads.with_files.remove(&(asker.host, key));
         }
         self.advance(key);
         Some(done)

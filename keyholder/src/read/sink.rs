@@ -1,5 +1,6 @@
 //! Where a download's verified bytes go, and finding them there again. All of this runs in jobs.
 
+use std::io;
 use std::sync::Arc;
 
 use mesa_serf_proto::bundle::Header;
@@ -121,6 +122,20 @@ impl Sink {
             Output::Memory(_) => 0,
             Output::File(output) => output.written_bytes(),
         }
+    }
+
+    /// How much of the file a sync leaves written.
+    pub(super) fn filled_bytes(&self) -> u64 {
+        if let Output::File(output) = &self.output { output.filled_bytes() } else { 0 }
+    }
+
+    /// Goes on from `place`, with no look at what its file holds before that.
+    pub(super) fn skip_to(&mut self, place: Place) -> io::Result<()> {
+        let Output::File(output) = &mut self.output else { return Ok(()) };
+        let Place { prefix, frontier, layout, last_jam_byte } = place;
+        *output = FileOutput::resume(output.file(), layout, prefix.bytes(), last_jam_byte)?;
+        (self.prefix, self.frontier) = (prefix, frontier);
+        Ok(())
     }
 
     /// A checker for the frames that follow those that it has taken.

@@ -37,7 +37,11 @@ pub enum Request {
     /// ends in [`Reply::Saved`] once the file is synced. The checkpoint is kept under `label`. With
     /// `pace`, the node fetches only a little past that many bytes of the file.
     Save { source: Source, form: SaveForm, label: String, pace: Option<u64>, file: File },
-    /// Moves the pace of the save `target` up to `bytes`.
+    /// Reads a value through `file`, which the node makes a ring of: a [`Reply::Piece`] for each
+    /// part, as far as [`Request::Pace`] allows, then [`Reply::Saved`]. It starts at `bookmark` if
+    /// that is of the same value, and otherwise at the first byte.
+    Stream { source: Source, form: SaveForm, bookmark: Option<Atom>, file: File },
+    /// Moves the pace of the save or stream `target` up to `bytes`.
     Pace { target: RequestId, bytes: u64 },
     /// Asks for [`Reply::Downloads`].
     Downloads,
@@ -126,6 +130,8 @@ pub enum Request {
     Export { audience: Audience, path: Path, file: File },
     /// As [`Request::Save`], but the file becomes a bundle.
     Bundle { source: Source, label: String, file: File },
+    /// As [`Request::Stream`], but the pieces make a bundle.
+    StreamBundle { source: Source, bookmark: Option<Atom>, file: File },
     /// Verifies a bundle, and holds its value for our own reads. With `serve`, also for other
     /// ships'. Answered by [`Reply::Replicas`].
     Import { serve: bool, file: File },
@@ -167,7 +173,11 @@ pub enum Reply {
     Progress { done: u64, total: u64, ready: u64 },
     /// The request is held up. It goes on by itself, and a [`Reply::Progress`] says when.
     Waiting { reason: Wait, text: String },
-    /// A save is complete, and the file is this long.
+    /// A stream's bytes from `start` up to `end` are in its ring, each at its offset modulo the
+    /// ring's length. With `bookmark`, another stream can start at `end`.
+    Piece { start: u64, end: u64, bookmark: Option<Atom> },
+    /// A save is complete, and the file is this long. A stream has zeros from its last piece to
+    /// this length.
     Saved { bytes: u64 },
     /// Unfinished downloads.
     Downloads(Vec<Download>),

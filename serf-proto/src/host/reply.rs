@@ -41,6 +41,7 @@ impl Reply {
             Self::Sage { value } => tagged("sage", value),
             Self::Progress { done, total, ready } => tagged("progress", (done, total, ready)),
             Self::Waiting { reason, text } => tagged("waiting", (reason, text)),
+            Self::Piece { start, end, bookmark } => tagged("piece", (start, end, bookmark)),
             Self::Saved { bytes } => tagged("saved", bytes),
             Self::Downloads(downloads) => tagged("downloads", downloads),
             Self::Values { values, next } => tagged("values", (values, next)),
@@ -91,6 +92,9 @@ impl Reply {
                 Self::Progress { done, total, ready }
             }
             "waiting" => parse(body).map(|(reason, text)| Self::Waiting { reason, text })?,
+            "piece" => {
+                parse(body).map(|(start, end, bookmark)| Self::Piece { start, end, bookmark })?
+            }
             "saved" => Self::Saved { bytes: parse(body)? },
             "downloads" => Self::Downloads(parse(body)?),
             "values" => parse(body).map(|(values, next)| Self::Values { values, next })?,

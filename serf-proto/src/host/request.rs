@@ -50,6 +50,10 @@ impl Request {
                 *attached = Some(file);
                 tagged("save", (source, form, label, pace))
             }
+            Self::Stream { source, form, bookmark, file } => {
+                *attached = Some(file);
+                tagged("stream", (source, form, bookmark))
+            }
             Self::Pace { target, bytes } => tagged("pace", (target, bytes)),
             Self::Downloads => tagged("downloads", ()),
             Self::Discard { ship, path } => tagged("discard", (ship, path)),
@@ -131,6 +135,10 @@ impl Request {
                 *attached = Some(file);
                 tagged("bundle", (source, label))
             }
+            Self::StreamBundle { source, bookmark, file } => {
+                *attached = Some(file);
+                tagged("stream-bundle", (source, bookmark))
+            }
             Self::Import { serve, file } => {
                 *attached = Some(file);
                 tagged("import", serve)
@@ -163,6 +171,10 @@ impl Request {
             "save" => {
                 let (source, form, Label(label), pace) = parse(body)?;
                 Self::Save { source, form, label, pace, file: take_file(files)? }
+            }
+            "stream" => {
+                let (source, form, bookmark) = parse(body)?;
+                Self::Stream { source, form, bookmark, file: take_file(files)? }
             }
             "pace" => parse(body).map(|(Name(target), bytes)| Self::Pace { target, bytes })?,
             "downloads" => parse(body).map(|()| Self::Downloads)?,
@@ -271,6 +283,10 @@ impl Request {
             "bundle" => {
                 let (source, Label(label)) = parse(body)?;
                 Self::Bundle { source, label, file: take_file(files)? }
+            }
+            "stream-bundle" => {
+                let (source, bookmark) = parse(body)?;
+                Self::StreamBundle { source, bookmark, file: take_file(files)? }
             }
             "import" => Self::Import { serve: parse(body)?, file: take_file(files)? },
             "lend" => Self::Lend { name: parse(body)?, file: take_file(files)? },

@@ -3,7 +3,7 @@
 mod stream;
 
 use std::fs::{self, File};
-use std::io::{self, IsTerminal};
+use std::io;
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
@@ -13,14 +13,10 @@ use anyhow::{Context, Result, anyhow, bail};
 use mesa_serf_proto::host::{Failure, Reply, Request, SaveForm, Source, Space};
 use mesa_wire::Ship;
 
-use self::stream::Stream;
-pub(super) use self::stream::write_all;
-use crate::node::{Node, has_tag, unexpected};
+pub(super) use self::stream::{stream, write_all};
+use crate::node::{Node, unexpected};
 use crate::partial::{self, Partial};
-use crate::{Exit, args, folders, interrupt, note};
-
-/// A value this short may have come whole with no checkpoint, so its spool file is of no use later.
-const MAX_UNKEPT_BYTES: u64 = 16 << 20;
+use crate::{args, folders, interrupt, note};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -91,12 +87,12 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
         source.path = path;
     }
     let form = if args.jam { SaveForm::Jam } else { SaveForm::Bytes };
-    let outcome = match destination {
-        Destination::File(target) => to_file(&mut node, &source, form, &target),
-        Destination::Stream(out) => to_stream(&mut node, &source, form, out),
+    let target = match destination {
+        Destination::File(target) => target,
+        Destination::Stream(out) => return to_stream(&mut node, &source, form, out),
     };
-    outcome.map_err(|error| match node.check() {
-        Err(_) if !error.is::<Exit>() && !error.is::<Failure>() => {
+    to_file(&mut node, &source, form, &target).map_err(|error| match node.check() {
+        Err(_) if !error.is::<Failure>() => {
             anyhow!("{error:#}; run the same command to go on from here")
         }
         _ => error,
@@ -114,7 +110,8 @@ pub(super) fn to_file(
         let partial = Partial::beside(target, mode)?;
         let saved = node.across_restarts(|node| {
             folders::lend(node, source)?;
-            node.call(save(source, form, &partial, None)?)
+            let (label, file) = (partial.label(), partial.file().try_clone()?);
+            node.call(Request::Save { source: source.clone(), form, label, pace: None, file })
         });
         match saved? {
             Reply::Saved { .. } if partial.is_in_place() => return partial.finish(target),
@@ -125,76 +122,10 @@ pub(super) fn to_file(
 }
 
 pub(super) fn to_stream(node: &mut Node, source: &Source, form: SaveForm, out: File) -> Result<()> {
-    if out.is_terminal() {
-        node.progress.hide_bar();
-    }
-    let name = format!("{} {:?} {form:?} {}", source.ship, source.space, source.path);
-    let partial = Partial::in_spool(node.pier(), &name)?;
-    let mut stream = Stream::new(File::open(partial.path())?, out);
-    let outcome = node.across_restarts(|node| follow(node, source, form, &partial, &mut stream));
-    match &outcome {
-        Ok(()) => partial.remove(),
-        Err(error) if error.is::<Exit>() || has_tag(error, "deleted") => {
-            partial.remove();
-            // A record that is left behind is only a line in `mesa downloads`.
-            let _ = forget(node, source, &partial.label());
-        }
-        Err(_) => {}
-    }
-    outcome
-}
-
-/// Copies bytes out as they become ready, and lets the download run only a little ahead.
-fn follow(
-    node: &mut Node,
-    source: &Source,
-    form: SaveForm,
-    partial: &Partial,
-    stream: &mut Stream,
-) -> Result<()> {
-    stream.doubt();
-    folders::lend(node, source)?;
-    let target = node.send(save(source, form, partial, Some(stream.written_bytes()))?)?;
-    loop {
-        match node.receive()? {
-            (id, _) if id != target => {}
-            (_, Reply::Progress { ready, .. }) => {
-                while stream.copy_some(ready, || node.check())? {
-                    node.send(Request::Pace {
-                        target: target.clone(),
-                        bytes: stream.written_bytes(),
-                    })?;
-                }
-            }
-            (_, Reply::Saved { bytes }) => {
-                let copied = stream.finish(bytes, || node.check());
-                if copied.is_ok() || bytes <= MAX_UNKEPT_BYTES {
-                    partial.remove();
-                    // The output is whole, so a node that has gone is no reason to start again.
-                    let _ = node.send(Request::Pace { target, bytes });
-                }
-                return copied;
-            }
-            (_, Reply::Fail(failure)) => return Err(failure.into()),
-            _ => {}
-        }
-    }
-}
-
-fn save(source: &Source, form: SaveForm, partial: &Partial, pace: Option<u64>) -> Result<Request> {
-    let file = partial.file().try_clone()?;
-    Ok(Request::Save { source: source.clone(), form, label: partial.label(), pace, file })
-}
-
-/// Drops the node's record of a download, unless that would end other reads of the value.
-fn forget(node: &mut Node, source: &Source, label: &str) -> Result<()> {
-    let is_shared = super::downloads::fetch(node)?.iter().any(|download| {
-        (download.ship, &download.path) == (source.ship, &source.path) && download.label != label
-    });
-    if !is_shared {
-        node.call(Request::Discard { ship: source.ship, path: source.path.clone() })?;
-    }
-    Ok(())
+    stream(node, out, |node, bookmark, file| {
+        folders::lend(node, source)?;
+        Ok(Request::Stream { source: source.clone(), form, bookmark, file })
+    })
 }
 
 pub(super) fn destination(output: Option<&Path>) -> Result<Destination> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mesa_serf_proto::host::{Failure, SaveForm};
+use mesa_serf_proto::pipe::BLOCK_BYTES;
 
 use crate::crypto::Pass;
 use crate::disk::DiskFile;
@@ -55,6 +56,9 @@ impl Node {
         let destination = read.plan.destination();
         let label = destination.map(|destination| destination.label.clone());
         let output = destination.map(|destination| (destination.file.clone(), destination.form));
+        if let Some((file, form)) = output.clone().filter(|_| read.plan.stream.is_some()) {
+            return self.stream_whole(key, new_output(file, form, &jam), jam);
+        }
         if let Some(label) = &label {
             // A read that is over may still be writing to the file.
             if *self.reads.labels.entry(label.clone()).or_insert(key) != key {
@@ -72,6 +76,49 @@ impl Node {
             node.end_read(key, fetched, None);
         });
     }
+
+    fn stream_whole(&mut self, key: ReadKey, output: FileOutput, jam: Bytes) {
+        let Some(start) = self.start_stream(key) else { return };
+        self.withdraw(key, None);
+        self.step(
+            key,
+            move || start(&[]).map(|()| (output, jam)),
+            |node, key, started| match started {
+                Ok((output, jam)) => node.stream_block(key, output, jam, 0),
+                Err(failure) => node.end_read(key, Err(failure), None),
+            },
+        );
+    }
+
+    /// Streams a jam from `offset`, as fast as the host takes it.
+    fn stream_block(&mut self, key: ReadKey, mut output: FileOutput, jam: Bytes, offset: u64) {
+        if !self.reads.table.get(&key).is_some_and(|read| read.suits_fine()) {
+            return self.stop_fine(key);
+        }
+        let (scratch, end) = (self.scratch.clone(), jam.length.min(offset + BLOCK_BYTES as u64));
+        let write = move || {
+            let block = jam.get(offset, end - offset).map_err(|error| unusable(error.into()))?;
+            let mut staging = output.stage(scratch.take());
+            staging.push(offset, &block).and_then(|()| staging.flush())?;
+            let file_bytes = match end == jam.length {
+                true => Some(output.finish(end)?),
+                false => output.sync().map(|_| None)?,
+            };
+            Ok((output, jam, end, file_bytes))
+        };
+        self.step(key, write, |node, key, written| {
+            let (output, jam, end, file_bytes) = match written {
+                Ok(written) => written,
+                Err(failure) => return node.end_read(key, Err(failure), None),
+            };
+            node.give_piece(key, output.filled_bytes(), None);
+            if let Some(file_bytes) = file_bytes {
+                return node.end_read(key, Ok(Fetched { file_bytes, ..Fetched::default() }), None);
+            }
+            let next = move |node: &mut Node| node.stream_block(key, output, jam, end);
+            node.when_ring_has_room(key, Box::new(next));
+        });
+    }
 }
 
 /// The jam in a message, if its signature holds.
@@ -81,6 +128,10 @@ fn authentic_jam(name: &Name, pass: &Pass, message: Bytes) -> Result<Option<Byte
     let statement = name.message_statement(jam.clone())?;
     let holds = pass.verify_pieces(statement.pieces().map(|piece| Ok(piece?.1)), &signature)?;
     Ok(holds.then_some(jam))
+}
+
+fn new_output(file: Arc<dyn DiskFile>, form: SaveForm, jam: &Bytes) -> FileOutput {
+    FileOutput::new(file, (form == SaveForm::Jam).then(|| Layout::whole(jam.length)))
 }
 
 fn write_out(
@@ -95,8 +146,7 @@ fn write_out(
             ..Fetched::default()
         });
     };
-    let layout = (form == SaveForm::Jam).then(|| Layout::whole(jam.length));
-    let mut output = FileOutput::new(file, layout);
+    let mut output = new_output(file, form, jam);
     let mut staging = output.stage(scratch.take());
     for piece in jam.pieces() {
         let (offset, bytes) = piece.map_err(unreadable)?;

@@ -1,0 +1,200 @@
+//! Giving a host a value piece by piece, through a ring that it empties as we fill it.
+//!
+//! Nothing of a stream is in the pier. Each piece comes with a bookmark instead, which the host
+//! hands back to go on after a restart.
+
+use std::fs::File;
+use std::sync::Arc;
+
+use mesa_serf_proto::bundle::HEADER_BYTES;
+use mesa_serf_proto::host::{Failure, Reply, SaveForm, Source};
+use mesa_serf_proto::pipe::BLOCK_BYTES;
+use mesa_wire::Atom;
+use mesa_wire::lockstep::MAX_MESSAGE_BYTES;
+use zeroize::Zeroizing;
+
+use super::download::ahead_bytes;
+use super::sink::{Claimed, Place};
+use super::window::Window;
+use super::{Destination, Label, Plan, ReadKey, Target};
+use crate::crypto::Key;
+use crate::disk::DiskFile;
+use crate::error::disk_failure;
+use crate::node::{Asker, Continuation, Node};
+use crate::store::BundleBody;
+
+/// A ring holds what may be fetched ahead, and besides that a header and a block of a replica.
+const SLACK_BYTES: u64 = 2 * BLOCK_BYTES as u64;
+
+pub(super) struct Stream {
+    window: Arc<Window>,
+    /// How much of the output comes before the download's own bytes.
+    lead_bytes: u64,
+    /// Where the host would like to go on from.
+    bookmark: Option<Atom>,
+    /// The end of the last piece.
+    given_bytes: u64,
+    has_given: bool,
+    /// What to do once the host has used more.
+    blocked: Option<Continuation>,
+}
+
+impl Node {
+    /// With no `form`, the output is a bundle.
+    pub(crate) fn stream_for_host(
+        &mut self,
+        asker: Asker,
+        source: Source,
+        form: Option<SaveForm>,
+        bookmark: Option<Atom>,
+        file: File,
+    ) -> Result<(), Failure> {
+        self.reads.check_room_for_file()?;
+        let bytes = ahead_bytes(self.reads.frame_bytes as u64) + SLACK_BYTES;
+        let ring = self.disk.adopt(file).map_err(unwritable)?;
+        let window = Arc::new(Window { ring, bytes });
+        let (file, lead_bytes): (Arc<dyn DiskFile>, _) = match form {
+            Some(_) => (window.clone(), 0),
+            None => (Arc::new(BundleBody(window.clone())), HEADER_BYTES as u64),
+        };
+        let destination = Destination {
+            file,
+            form: form.unwrap_or(SaveForm::Jam),
+            label: Label::Pier(format!("stream {}", self.reads.next_number())),
+            pace: Some(0),
+            max_bytes: MAX_MESSAGE_BYTES,
+        };
+        let stream = Stream {
+            window,
+            lead_bytes,
+            bookmark,
+            given_bytes: 0,
+            has_given: false,
+            blocked: None,
+        };
+        let plan = Plan {
+            is_sealed: form.is_none(),
+            stream: Some(Box::new(stream)),
+            ..Plan::to_file(source, destination).for_host(asker.clone(), true)
+        };
+        self.start_read(plan, move |node, fetched| {
+            let saved = fetched.map(|it| Reply::Saved { bytes: lead_bytes + it.file_bytes });
+            node.conclude(&asker, saved);
+        })
+        .map(drop)
+    }
+
+    /// Readies the ring for a message, and moves its download to the host's bookmark if that is
+    /// of the same message.
+    pub(super) fn open_stream(&mut self, key: ReadKey) {
+        let Some(start) = self.start_stream(key) else { return };
+        let place = self.bookmarked_place(key);
+        let Some(read) = self.reads.table.get_mut(&key) else { return };
+        let Some(download) = &mut read.download else { return };
+        let Some(mut sink) = download.sink.take() else { return };
+        let header = read.plan.is_sealed.then(|| download.vouched.to_bytes());
+        let open = move || {
+            start(&header.unwrap_or_default())?;
+            place.map_or(Ok(()), |place| sink.skip_to(place)).map_err(unwritable)?;
+            Ok(sink)
+        };
+        self.step(key, open, |node, key, opened| {
+            let sink = match opened {
+                Ok(sink) => sink,
+                Err(failure) => return node.end_read(key, Err(failure), None),
+            };
+            let Some(read) = node.reads.table.get_mut(&key) else { return };
+            let Plan { stream: Some(stream), target: Target::File(to), .. } = &mut read.plan else {
+                return;
+            };
+            let lead_bytes = if sink.offset() > 0 { stream.lead_bytes } else { 0 };
+            stream.given_bytes = lead_bytes + sink.filled_bytes();
+            to.pace = Some(stream.given_bytes);
+            if let Some(download) = &mut read.download {
+                download.go_on_with(sink);
+            }
+        });
+    }
+
+    /// Gives the job that readies the ring, and puts some first bytes in it. A stream that has
+    /// begun ends instead, as the host may still be reading what it would overwrite.
+    pub(super) fn start_stream(
+        &mut self,
+        key: ReadKey,
+    ) -> Option<impl FnOnce(&[u8]) -> Result<(), Failure> + use<>> {
+        let stream = self.reads.table.get_mut(&key)?.plan.stream.as_mut()?;
+        if stream.has_given {
+            let text = "the download must start again; repeat the request";
+            self.end_read(key, Err(Failure::new("restarted", text)), None);
+            return None;
+        }
+        stream.given_bytes = 0;
+        let window = stream.window.clone();
+        Some(move |lead: &[u8]| {
+            let sized = window.ring.resize(window.bytes);
+            sized.and_then(|()| window.write_at(0, lead)).map_err(unwritable)
+        })
+    }
+
+    /// Tells the host that the ring holds the download's bytes up to `filled_bytes`.
+    pub(super) fn give_piece(&mut self, key: ReadKey, filled_bytes: u64, place: Option<Place>) {
+        let bookmark = place.and_then(|place| {
+            let place = postcard::to_stdvec(&place).ok()?;
+            // The last byte keeps an atom from losing any zeros.
+            Some([&self.bookmark_key(key)?.mac(&place)[..], &place, &[1]].concat().into())
+        });
+        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else {
+            return;
+        };
+        let (Some(asker), Some(stream)) = (read.plan.watcher(), &mut read.plan.stream) else {
+            return;
+        };
+        let (start, end) = (stream.given_bytes, stream.lead_bytes + filled_bytes);
+        (stream.given_bytes, stream.has_given) = (end, true);
+        self.reply(&asker, Reply::Piece { start, end, bookmark });
+    }
+
+    /// Runs `then` once the ring has room for another block.
+    pub(super) fn when_ring_has_room(&mut self, key: ReadKey, then: Continuation) {
+        if let Some(stream) = self.reads.table.get_mut(&key).and_then(|it| it.plan.stream.as_mut())
+        {
+            stream.blocked = Some(then);
+            self.unblock_stream(key);
+        }
+    }
+
+    pub(super) fn unblock_stream(&mut self, key: ReadKey) {
+        let Some(plan) = self.reads.table.get_mut(&key).map(|read| &mut read.plan) else { return };
+        let used_bytes = plan.destination().and_then(|to| to.pace).unwrap_or(0);
+        if let Some(stream) = &mut plan.stream
+            && stream.given_bytes.saturating_sub(used_bytes) + SLACK_BYTES <= stream.window.bytes
+            && let Some(then) = stream.blocked.take()
+        {
+            self.defer(then);
+        }
+    }
+
+    fn bookmarked_place(&self, key: ReadKey) -> Option<Place> {
+        let bookmark = self.reads.table.get(&key)?.plan.stream.as_ref()?.bookmark.as_ref()?;
+        let (mac, place) = bookmark.bytes().strip_suffix(&[1])?.split_first_chunk()?;
+        self.bookmark_key(key)?.verify_mac(place, mac).then(|| postcard::from_bytes(place).ok())?
+    }
+
+    /// Only this ship can make a bookmark, and it fits only one form of one message.
+    fn bookmark_key(&self, key: ReadKey) -> Option<Key> {
+        let read = self.reads.table.get(&key)?;
+        let Claimed { root, total_bytes } = read.download.as_ref()?.message;
+        let is_jam = read.plan.destination()?.form == SaveForm::Jam;
+        let mut hasher =
+            Zeroizing::new(blake3::Hasher::new_derive_key("mesa keyholder: bookmark, version 1"));
+        hasher.update(&self.keys.identity.ring.to_bytes()).update(&root);
+        hasher
+            .update(&total_bytes.to_le_bytes())
+            .update(&[is_jam, read.plan.is_sealed].map(u8::from));
+        Some(Key::from_bytes(hasher.finalize().into()))
+    }
+}
+
+fn unwritable(error: std::io::Error) -> Failure {
+    disk_failure("write to the stream's file", &error)
+}
