@@ -5,6 +5,7 @@ pub(crate) mod child;
 mod dns;
 mod galaxies;
 mod pier;
+mod port;
 pub(crate) mod process;
 mod readiness;
 mod socket;
@@ -57,8 +58,9 @@ pub(crate) fn run(
         Identity::Fake(ship) => listen.or(Some(socket::default_address(ship, true))),
         _ => listen,
     };
-    let socket = address.map(socket::bind).transpose()?;
-    Supervisor { pier, discovery, tuning, signals, socket, has_started: false }.run(identity)
+    let socket = address.map(|address| socket::bind(address, pier.path())).transpose()?;
+    Supervisor { pier, discovery, tuning, signals, listen, socket, has_started: false }
+        .run(identity)
 }
 
 struct Supervisor {
@@ -66,6 +68,8 @@ struct Supervisor {
     discovery: Discovery,
     tuning: Tuning,
     signals: SignalFd,
+    /// The address that the operator gave.
+    listen: Option<SocketAddr>,
     /// Kept here so that the port, and the packets queued on it, outlast a driver.
     socket: Option<UdpSocket>,
     /// Whether any keyholder has opened the pier.
@@ -125,11 +129,15 @@ impl Supervisor {
                 Wake::Control => match control.receive() {
                     Ok((Message::Ready { ship, fake }, _)) => {
                         self.has_started = true;
+                        let asked = self.listen.unwrap_or(socket::default_address(ship, fake));
                         let socket = match self.socket.take() {
                             Some(socket) => socket,
-                            None => socket::bind(socket::default_address(ship, fake))?,
+                            None => socket::bind(asked, self.pier.path())?,
                         };
                         let (address, pier) = (socket.local_addr()?, self.pier.path().display());
+                        if asked.port() == 0 {
+                            port::remember(self.pier.path(), address.port());
+                        }
                         info!("{ship} is listening on {address}, with its pier at {pier}");
                         self.socket = Some(socket);
                         galaxies = Some(self.discovery.start(control, address, fake));

@@ -1,7 +1,7 @@
 //! The node runs on whatever the kernel gives it.
 
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
-use std::thread;
+use std::{fs, thread};
 
 use mesa_wire::packet::{Body, Packet, Part};
 use mesa_wire::stun::Stun;
@@ -189,6 +189,42 @@ fn no_child_outlives_the_supervisor() {
         assert_eq!(zod.stop(signal).status.success(), signal != Signal::SIGKILL);
         zod.resume();
     }
+}
+
+#[test]
+fn a_node_that_chose_its_port_takes_it_again_if_it_can() {
+    // No other test has this address, so none can take the port meanwhile.
+    let launch = Launch::new(ZOD).listen("127.0.2.2:0");
+    let hint = launch.pier().join("port");
+    let run_until = |signal| {
+        let node = launch.spawn();
+        let status = wait_for("the node", || {
+            let outcome = Job::start(&mut mesa(&launch.pier(), &["status", "--json"])).finish();
+            outcome.status.success().then(|| outcome.json())
+        });
+        node.process().signal(signal);
+        for child in ["keyholder_pid", "driver_pid"] {
+            Process::new(status[child].as_u64().unwrap() as u32).wait_for_exit();
+        }
+        let address: SocketAddr = status["listen"].as_str().unwrap().parse().unwrap();
+        (address, node.finish().stderr)
+    };
+    let (first, _) = run_until(Signal::SIGKILL);
+    assert_eq!([Signal::SIGTERM; 2].map(|signal| run_until(signal).0), [first; 2]);
+
+    let squatter = wait_for("the port", || UdpSocket::bind(first).ok());
+    let (second, log) = run_until(Signal::SIGTERM);
+    assert!(second != first && log.contains(&format!("port {} again", first.port())), "{log}");
+    drop(squatter);
+    assert_eq!(run_until(Signal::SIGTERM).0, second);
+
+    fs::write(&hint, "junk").unwrap();
+    let (third, log) = run_until(Signal::SIGTERM);
+    assert!(log.contains("pier/port: it is damaged"), "{log}");
+    assert_eq!(run_until(Signal::SIGTERM).0, third);
+
+    fs::remove_file(&hint).and_then(|()| fs::create_dir(&hint)).unwrap();
+    assert!(run_until(Signal::SIGTERM).1.contains("cannot write"));
 }
 
 /// Root is exempt from the limits that these tests are about, unless it gives that up.

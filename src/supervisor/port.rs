@@ -1,0 +1,78 @@
+//! The port that a node chose for itself, which its peers know it by. It is only a hint, so nothing
+//! about its file stops a start.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use tracing::warn;
+
+const FILE_NAME: &str = "port";
+const MAX_FILE_BYTES: u64 = 64;
+/// Whatever has taken the file's place must not block us, or lead out of the pier.
+const OPEN_FLAGS: i32 = libc::O_NONBLOCK | libc::O_NOFOLLOW;
+
+pub(super) fn recall(pier: &Path) -> Option<u16> {
+    let path = pier.join(FILE_NAME);
+    read(&path)
+        .inspect_err(|error| {
+            if error.kind() != ErrorKind::NotFound {
+                warn!("cannot use {}: {error}; choosing a new port", path.display());
+            }
+        })
+        .ok()
+}
+
+pub(super) fn remember(pier: &Path, port: u16) {
+    let path = pier.join(FILE_NAME);
+    if read(&path).is_ok_and(|kept| kept == port) {
+        return;
+    }
+    let mut options = File::options();
+    let file = options.write(true).create(true).truncate(true).custom_flags(OPEN_FLAGS).open(&path);
+    let written = file
+        .and_then(|mut file| file.write_all(text(port).as_bytes()).and_then(|()| file.sync_all()))
+        .and_then(|()| File::open(pier)?.sync_all());
+    if let Err(error) = written {
+        warn!("cannot write {}: {error}; the port may change at the next start", path.display());
+    }
+}
+
+fn read(path: &Path) -> io::Result<u16> {
+    let (file, mut bytes) =
+        (File::options().read(true).custom_flags(OPEN_FLAGS).open(path)?, vec![]);
+    file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)?;
+    let port = String::from_utf8_lossy(&bytes).split(' ').next().and_then(|it| it.parse().ok());
+    port.filter(|&port| text(port).as_bytes() == bytes)
+        .ok_or_else(|| io::Error::other("it is damaged"))
+}
+
+/// The number, and a checksum.
+fn text(port: u16) -> String {
+    format!("{port} {}\n", &blake3::hash(&port.to_le_bytes()).to_hex()[..8])
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn no_flipped_bit_or_cut_gives_a_port() {
+        let pier = tempfile::tempdir().unwrap();
+        remember(pier.path(), 40_123);
+        assert_eq!(recall(pier.path()), Some(40_123));
+        let path = pier.path().join(FILE_NAME);
+        let sound = fs::read(&path).unwrap();
+        for bit in 0..8 * sound.len() {
+            let mut flipped = sound.clone();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            for damaged in [&flipped, &sound[..bit / 8]] {
+                fs::write(&path, damaged).unwrap();
+                assert_eq!(recall(pier.path()), None);
+            }
+        }
+    }
+}
