@@ -31,6 +31,13 @@ pub(crate) struct Partial {
     file: File,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("cannot create {}: {error}; choose a directory that you can write to", path.display())]
+pub(crate) struct CannotCreate {
+    path: PathBuf,
+    pub(crate) error: io::Error,
+}
+
 impl Partial {
     /// The hidden partial file beside `target`, an absolute path.
     pub(crate) fn beside(target: &Path, mode: u32) -> Result<Self> {
@@ -39,18 +46,13 @@ impl Partial {
         let stem = &stem[..stem.floor_char_boundary(MAX_STEM_BYTES)];
         let path =
             target.with_file_name(format!(".{stem}.{}.{EXTENSION}", digest(name.as_bytes())));
-        let start = Instant::now();
-        while start.elapsed() < LOCK_PATIENCE {
-            if let Some(partial) = Self::try_open(&path, mode)? {
-                return Ok(partial);
-            }
-            interrupt::check()?;
-            thread::sleep(RETRY_PAUSE);
-        }
-        bail!(
-            "another download is writing {}; wait for it, or choose another name",
-            target.display()
-        )
+        Self::open_for(target, &path, mode)
+    }
+
+    /// The partial file in the pier for `target`, which can have none beside it.
+    pub(crate) fn in_spool_for(pier: &Path, target: &Path) -> Result<Self> {
+        let name = format!("{}.{EXTENSION}", digest(target.as_os_str().as_bytes()));
+        Self::open_for(target, &spool_directory(pier)?.join(name), 0o600)
     }
 
     /// The first partial file in the pier that is named for `value` and not in use.
@@ -63,7 +65,7 @@ impl Partial {
             }
         }
         bail!(
-            "that value is being streamed {MAX_SPOOLS_PER_VALUE} times already; wait for one to end"
+            "that value is being exported {MAX_SPOOLS_PER_VALUE} times already; wait for one to end"
         )
     }
 
@@ -86,18 +88,6 @@ impl Partial {
         label
     }
 
-    /// Gives the file, which must be synced already, its final name.
-    pub(crate) fn finish(self, target: &Path) -> Result<()> {
-        fs::rename(&self.path, target).map_err(|error| {
-            anyhow!("cannot rename {} to {}: {error}", self.path.display(), target.display())
-        })?;
-        // A directory that can be written to but not read cannot be opened to be synced.
-        match target.parent().map(File::open) {
-            Some(Ok(directory)) => directory.sync_all().context("cannot sync the directory"),
-            _ => Ok(()),
-        }
-    }
-
     pub(crate) fn remove(&self) {
         if self.is_in_place() {
             // What cannot be removed is only wasted space.
@@ -105,19 +95,33 @@ impl Partial {
         }
     }
 
+    fn open_for(target: &Path, path: &Path, mode: u32) -> Result<Self> {
+        let start = Instant::now();
+        while start.elapsed() < LOCK_PATIENCE {
+            if let Some(partial) = Self::try_open(path, mode)? {
+                return Ok(partial);
+            }
+            interrupt::check()?;
+            thread::sleep(RETRY_PAUSE);
+        }
+        bail!(
+            "another download is writing {}; wait for it, or choose another name",
+            target.display()
+        )
+    }
+
     /// Gives nothing if the file is in use.
     fn try_open(path: &Path, mode: u32) -> Result<Option<Self>> {
         let shown = path.display();
         let mut options = File::options();
         options.read(true).write(true).create(true).mode(mode).custom_flags(libc::O_NOFOLLOW);
-        let file = options.open(path).map_err(|error| {
-            anyhow!("cannot create {shown}: {error}; choose a directory that you can write to")
+        let file = options.open(path).map_err(|error| match path.symlink_metadata() {
+            Ok(_) => anyhow!("cannot open {shown}: {error}; remove it, or choose another name"),
+            Err(_) => CannotCreate { path: path.to_owned(), error }.into(),
         })?;
-        // In a shared directory, someone else could have left a file here to read later.
         let metadata = file.metadata()?;
-        let is_ours = metadata.uid() == geteuid().as_raw() || !is_shared(path.parent());
         ensure!(
-            metadata.is_file() && metadata.nlink() <= 1 && is_ours,
+            metadata.is_file() && metadata.nlink() <= 1 && !is_planted(path, &metadata),
             "{shown} is in the way and is not ours; remove it, or choose another name"
         );
         match file.try_lock() {
@@ -171,11 +175,12 @@ pub(crate) fn is_same_file(one: &fs::Metadata, other: &fs::Metadata) -> bool {
     (one.dev(), one.ino()) == (other.dev(), other.ino())
 }
 
-/// Whether it is like /tmp. Elsewhere a new file's owner may differ from us for a good reason, as
-/// on a FAT or NFS mount.
-fn is_shared(directory: Option<&Path>) -> bool {
-    let metadata = directory.and_then(|directory| directory.metadata().ok());
-    metadata.is_none_or(|metadata| metadata.mode() & libc::S_ISVTX != 0)
+/// Whether someone else could have left it in a directory like /tmp, to read later. Elsewhere a
+/// new file's owner may differ from us for a good reason, as on a FAT or NFS mount.
+pub(crate) fn is_planted(path: &Path, found: &fs::Metadata) -> bool {
+    let directory = path.parent().and_then(|directory| directory.metadata().ok());
+    found.uid() != geteuid().as_raw()
+        && directory.is_none_or(|directory| directory.mode() & libc::S_ISVTX != 0)
 }
 
 fn digest(bytes: &[u8]) -> String {
@@ -197,12 +202,12 @@ mod tests {
         assert_eq!(entries(), 0);
         Partial::beside(&target, 0o600).unwrap().file().write_all(b"kept").unwrap();
         assert!(!target.exists());
-        Partial::beside(&target, 0o600).unwrap().finish(&target).unwrap();
-        assert_eq!((fs::read(&target).unwrap(), entries()), (b"kept".to_vec(), 1));
+        let partial = Partial::beside(&target, 0o600).unwrap();
+        assert_eq!((fs::read(partial.path()).unwrap(), entries()), (b"kept".to_vec(), 1));
     }
 
     #[test]
-    fn two_streams_of_one_value_get_two_files() {
+    fn two_exports_of_one_value_get_two_files() {
         let pier = tempfile::tempdir().unwrap();
         let open = || Partial::in_spool(pier.path(), "value").unwrap();
         let (first, second) = (open(), open());

@@ -10,7 +10,7 @@ use mesa_wire::Noun;
 use mesa_wire::stream::{self, Last, Outline};
 use serde_json::json;
 
-use crate::partial::Partial;
+use crate::output::Target;
 use crate::{interrupt, noun_json, output};
 
 /// The longest text of one noun, and the largest message that is read in order to print it.
@@ -55,6 +55,9 @@ impl Format {
         if let Some(directory) = &mut self.save {
             *directory = (fs::create_dir_all(&directory).and_then(|()| directory.canonicalize()))
                 .with_context(|| format!("cannot save into {}", directory.display()))?;
+            // Now, and not once a message has come.
+            tempfile::tempfile_in(&directory)
+                .map_err(|error| output::cannot_write(directory, &error))?;
         }
         Ok(())
     }
@@ -202,13 +205,14 @@ fn copy_bits(jam: &File, bit_offset: u64, bits: u64, mut out: &File) -> io::Resu
 }
 
 /// The file is on disk under its name before the sender is told that it arrived.
-fn save(target: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> Result<()> {
-    let partial = Partial::beside(target, 0o600)?;
+fn save(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> Result<()> {
+    let target = Target::chosen(path)?;
+    let partial = target.partial(0o600, None)?;
     let file = partial.file();
     (file.set_len(0).and_then(|()| write(file)).and_then(|()| file.sync_all()))
         .inspect_err(|_| partial.remove())
-        .with_context(|| format!("cannot save {}", target.display()))?;
-    partial.finish(target)
+        .with_context(|| format!("cannot save {}", path.display()))?;
+    target.finish(partial)
 }
 
 #[cfg(test)]

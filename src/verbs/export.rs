@@ -9,8 +9,9 @@ use mesa_serf_proto::bundle::{self, EXTENSION};
 use mesa_serf_proto::host::{Audience, Reply, Request, Source};
 use mesa_wire::Ship;
 
-use super::get::{self, Destination, Whence};
+use super::get::{Wanted, Whence};
 use crate::node::{Node, unexpected};
+use crate::output::{Destination, Target};
 use crate::partial::Partial;
 use crate::{args, folders, interrupt, output};
 
@@ -41,39 +42,42 @@ pub(super) enum Value {
 
 pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
     let mut node = Node::connect(pier)?;
-    node.set_timeout(args.timeout);
-    interrupt::catch()?;
     let value = value(&args)?;
     let folder = args.output.as_deref().filter(|output| output.is_dir());
-    if let Some(folder) = folder {
-        let folder = folder.canonicalize()?;
-        let partial = Partial::beside(&folder.join(bundle_label(&value)), 0o666)?;
-        write(&mut node, &value, &partial)?;
-        let name = folders::name_of(partial.file())?;
-        let target = folder.join(bundle::file_stem(&name)).with_extension(EXTENSION);
-        partial.finish(&target)?;
-        return output::line(output::printable(&target.to_string_lossy()));
+    let destination =
+        folder.is_none().then(|| Destination::open(args.output.as_deref())).transpose()?;
+    if let Some(Destination::Stream(out)) = &destination {
+        ensure!(!out.is_terminal(), "a bundle is not text; name a file with -o");
     }
-    match get::destination(args.output.as_deref())? {
-        Destination::File(target) => {
-            let partial = Partial::beside(&target, 0o666)?;
-            write(&mut node, &value, &partial)?;
-            partial.finish(&target)
+    node.set_timeout(args.timeout);
+    interrupt::catch()?;
+    match (destination, &value) {
+        (None, _) => into_folder(&mut node, &value, &args.output.unwrap_or_default()),
+        (Some(destination), Value::Other(source)) => {
+            Wanted { source, form: None }.write_to(&mut node, destination)
         }
-        Destination::Stream(mut out) => {
-            ensure!(!out.is_terminal(), "a bundle is not text; name a file with -o");
-            if let Value::Other(source) = &value {
-                return get::stream(&mut node, out, |node, bookmark, file| {
-                    folders::lend(node, source)?;
-                    Ok(Request::StreamBundle { source: source.clone(), bookmark, file })
-                });
-            }
+        (Some(Destination::File(target)), Value::Own(..)) => {
+            let partial = target.partial(0o666, Some(pier))?;
+            write(&mut node, &value, &partial)?;
+            target.finish(partial)
+        }
+        (Some(Destination::Stream(mut out)), Value::Own(..)) => {
             let partial = spool(&mut node, &value)?;
             let copied = io::copy(&mut partial.file(), &mut out);
             partial.remove();
             copied.map(drop).map_err(output::write_error)
         }
     }
+}
+
+fn into_folder(node: &mut Node, value: &Value, folder: &Path) -> Result<()> {
+    let folder = folder.canonicalize()?;
+    let partial = Partial::beside(&folder.join(bundle_label(value)), 0o666)?;
+    write(node, value, &partial)?;
+    let name = folders::name_of(partial.file())?;
+    let path = folder.join(bundle::file_stem(&name)).with_extension(EXTENSION);
+    Target::chosen(&path)?.finish(partial)?;
+    output::line(output::printable(&path.to_string_lossy()))
 }
 
 /// Writes a bundle in the pier, for the caller to remove.

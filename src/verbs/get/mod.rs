@@ -1,22 +1,21 @@
 //! `mesa get`
 
+mod file;
 mod stream;
 
-use std::fs::{self, File};
-use std::io;
+use std::fs::File;
 use std::net::SocketAddr;
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow};
 use mesa_serf_proto::host::{Failure, Reply, Request, SaveForm, Source, Space};
 use mesa_wire::Ship;
 
-pub(super) use self::stream::{stream, write_all};
+pub(super) use self::stream::write_all;
 use crate::node::{Node, unexpected};
-use crate::partial::{self, Partial};
-use crate::{args, folders, interrupt, note};
+use crate::output::{Destination, Target};
+use crate::{args, interrupt};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -66,15 +65,16 @@ impl Whence {
     }
 }
 
-pub(super) enum Destination {
-    /// An absolute path, which the download is renamed to.
-    File(PathBuf),
-    Stream(File),
+/// Another ship's value. With no `form`, it is wanted as a bundle.
+#[derive(Clone, Copy)]
+pub(super) struct Wanted<'a> {
+    pub(super) source: &'a Source,
+    pub(super) form: Option<SaveForm>,
 }
 
 pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
     let mut node = Node::connect(pier)?;
-    let destination = destination(args.output.as_deref())?;
+    let destination = Destination::open(args.output.as_deref())?;
     node.set_timeout(args.timeout);
     interrupt::catch()?;
 
@@ -87,70 +87,29 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
         source.path = path;
     }
     let form = if args.jam { SaveForm::Jam } else { SaveForm::Bytes };
-    let target = match destination {
-        Destination::File(target) => target,
-        Destination::Stream(out) => return to_stream(&mut node, &source, form, out),
-    };
-    to_file(&mut node, &source, form, &target).map_err(|error| match node.check() {
-        Err(_) if !error.is::<Failure>() => {
+    let is_resumable = matches!(destination, Destination::File(_));
+    let wanted = Wanted { source: &source, form: Some(form) };
+    wanted.write_to(&mut node, destination).map_err(|error| match node.check() {
+        Err(_) if is_resumable && !error.is::<Failure>() => {
             anyhow!("{error:#}; run the same command to go on from here")
         }
         _ => error,
     })
 }
 
-pub(super) fn to_file(
-    node: &mut Node,
-    source: &Source,
-    form: SaveForm,
-    target: &Path,
-) -> Result<()> {
-    let mode = if source.space == Space::Public { 0o666 } else { 0o600 };
-    loop {
-        let partial = Partial::beside(target, mode)?;
-        let saved = node.across_restarts(|node| {
-            folders::lend(node, source)?;
-            let (label, file) = (partial.label(), partial.file().try_clone()?);
-            node.call(Request::Save { source: source.clone(), form, label, pace: None, file })
-        });
-        match saved? {
-            Reply::Saved { .. } if partial.is_in_place() => return partial.finish(target),
-            Reply::Saved { .. } => note("the partial file was deleted; fetching the value again"),
-            _ => return Err(unexpected()),
-        }
-    }
+pub(super) fn to_file(node: &mut Node, source: &Source, form: SaveForm, path: &Path) -> Result<()> {
+    file::download(node, Wanted { source, form: Some(form) }, &Target::new(path)?)
 }
 
 pub(super) fn to_stream(node: &mut Node, source: &Source, form: SaveForm, out: File) -> Result<()> {
-    stream(node, out, |node, bookmark, file| {
-        folders::lend(node, source)?;
-        Ok(Request::Stream { source: source.clone(), form, bookmark, file })
-    })
+    stream::download(node, Wanted { source, form: Some(form) }, out)
 }
 
-pub(super) fn destination(output: Option<&Path>) -> Result<Destination> {
-    let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-    let Some(path) = output.filter(|path| *path != Path::new("-")) else {
-        return Ok(Destination::Stream(stdout));
-    };
-    let shown = path.display();
-    let cannot = |error| anyhow!("cannot write to {shown}: {error}; check the path");
-    match fs::metadata(path) {
-        Ok(found) if found.is_dir() => bail!("{shown} is a directory; name a file in it"),
-        Ok(found) if partial::is_same_file(&found, &stdout.metadata()?) => {
-            Ok(Destination::Stream(stdout))
+impl Wanted<'_> {
+    pub(super) fn write_to(self, node: &mut Node, destination: Destination) -> Result<()> {
+        match destination {
+            Destination::File(target) => file::download(node, self, &target),
+            Destination::Stream(out) => stream::download(node, self, out),
         }
-        // Through any link, so that the link stays one.
-        Ok(found) if found.is_file() => path.canonicalize().map(Destination::File).map_err(cannot),
-        Ok(_) => File::options().write(true).open(path).map(Destination::Stream).map_err(cannot),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            let names_a_file = !path.as_os_str().as_encoded_bytes().ends_with(b"/");
-            let absolute = std::path::absolute(path).map_err(cannot)?;
-            let (directory, name) = (absolute.parent().zip(absolute.file_name()))
-                .filter(|_| names_a_file)
-                .with_context(|| format!("{shown} is not a file's name; check the path"))?;
-            Ok(Destination::File(directory.canonicalize().map_err(cannot)?.join(name)))
-        }
-        Err(error) => Err(cannot(error)),
     }
 }
