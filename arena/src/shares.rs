@@ -73,7 +73,7 @@ impl<H: Copy + Ord> Shares<H> {
             return Claim::Wait;
         }
         // Those that have stalled would only take from each other in turn.
-        let may_displace = own.is_none_or(|own| now < own.stalls_at);
+        let may_displace = !self.has_stalled(now, holder);
         let stalled = self.by_stall.first().filter(|&&(at, _)| may_displace && at <= now);
         let share = self.capacity / (self.holdings.len() as u64 + u64::from(own.is_none()));
         let largest = self.by_amount.last().filter(|&&(most, _)| wanted <= share && share < most);
@@ -118,6 +118,11 @@ impl<H: Copy + Ord> Shares<H> {
             let stalls_at = now + self.patience;
             self.set(holder, Holding { stalls_at, has_progressed: true, ..old });
         }
+    }
+
+    /// Whether `holder` has had room for too long without progress.
+    pub fn has_stalled(&self, now: Instant, holder: H) -> bool {
+        self.holdings.get(&holder).is_some_and(|holding| holding.stalls_at <= now)
     }
 
     /// When the next holder that has not yet stalled will have, unless it makes progress.

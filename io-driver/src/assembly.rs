@@ -127,6 +127,20 @@ impl Assembly {
         self.frames.len()
     }
 
+    /// The most that any one of its frames counts against the pool.
+    pub(crate) fn cost(&self) -> usize {
+        Self::frame_cost(self.total_bytes.min((LEAF_BYTES as u64) << self.frame_scale) as usize)
+    }
+
+    pub(crate) fn open_bytes(&self) -> usize {
+        self.frames.len() * self.cost()
+    }
+
+    /// The first leaf of the last open frame.
+    pub(crate) fn last_frame_start(&self) -> Option<u64> {
+        self.frames.back().map(|frame| frame.leaves.start)
+    }
+
     /// The frame that is being verified, and its first leaf.
     pub(crate) fn first_frame(&self) -> Option<(u64, &Arena)> {
         self.frames.front().map(|frame| (frame.leaves.start, &frame.arena))
@@ -159,6 +173,11 @@ impl Assembly {
         self.frames.clear();
         self.verifier = self.verifier_at_frame.clone();
         self.contiguous_end = self.verified_leaves();
+    }
+
+    /// Gives back the last open frame, likewise.
+    pub(crate) fn release_last(&mut self) {
+        if self.frames.len() > 1 { drop(self.frames.pop_back()) } else { self.release() }
     }
 
     /// Where `leaf` stands, if it is in an open frame.

@@ -19,8 +19,10 @@ mod keepalive;
 mod mirrored;
 mod outbox;
 mod output;
+mod reports;
 mod serve;
 mod sizes;
+mod soundings;
 mod sponsees;
 mod tally;
 

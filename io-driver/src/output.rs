@@ -1,25 +1,24 @@
 //! Everything that the engine gives out.
 
-use std::collections::VecDeque;
 use std::time::Instant;
 
 use mesa_serf_proto::pipe::{Lane, Parcel, Report};
 use mesa_wire::packet::{Body, Packet};
 
 use crate::gate::{Gate, Work};
+use crate::reports::Reports;
 use crate::sizes::Sizes;
+use crate::soundings::Soundings;
 use crate::tally::{Dropped, Tally};
 use crate::{Config, Outbox};
 
-/// How many reports may wait for the pipe before packets that would add one are dropped.
-const MAX_WAITING_REPORTS: usize = 1024;
-
 pub(crate) struct Output {
     pub(crate) outbox: Outbox,
-    pub(crate) reports: VecDeque<Parcel<Report>>,
+    pub(crate) reports: Reports,
     pub(crate) tally: Tally,
     pub(crate) gate: Gate,
     pub(crate) sizes: Sizes,
+    pub(crate) soundings: Soundings,
 }
 
 /// Pages for one lane, held to what the gate allows it.
@@ -36,10 +35,11 @@ impl Output {
         let (outbox, gate) = (Outbox::new(), Gate::new(seed));
         Self {
             outbox,
-            reports: VecDeque::new(),
+            reports: Reports::new(),
             tally: Tally::default(),
             gate,
             sizes: Sizes::new(&config.large_links),
+            soundings: Soundings::new(seed),
         }
     }
 
@@ -69,15 +69,20 @@ impl Output {
 
     /// For reports whose number is bounded by something else.
     pub(crate) fn report(&mut self, report: impl Into<Parcel<Report>>) {
-        self.reports.push_back(report.into());
+        self.reports.push(report.into());
+    }
+
+    /// For reports that will be made again.
+    pub(crate) fn report_unless_busy(&mut self, report: Report) {
+        if !self.reports.is_busy() {
+            self.report(report);
+        }
     }
 
     /// For reports that a stranger can cause. Returns whether there was room.
-    pub(crate) fn offer(&mut self, report: Report) -> bool {
-        let has_room = self.reports.len() < MAX_WAITING_REPORTS;
-        if has_room {
-            self.report(report);
-        } else {
+    pub(crate) fn offer(&mut self, now: Instant, from: &Lane, report: Report) -> bool {
+        let has_room = self.reports.offer(now, self.gate.source(now, from.remote), report);
+        if !has_room {
             self.tally.dropped(Dropped::Overload, 1);
         }
         has_room

@@ -64,7 +64,8 @@ impl Engine {
             LegacyOrder::Enable => legacy.is_on = true,
             LegacyOrder::Taken => legacy.open_batches = legacy.open_batches.saturating_sub(1),
             LegacyOrder::Relayed { ship, origin } => {
-                self.fetcher.route(now, ship).learn(now, &origin)
+                self.fetcher.route(now, ship).learn(now, &origin);
+                self.fetcher.hear(now, ship);
             }
             LegacyOrder::Send { ship, way, packets } => {
                 for lane in self.legacy_lanes(now, ship, &way) {

@@ -79,12 +79,13 @@ impl Engine {
                 server.forget(None);
             }
             Order::Ask(ask) => self.ask(now, ask),
+            Order::Patient { read } => fetcher.make_patient(now, read),
             Order::Refuse { read } => fetcher.refuse(read, out),
             Order::Fetch { read, origin, head, offset, frontier, limit } => {
                 fetcher.fetch(now, read, &origin, head, (offset, &frontier), &out.sizes);
-                fetcher.allow(read, limit);
+                fetcher.allow(now, read, limit);
             }
-            Order::Allow { read, limit } => fetcher.allow(read, limit),
+            Order::Allow { read, limit } => fetcher.allow(now, read, limit),
             Order::Finish { read, origin } => fetcher.finish(now, read, origin.as_ref()),
             Order::Head { topic, head } => server.supply_head(now, topic, head, out),
             Order::Block { topic, head, block, .. } => {
@@ -102,6 +103,7 @@ impl Engine {
                 fetcher.learn_route(now, ship, lane);
                 self.locate(now, ship, lane);
             }
+            Order::Heard { ship } => fetcher.hear(now, ship),
             Order::Hint { ship, address } => {
                 fetcher.hint(now, ship, address);
                 self.locate(now, ship, address.into());
@@ -141,7 +143,7 @@ impl Engine {
 
     /// The next report for the keyholder. Leaving them here makes the engine shed load.
     pub fn next_report(&mut self) -> Option<Parcel<Report>> {
-        self.out.reports.pop_front()
+        self.out.reports.pop()
     }
 
     /// Its counters, tables and peers.

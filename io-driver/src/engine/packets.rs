@@ -50,10 +50,15 @@ impl Engine {
         let Some(stun) = Stun::decode(bytes) else { return self.handle_legacy(now, lane, bytes) };
         match stun {
             Stun::Request { id } => {
+                let id = self.out.soundings.answer(lane, id, self.identity.is_some());
                 self.out.outbox.push_stun(lane, &Stun::Response { id, address: lane.remote });
                 Ok(())
             }
             Stun::Response { id, address } => {
+                if let Some((ship, echo)) = self.out.soundings.accept(*lane, id, address) {
+                    self.fetcher.accept(now, ship, echo, &mut self.out);
+                    return Ok(());
+                }
                 let was_asked = self.keepalive.accept(lane.remote, &id, address, &mut self.out)
                     || self.out.gate.accept(now, lane.remote, &id);
                 if was_asked { Ok(()) } else { Err(Dropped::Unasked) }
@@ -161,7 +166,7 @@ impl Engine {
         } else {
             let origin = Origin { lane: *lane, relayed: packet.hops > 0, next_hop: None };
             let (ack, payload) = (Topic::of(ack), Topic::of(payload));
-            self.out.offer(Report::Poke { ack, payload, head, origin });
+            self.out.offer(now, lane, Report::Poke { ack, payload, head, origin });
         }
         Ok(())
     }

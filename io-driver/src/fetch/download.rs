@@ -75,6 +75,8 @@ pub(super) struct Outlook {
     /// A source failed or faltered, so it is time to look for others.
     pub(super) needs_sources: bool,
     pub(super) has_asked: bool,
+    /// It would have asked for more, had it another frame.
+    pub(super) needs_frame: bool,
 }
 
 impl Download {
@@ -238,7 +240,29 @@ impl Download {
         outlook
     }
 
-    /// Takes its peeks off every link.
+    pub(super) fn open_frame(&mut self, pool: &Pool) -> bool {
+        self.assembly.open_frame(pool)
+    }
+
+    /// How many leaves it would waste to close its last frame.
+    pub(super) fn asked_of_last_frame(&self) -> u64 {
+        self.assembly.last_frame_start().map_or(0, |start| self.next_leaf.saturating_sub(start))
+    }
+
+    pub(super) fn close_last_frame(&mut self, now: Instant, links: &mut Links) {
+        if self.asked_of_last_frame() > 0 {
+            for index in 0..self.sources.len() {
+                if self.sources[index].health == Health::Live {
+                    self.abandon_flight(now, index, links);
+                }
+            }
+        }
+        self.assembly.release_last();
+        self.next_leaf = self.next_leaf.min(self.assembly.end());
+        self.again.retain(|&leaf| leaf < self.next_leaf);
+    }
+
+    /// Takes its peeks off every link, and closes its frames.
     pub(super) fn stop(&mut self, now: Instant, links: &mut Links) {
         for index in 0..self.sources.len() {
             self.drop_source(now, index, Health::Dead, links);
@@ -318,6 +342,7 @@ impl Download {
         link.on_asked(now, asked);
         outlook.has_asked |= asked > 0;
         if asked < allowed {
+            outlook.needs_frame |= self.assembly.has_more_below(self.limit_bytes);
             link.on_underused();
             return None;
         }

@@ -3,18 +3,21 @@
 
 mod download;
 mod flight;
+mod frames;
 mod peer;
 mod peers;
+mod presence;
 mod probes;
 mod read;
 mod route;
+mod topics;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use download::{Download, Means};
-use mesa_arena::Pool;
+use frames::{Frames, Tables};
 use mesa_serf_proto::pipe::{Ask, Head, Lane, Origin, PeerStatus, ReadId, Report, Topic};
 use mesa_wire::Ship;
 use mesa_wire::lockstep::Hash;
@@ -22,60 +25,64 @@ use mesa_wire::packet::{Data, Name};
 use peers::Peers;
 use probes::Probes;
 use read::Read;
+use topics::Topics;
 
 use crate::assembly::Assembly;
 use crate::gate::Work;
 use crate::output::Output;
 use crate::sizes::{self, Sizes, is_full_length};
+use crate::soundings::Echo;
 use crate::tally::Dropped;
 use crate::{Config, Congestion};
 
-/// The memory that large downloads share, unless three frames need more.
-const BULK_BUDGET_BYTES: usize = 24 << 20;
+/// The most reads that are shown one first page. Each that ends has another ask again.
+const MAX_SHOWN: usize = 256;
 
-/// Memory kept for messages of one frame, so that they never wait for large ones.
-const SMALL_BUDGET_BYTES: usize = 4 << 20;
-
-/// Frames return to their pool from the pipe, unannounced, so a download that has none looks again.
-const MEMORY_RETRY: Duration = Duration::from_millis(2);
+/// The reads of a ship whose lane keeps changing start afresh only this often, if they are many.
+const MOVE_INTERVAL: Duration = Duration::from_secs(1);
+const MANY_READS: usize = 128;
 
 pub(crate) struct Fetcher {
     reads: BTreeMap<ReadId, Read>,
-    by_topic: BTreeMap<Topic, Vec<ReadId>>,
-    /// The downloads with work to do. They take turns at being first, and so share their links.
-    running: VecDeque<ReadId>,
+    topics: Topics,
     peers: Peers,
     probes: Probes,
+    frames: Frames,
     frame_bytes: usize,
-    bulk_pool: Pool,
-    small_pool: Pool,
     /// Reused for every look-up, so that none allocates.
     topic: Topic,
+    ids: Vec<ReadId>,
 }
 
 impl Fetcher {
     pub(crate) fn new(config: &Config, seed: u64) -> Self {
-        let frame_cost = Assembly::frame_cost(config.frame_bytes);
         Self {
             reads: BTreeMap::new(),
-            by_topic: BTreeMap::new(),
-            running: VecDeque::new(),
+            topics: Topics::default(),
             peers: Peers::new(config.congestion, seed),
             probes: Probes::default(),
+            frames: Frames::new(config.frame_bytes),
             frame_bytes: config.frame_bytes,
-            bulk_pool: Pool::new(BULK_BUDGET_BYTES.max(3 * frame_cost)),
-            small_pool: Pool::new(SMALL_BUDGET_BYTES.max(frame_cost)),
             topic: Topic::default(),
+            ids: Vec::new(),
         }
     }
 
     pub(crate) fn ask(&mut self, now: Instant, ask: Ask) {
+        self.finish(now, ask.read, None);
         let peer = self.peers.get(now, ask.topic.ship);
         peer.reads += 1;
         peer.used_at = now;
-        self.by_topic.entry(ask.topic.clone()).or_default().push(ask.read);
-        let read = self.reads.entry(ask.read).or_insert(Read::new(now, ask));
+        let seat = self.topics.join(&ask.topic, ask.read);
+        let read = self.reads.entry(ask.read).or_insert(Read::new(now, ask, seat));
         self.probes.start(now, read, peer);
+    }
+
+    pub(crate) fn make_patient(&mut self, now: Instant, id: ReadId) {
+        if let Some(read) = self.reads.get_mut(&id).filter(|read| !read.is_patient) {
+            read.is_patient = true;
+            self.peers.get(now, read.ask.topic.ship).patient += 1;
+        }
     }
 
     pub(crate) fn refuse(&mut self, id: ReadId, out: &mut Output) {
@@ -105,51 +112,85 @@ impl Fetcher {
             return;
         };
         let peer = self.peers.get(now, read.ask.topic.ship);
-        peer.hear(now, None);
-        peer.route.learn(now, origin);
+        self.probes.hear(now, peer);
+        peer.note_answer(now, read, origin);
         read.checks = 0;
         read.next_hop = origin.next_hop;
         read.download.insert(Box::new(Download::new(head, assembly))).add_source(now, origin);
         // Any other lanes that the read knows may be sources too.
         self.probes.restart(now, read, peer);
+        self.topic.clone_from(&read.ask.topic);
+        self.hasten_next_reader(now);
     }
 
-    pub(crate) fn allow(&mut self, id: ReadId, limit_bytes: u64) {
+    pub(crate) fn allow(&mut self, now: Instant, id: ReadId, limit_bytes: u64) {
         let Some(read) = self.reads.get_mut(&id) else { return };
         if let Some(download) = &mut read.download {
             download.limit_bytes = limit_bytes;
-            run(&mut self.running, read);
+            let peer = self.peers.get(now, read.ask.topic.ship);
+            self.frames.settle(now, read, peer, &mut self.topics);
         }
     }
 
     pub(crate) fn finish(&mut self, now: Instant, id: ReadId, origin: Option<&Origin>) {
         let Some(mut read) = self.reads.remove(&id) else { return };
         let peer = self.peers.get(now, read.ask.topic.ship);
-        peer.reads -= 1;
         self.probes.stop(&mut read, peer);
-        if let Some(origin) = origin {
-            peer.hear(now, read.answer_time(now));
-            peer.route.learn(now, origin);
+        peer.reads -= 1;
+        peer.patient -= usize::from(read.is_patient);
+        if peer.awake() == 0 {
+            self.probes.visit_by(now, peer);
         }
         if let Some(download) = &mut read.download {
             download.stop(now, &mut peer.links);
+            self.frames.settle(now, &mut read, peer, &mut self.topics);
         }
-        let readers = self.by_topic.get_mut(&read.ask.topic);
-        if readers.is_some_and(|readers| {
-            readers.retain(|&other| other != id);
-            readers.is_empty()
-        }) {
-            self.by_topic.remove(&read.ask.topic);
+        self.topics.leave(&read.ask.topic, read.seat);
+        if let Some(origin) = origin {
+            self.probes.hear(now, peer);
+            peer.note_answer(now, &read, origin);
+            self.topic = read.ask.topic;
+            self.hasten_next_reader(now);
         }
     }
 
     pub(crate) fn learn_route(&mut self, now: Instant, ship: Ship, lane: Lane) {
         let peer = self.peers.get(now, ship);
         let has_moved = peer.route.direct() != Some(lane);
-        peer.hear(now, None);
+        let may_follow =
+            peer.reads < MANY_READS || peer.moved_at.is_none_or(|at| now - at >= MOVE_INTERVAL);
+        self.probes.hear(now, peer);
         peer.route.learn(now, &Origin { lane, relayed: false, next_hop: None });
-        if has_moved {
+        if has_moved && may_follow {
+            peer.moved_at = Some(now);
             self.prod(now, Some(ship));
+        }
+    }
+
+    /// A ship has been heard from, though not on a lane of its own.
+    pub(crate) fn hear(&mut self, now: Instant, ship: Ship) {
+        if let Some(peer) = self.peers.find(ship) {
+            self.probes.hear(now, peer);
+        }
+    }
+
+    /// Takes a ship's answer to a sounding.
+    pub(crate) fn accept(&mut self, now: Instant, ship: Ship, echo: Echo, out: &mut Output) {
+        let Some(peer) = self.peers.find(ship) else { return };
+        self.probes.stir(now, peer);
+        if peer.presence.accept(now, echo, out) {
+            self.renew(now, Some(ship));
+        }
+    }
+
+    /// Repeats the peeks that a ship, or any, may no longer have.
+    pub(crate) fn renew(&mut self, now: Instant, ship: Option<Ship>) {
+        for id in self.topics.of_ship(ship) {
+            if let Some(read) = self.reads.get_mut(&id) {
+                let peer = self.peers.get(now, read.ask.topic.ship);
+                self.probes.hasten(now, read, peer);
+                self.probes.stir(now, peer);
+            }
         }
     }
 
@@ -192,17 +233,12 @@ impl Fetcher {
     }
 
     pub(crate) fn prod(&mut self, now: Instant, ship: Option<Ship>) {
-        let first = Topic { ship: ship.unwrap_or(Ship::new(0)), ..Topic::default() };
-        let topics = self.by_topic.range(first..);
-        for (topic, ids) in
-            topics.take_while(|(topic, _)| ship.is_none_or(|ship| ship == topic.ship))
-        {
-            let peer = self.peers.get(now, topic.ship);
-            peer.refill_probes();
-            for id in ids {
-                if let Some(read) = self.reads.get_mut(id) {
-                    self.probes.restart(now, read, peer);
-                }
+        for id in self.topics.of_ship(ship) {
+            if let Some(read) = self.reads.get_mut(&id) {
+                let peer = self.peers.get(now, read.ask.topic.ship);
+                peer.refill_probes();
+                self.probes.restart(now, read, peer);
+                self.probes.stir(now, peer);
             }
         }
     }
@@ -216,23 +252,30 @@ impl Fetcher {
         out: &mut Output,
     ) -> Result<(), Dropped> {
         self.topic.assign(name);
-        let ids = self.by_topic.get(&self.topic).ok_or(Dropped::Unasked)?;
+        self.ids.clear();
+        self.ids.extend(self.topics.readers(&self.topic).take(MAX_SHOWN));
+        self.ids.first().ok_or(Dropped::Unasked)?;
         let head = Head::of(data).ok_or(Dropped::Malformed)?.padded();
         let peer = self.peers.get(now, name.ship);
         let mut outcome = Err(Dropped::Unasked);
-        for id in ids {
+        for id in &self.ids {
+            // One page may cause many reports only while no other's would wait for them.
+            if outcome.is_ok() && out.reports.is_busy() {
+                break;
+            }
             let Some(read) = self.reads.get_mut(id) else { continue };
+            self.topics.move_to_back(&mut read.seat);
             let expected = read.expects(&peer.route, origin.lane.remote);
             let (has_source, may_check) = (read.has_source(), read.may_check(expected));
             match read.download.as_mut().filter(|download| download.head == head) {
                 Some(download) if expected || !has_source => {
                     download.add_source(now, &origin);
                     read.next_hop = origin.next_hop.or(read.next_hop);
-                    peer.hear(now, None);
+                    self.probes.hear(now, peer);
                     if expected {
                         peer.route.learn(now, &origin);
                     }
-                    run(&mut self.running, read);
+                    self.frames.settle(now, read, peer, &mut self.topics);
                 }
                 // A stalled download listens to other first pages, since its total may be false.
                 None if !has_source && may_check => {
@@ -240,7 +283,7 @@ impl Fetcher {
                         return Err(Dropped::RateLimited);
                     }
                     let report = Report::First { read: *id, head: head.clone(), origin };
-                    read.checks += u32::from(out.offer(report));
+                    read.checks += u32::from(out.offer(now, &origin.lane, report));
                 }
                 _ => continue,
             }
@@ -259,13 +302,14 @@ impl Fetcher {
         out: &mut Output,
     ) -> Result<(), Dropped> {
         self.topic.assign(name);
-        let ids = self.by_topic.get(&self.topic).ok_or(Dropped::Unasked)?;
+        self.ids.clone_from(&self.topics.group(&self.topic).ok_or(Dropped::Unasked)?.filling);
         let peer = self.peers.get(now, name.ship);
         let mut outcome = Err(Dropped::Unasked);
-        for id in ids {
+        for id in &self.ids {
             let Some(read) = self.reads.get_mut(id) else { continue };
             let Some(download) = &mut read.download else { continue };
-            let verified = download.assembly().verified_leaves();
+            let assembly = download.assembly();
+            let (verified, open_frames) = (assembly.verified_leaves(), assembly.open_frames());
             let (pages, links) = (pages.clone(), &mut peer.links);
             let is_source = if scale == 0 {
                 download.receive(
@@ -286,19 +330,23 @@ impl Fetcher {
             }
             outcome = Ok(());
             if download.assembly().verified_leaves() > verified {
-                peer.hear(now, None);
+                if download.assembly().open_frames() < open_frames {
+                    self.frames.note_progress(now, download.assembly(), peer);
+                }
+                self.probes.hear(now, peer);
                 peer.route.refresh(now, lane.remote);
                 read.note_progress(now, out);
             } else if !download.has_source() {
                 self.probes.start(now, read, peer);
             }
+            self.frames.settle(now, read, peer, &mut self.topics);
         }
         outcome
     }
 
     pub(crate) fn poll(&mut self, now: Instant, out: &mut Output) -> Option<Instant> {
         let downloads = self.poll_downloads(now, out);
-        let probes = self.probes.poll(now, &mut self.reads, &mut self.peers, out);
+        let probes = self.probes.poll(now, &mut self.reads, &mut self.peers, &mut self.topics, out);
         [downloads, probes, self.peers.sweep(now)].into_iter().flatten().min()
     }
 
@@ -307,11 +355,10 @@ impl Fetcher {
     }
 
     pub(crate) fn tables(&self) -> [(&'static str, usize); 3] {
-        let download_bytes = self.bulk_pool.used_bytes() + self.small_pool.used_bytes();
         [
             ("reads", self.reads.len()),
             ("peers", self.peers.len()),
-            ("download_bytes", download_bytes),
+            ("download_bytes", self.frames.used_bytes()),
         ]
     }
 
@@ -319,46 +366,54 @@ impl Fetcher {
         self.peers.statuses(now)
     }
 
-    fn poll_downloads(&mut self, now: Instant, out: &mut Output) -> Option<Instant> {
-        let Self { reads, running, peers, probes, bulk_pool, small_pool, .. } = self;
-        if running.is_empty() {
-            return None;
+    /// The message in hand exists, so the next of its reads need not wait to ask again.
+    fn hasten_next_reader(&mut self, now: Instant) {
+        let Some(id) = self.topics.readers(&self.topic).next() else { return };
+        let is_unanswered = |read: &&mut Read| read.download.is_none() && read.checks == 0;
+        if let Some(read) = self.reads.get_mut(&id).filter(is_unanswered) {
+            self.probes.hasten(now, read, self.peers.get(now, self.topic.ship));
         }
-        let frames = bulk_pool.budget_bytes() / Assembly::frame_cost(self.frame_bytes);
-        let max_frames = (frames / running.len()).max(1);
-        let mut deadline = None;
+    }
+
+    fn poll_downloads(&mut self, now: Instant, out: &mut Output) -> Option<Instant> {
+        let Self { reads, topics, peers, probes, frames, ids, .. } = self;
+        let tables = &mut Tables { reads, peers, topics };
+        let mut deadline = frames.serve_lines(now, tables);
+        let mut wake_by = |at: Option<Instant>| deadline = deadline.into_iter().chain(at).min();
         let mut served = None;
-        running.retain(|id| {
-            let Some(read) = reads.get_mut(id) else { return false };
-            let Some(download) = &mut read.download else { return false };
+        ids.clear();
+        ids.extend(&frames.running);
+        for &id in &*ids {
             if out.outbox.should_flush() {
-                deadline = Some(now);
-                return true;
+                wake_by(Some(now));
+                break;
             }
-            let peer = peers.get(now, read.ask.topic.ship);
-            let pool = if download.assembly().is_small() { &*small_pool } else { &*bulk_pool };
+            // An earlier one may have taken its frame.
+            let Some(read) = tables.reads.get_mut(&id) else { continue };
+            let is_running = |download: &&mut Box<Download>| download.assembly().open_frames() > 0;
+            let Some(download) = read.download.as_mut().filter(is_running) else { continue };
+            let peer = tables.peers.get(now, read.ask.topic.ship);
+            let (pool, max_frames, may_grow) = frames.allowance(download.assembly(), peer);
             let mut means = Means { ask: &read.ask, links: &mut peer.links, pool, max_frames };
             let outlook = download.poll(now, &mut means, out);
+            wake_by(outlook.deadline);
+            let has_closed = download.assembly().open_frames() == 0;
             if outlook.has_asked {
-                served.get_or_insert(*id);
+                served.get_or_insert(id);
             }
-            read.running = download.has_work();
-            let next = outlook.deadline.or(read.running.then_some(now + MEMORY_RETRY));
-            deadline = deadline.into_iter().chain(next).min();
             if outlook.needs_sources {
                 probes.start(now, read, peer);
             }
-            read.running
-        });
-        if let Some(index) = running.iter().position(|&id| Some(id) == served) {
-            running.rotate_left(index + 1);
+            frames.settle(now, read, peer, tables.topics);
+            if has_closed {
+                wake_by(Some(now));
+            } else if outlook.needs_frame && may_grow {
+                wake_by(frames.grow(now, id, tables).err().unwrap_or(Some(now)));
+            }
+        }
+        if let Some(index) = frames.running.iter().position(|&id| Some(id) == served) {
+            frames.running.rotate_left(index + 1);
         }
         deadline
-    }
-}
-
-fn run(running: &mut VecDeque<ReadId>, read: &mut Read) {
-    if !std::mem::replace(&mut read.running, true) {
-        running.push_front(read.ask.read);
     }
 }

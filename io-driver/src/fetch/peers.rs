@@ -1,5 +1,6 @@
 //! The table of peers, which forgets idle ones.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
@@ -39,7 +40,9 @@ impl Peers {
 
     pub(super) fn get(&mut self, now: Instant, ship: Ship) -> &mut Peer {
         self.sweep_at.get_or_insert(now + SWEEP_INTERVAL);
-        self.peers.entry(ship).or_insert_with(|| Peer::new(now, self.congestion, self.rng.u64(..)))
+        self.peers
+            .entry(ship)
+            .or_insert_with(|| Peer::new(now, ship, self.congestion, self.rng.u64(..)))
     }
 
     pub(super) fn find(&mut self, ship: Ship) -> Option<&mut Peer> {
@@ -56,26 +59,28 @@ impl Peers {
             self.evict();
         }
         if self.sweep_at.is_some_and(|at| at <= now) {
-            let mut has_links = false;
+            let mut may_expire = false;
             self.peers.retain(|_, peer| {
                 let linked = peer.links.expire(now);
-                has_links |= linked;
-                linked || peer.reads > 0 || peer.route.guesses().next().is_some()
+                let is_recent = peer.answer.is_some_and(|answer| now - answer.at < SWEEP_INTERVAL);
+                may_expire |= linked || is_recent;
+                linked || is_recent || !peer.is_idle() || peer.route.guesses().next().is_some()
             });
-            self.sweep_at = has_links.then_some(now + SWEEP_INTERVAL);
+            self.sweep_at = may_expire.then_some(now + SWEEP_INTERVAL);
         }
         self.sweep_at
     }
 
+    /// Those that last answered a read come first.
     pub(super) fn statuses(&self, now: Instant) -> Vec<PeerStatus> {
-        let mut peers: Vec<_> = self.peers.iter().collect();
-        peers.sort_by_key(|(_, peer)| std::cmp::Reverse(peer.used_at));
-        peers.iter().take(MAX_LISTED_PEERS).map(|&(&ship, peer)| peer.status(now, ship)).collect()
+        let mut peers: Vec<_> = self.peers.values().collect();
+        peers.sort_by_key(|peer| Reverse((peer.answer.map(|answer| answer.at), peer.used_at)));
+        peers.iter().take(MAX_LISTED_PEERS).map(|peer| peer.status(now)).collect()
     }
 
     /// Makes room for an eighth more at once, since finding the stalest means a sort.
     fn evict(&mut self) {
-        let idle = self.peers.iter().filter(|(_, peer)| peer.reads == 0);
+        let idle = self.peers.iter().filter(|(_, peer)| peer.is_idle());
         let mut idle: Vec<_> = idle.map(|(&ship, peer)| (peer.used_at, ship)).collect();
         idle.sort_unstable();
         let excess = idle.len().saturating_sub(MAX_IDLE_PEERS / 8 * 7);

@@ -5,14 +5,19 @@ use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
 use mesa_serf_proto::pipe::{Ask, Lane, Report};
+use mesa_wire::Rank;
 use mesa_wire::packet::{Body, Part};
 
 use super::download::Download;
-use super::peer::Turn;
-use super::route::Route;
+use super::frames::Tenure;
+use super::peer::{ABSENCE, Turn};
+use super::route::{Route, vary_source};
+use super::topics::Seat;
 use crate::output::Output;
 
 const MAX_LANES: usize = 16;
+
+pub(super) type Lanes = ArrayVec<Lane, MAX_LANES>;
 
 /// The lanes that a read names are tried alone this many times.
 const VIA_ONLY_PROBES: u32 = 3;
@@ -27,8 +32,10 @@ pub(super) struct Read {
     pub(super) ask: Ask,
     pub(super) download: Option<Box<Download>>,
     pub(super) schedule: Schedule,
-    /// Whether it is in the fetcher's list of downloads to poll.
-    pub(super) running: bool,
+    pub(super) seat: Seat,
+    pub(super) tenure: Tenure,
+    /// Whether it stops probing while its ship is absent.
+    pub(super) is_patient: bool,
     /// Probes sent since it last made progress.
     pub(super) probes: u32,
     pub(super) checks: u32,
@@ -46,15 +53,19 @@ pub(super) enum Schedule {
     At(Instant),
     /// Among its peer's due probes.
     Due(Turn),
+    /// Among those that wait for word of their peer.
+    Dormant,
 }
 
 impl Read {
-    pub(super) fn new(now: Instant, ask: Ask) -> Self {
+    pub(super) fn new(now: Instant, ask: Ask, seat: Seat) -> Self {
         Self {
             ask,
             download: None,
             schedule: Schedule::Unscheduled,
-            running: false,
+            seat,
+            tenure: Tenure::Idle,
+            is_patient: false,
             probes: 0,
             checks: 0,
             next_hop: None,
@@ -67,9 +78,38 @@ impl Read {
         self.download.as_ref().is_some_and(|download| download.has_source())
     }
 
-    /// How long its one probe has been out, if there has been just one.
-    pub(super) fn answer_time(&self, now: Instant) -> Option<Duration> {
-        (self.probes == 1 && self.download.is_none()).then(|| now - self.quiet_since)
+    pub(super) fn is_complete(&self) -> bool {
+        self.download.as_ref().is_some_and(|download| download.assembly().is_complete())
+    }
+
+    /// How long it has been probing for a first page.
+    pub(super) fn waited(&self, now: Instant) -> Duration {
+        let is_waiting = self.probes > 0 && self.download.is_none();
+        if is_waiting { now - self.quiet_since } else { Duration::ZERO }
+    }
+
+    /// Whether it has tried every lane, and now only keeps its place in the ship's PIT.
+    pub(super) fn is_renewing(&self) -> bool {
+        self.probes >= 2 && self.download.is_none()
+    }
+
+    /// Whether it is patient, and has tried for long enough to stop.
+    pub(super) fn is_tired(&self, now: Instant) -> bool {
+        self.is_patient && self.probes > 0 && now - self.quiet_since >= ABSENCE
+    }
+
+    /// The lanes at which it was told that the ship itself may be.
+    pub(super) fn named_lanes(&self) -> impl Iterator<Item = SocketAddr> {
+        let galaxy = self.ask.relay.filter(|_| self.ask.topic.ship.rank() == Rank::Galaxy);
+        self.ask.via.iter().copied().chain(galaxy)
+    }
+
+    /// The lanes at which to ask whether a ship is alive, given one of its reads.
+    pub(super) fn lanes_to_sound(read: Option<&Self>, route: &Route) -> Lanes {
+        let mut lanes = Lanes::new();
+        let named = read.into_iter().flat_map(Self::named_lanes).map(Lane::from);
+        route.guesses().chain(named).for_each(|lane| add_lane(&mut lanes, lane));
+        lanes
     }
 
     /// Whether a page from `address` could answer one of its probes.
@@ -83,13 +123,12 @@ impl Read {
     }
 
     /// The lanes that are worth a probe now.
-    pub(super) fn lanes_to_probe(&self, now: Instant, route: &Route) -> ArrayVec<Lane, MAX_LANES> {
+    pub(super) fn lanes_to_probe(&self, now: Instant, route: &Route) -> Lanes {
         let download = self.download.as_deref();
-        let mut lanes = ArrayVec::<Lane, MAX_LANES>::new();
+        let mut lanes = Lanes::new();
         let mut add = |lane: Lane| {
-            let known = download.is_some_and(|download| download.knows(lane.remote));
-            if !known && !lanes.is_full() && lanes.iter().all(|other| other.remote != lane.remote) {
-                lanes.push(lane);
+            if download.is_none_or(|download| !download.knows(lane.remote)) {
+                add_lane(&mut lanes, vary_source(lane, self.probes));
             }
         };
         let is_direct = download.is_some_and(Download::has_direct_source);
@@ -142,5 +181,11 @@ impl Read {
         if std::mem::take(&mut self.reported_silent) {
             out.report(Report::Silence { read: self.ask.read, silent: false });
         }
+    }
+}
+
+fn add_lane(lanes: &mut Lanes, lane: Lane) {
+    if !lanes.is_full() && lanes.iter().all(|other| other.remote != lane.remote) {
+        lanes.push(lane);
     }
 }

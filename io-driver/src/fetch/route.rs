@@ -8,6 +8,12 @@ use mesa_serf_proto::pipe::{Lane, Origin};
 /// A direct route is trusted alone for this long after it was last heard on.
 const LIVENESS: Duration = Duration::from_secs(5);
 
+/// The lane for a try that follows `earlier` unanswered ones. Our address on it may be one that no
+/// longer works, so every other retry leaves the choice to the kernel.
+pub(crate) fn vary_source(lane: Lane, earlier: u32) -> Lane {
+    if earlier > 0 && earlier.is_multiple_of(2) { lane.remote.into() } else { lane }
+}
+
 #[derive(Default)]
 pub(crate) struct Route {
     /// The lane that authentic traffic last came on with no relay between, and when.

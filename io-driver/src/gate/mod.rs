@@ -47,7 +47,7 @@ const RENEWAL: Duration = Duration::from_secs(60);
 const RENEWAL_RETRY: Duration = Duration::from_secs(1);
 const MAX_PROVEN_LANES: usize = 65_536;
 const LANE_METERS: usize = 4096;
-pub(crate) const HOST_METERS: usize = 1024;
+const HOST_METERS: usize = 1024;
 
 pub(crate) struct Gate {
     secret: [u8; 32],
@@ -74,10 +74,9 @@ struct Account {
 }
 
 /// All the lanes of one host that have answered a challenge, or all that have not.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Source {
-    /// Less than [`HOST_METERS`].
-    pub(crate) host: usize,
+    host: usize,
     pub(crate) is_proven: bool,
 }
 

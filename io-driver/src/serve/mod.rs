@@ -11,20 +11,22 @@ mod rivals;
 mod split;
 mod stream;
 mod vetting;
+mod wants;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::time::Instant;
 
 use cache::{Block, Cache};
 use leaves::Leaves;
 use mesa_arena::Arena;
-use mesa_serf_proto::pipe::{BLOCK_BYTES, BLOCK_SCALE, Head, MAX_OPEN_WANTS, Piece, Report, Topic};
+use mesa_serf_proto::pipe::{BLOCK_BYTES, BLOCK_SCALE, Head, Piece, Topic};
 use mesa_wire::packet::Name;
 use pages::Envelope;
 pub(crate) use pit::Asker;
 use pit::{Pit, Turn, Waiter};
 use stream::Streams;
 use vetting::Vetting;
+use wants::Wants;
 
 use crate::gate::Work;
 use crate::output::Output;
@@ -34,12 +36,6 @@ use crate::tally::{Counted, Dropped};
 /// How many blocks to load ahead of a reader, if the cache is large enough.
 const MAX_BLOCKS_AHEAD: usize = 8;
 
-/// Loading ahead stops while this many blocks are on their way.
-const MAX_OPEN_BLOCKS: usize = 16;
-
-/// Strangers reach the last of the open wants only slowly, so that a flood leaves some.
-const RESERVED_WANTS: usize = 128;
-
 /// A piece of a message: what the cache, the PIT and the keyholder all deal in.
 type Key = (Topic, Piece);
 
@@ -48,9 +44,7 @@ pub(crate) struct Server {
     pit: Pit,
     streams: Streams,
     vetting: Vetting,
-    /// What the keyholder has been asked for and has yet to answer.
-    wants: BTreeSet<Key>,
-    open_blocks: usize,
+    wants: Wants,
     blocks_ahead: u64,
     /// Blocks with something new for their askers, waiting for room in the outbox.
     due: VecDeque<Key>,
@@ -74,8 +68,7 @@ impl Server {
             pit: Pit::new(),
             streams: Streams::new(cache_bytes),
             vetting: Vetting::new(),
-            wants: BTreeSet::new(),
-            open_blocks: 0,
+            wants: Wants::new(),
             blocks_ahead: (cache_bytes / BLOCK_BYTES / 4).clamp(1, MAX_BLOCKS_AHEAD) as u64,
             due: VecDeque::new(),
             key: (Topic::default(), Piece::Head),
@@ -147,7 +140,7 @@ impl Server {
 
     pub(crate) fn supply_head(&mut self, now: Instant, topic: Topic, head: Head, out: &mut Output) {
         let key = (topic, Piece::Head);
-        self.close_want(&key);
+        self.wants.close(&key);
         for asker in self.pit.take(&key) {
             self.answer_first(now, &key.0, &head, &Request { asker, hops: 0, upstream: None }, out);
         }
@@ -163,11 +156,11 @@ impl Server {
         out: &mut Output,
     ) {
         let Piece::Block(number) = key.1 else { return };
-        if self.close_want(&key) {
+        if self.wants.close(&key) {
             self.cache.insert_block(key.clone(), Block::new(head, number, arena, Vec::new()));
             self.key = key;
             if self.release(now, out) {
-                self.load_ahead(head.total_bytes, out);
+                self.load_ahead(now, head.total_bytes, out);
             }
         }
     }
@@ -175,7 +168,7 @@ impl Server {
     /// The askers stay in the PIT, to be answered the moment the value is bound.
     pub(crate) fn note_absent(&mut self, topic: Topic, piece: Piece) {
         let key = (topic, piece);
-        self.close_want(&key);
+        self.wants.close(&key);
         // A block that `forget` overtook in the pipe may have passed for the answer to this want.
         self.cache.forget_block(&key);
     }
@@ -185,8 +178,7 @@ impl Server {
         self.streams.forget(topic);
         self.vetting.forget(topic);
         // A block that is still in the pipe must not come back into the cache.
-        self.wants.retain(|key| topic.is_some_and(|topic| key.0 != *topic));
-        self.open_blocks = self.wants.iter().filter(|key| key.1 != Piece::Head).count();
+        self.wants.forget(topic);
     }
 
     pub(crate) fn poll(&mut self, now: Instant, out: &mut Output) -> Option<Instant> {
@@ -254,7 +246,7 @@ impl Server {
         }
         out.tally.count(Counted::CacheHits, 1);
         if request.upstream.is_none() {
-            self.load_ahead(total_bytes, out);
+            self.load_ahead(now, total_bytes, out);
         }
     }
 
@@ -287,13 +279,16 @@ impl Server {
         {
             return Err(Dropped::RateLimited);
         }
-        let needs_want = !is_sought && request.upstream.is_none();
-        let free_wants = MAX_OPEN_WANTS - self.wants.len();
-        if needs_want
-            && free_wants <= RESERVED_WANTS
-            && (free_wants == 0 || !out.admit(now, &asker.lane, Work::Surplus))
-        {
-            return Err(Dropped::Overload);
+        let mut wanted_by = None;
+        if !is_sought && request.upstream.is_none() {
+            let source = out.gate.source(now, asker.lane.remote);
+            let has_room = self.wants.admits(now, source);
+            let is_surplus = !has_room || self.wants.is_crowded();
+            if is_surplus && !out.admit(now, &asker.lane, Work::Surplus) {
+                return Err(Dropped::Overload);
+            }
+            // With no room it still waits, to be answered if the value is bound, and asks again.
+            wanted_by = has_room.then_some(source);
         }
         let noted = self.pit.note(now, &self.key, asker, wanted, out);
         let noted = noted.map(|entry| entry.upstream = request.upstream);
@@ -301,13 +296,13 @@ impl Server {
             return noted.and_then(|()| self.forward(now, request, upstream, wanted, out));
         }
         // An asker that finds no room to wait may still find the piece cached when it retries.
-        if needs_want && (noted.is_ok() || out.admit(now, &asker.lane, Work::Surplus)) {
-            self.want(out);
+        if wanted_by.is_some() && (noted.is_ok() || out.admit(now, &asker.lane, Work::Surplus)) {
+            self.wants.open(now, &self.key, wanted_by, out);
         }
         noted
     }
 
-    fn load_ahead(&mut self, total_bytes: u64, out: &mut Output) {
+    fn load_ahead(&mut self, now: Instant, total_bytes: u64, out: &mut Output) {
         let Piece::Block(current) = self.key.1 else { return };
         let blocks = total_bytes.div_ceil(BLOCK_BYTES as u64);
         // Half of them at a time, since the keyholder loads a run for little more than one.
@@ -315,27 +310,10 @@ impl Server {
         for block in current + 1..blocks.min(end - end % self.blocks_ahead.div_ceil(2)) {
             self.key.1 = Piece::Block(block);
             // Looking one up keeps it fresh until the reader gets there.
-            if self.cache.span(&self.key).is_none() && self.open_blocks < MAX_OPEN_BLOCKS {
-                self.want(out);
+            if self.cache.span(&self.key).is_none() && self.wants.may_load_ahead() {
+                self.wants.open(now, &self.key, None, out);
             }
         }
-    }
-
-    /// Asks the keyholder for the piece in hand, if it has not been asked and there is room.
-    fn want(&mut self, out: &mut Output) {
-        if self.wants.len() == MAX_OPEN_WANTS || self.wants.contains(&self.key) {
-            return;
-        }
-        let (topic, piece) = self.key.clone();
-        self.wants.insert(self.key.clone());
-        self.open_blocks += usize::from(piece != Piece::Head);
-        out.report(Report::Want { topic, piece });
-    }
-
-    fn close_want(&mut self, key: &Key) -> bool {
-        let was_open = self.wants.remove(key);
-        self.open_blocks -= usize::from(was_open && key.1 != Piece::Head);
-        was_open
     }
 
     /// Serves the askers of the block in hand, now or as the outbox allows. Returns whether it has

@@ -1,14 +1,16 @@
 //! The pending interest table: who waits for which pages, and what has been asked on their behalf.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
+use mesa_arena::{Claim, Shares};
 use mesa_serf_proto::pipe::Lane;
 
 use super::Key;
 use super::leaves::Leaves;
-use crate::gate::{HOST_METERS, Source};
+use crate::gate::Source;
 use crate::output::Output;
 use crate::sponsees::Upstream;
 use crate::tally::Dropped;
@@ -23,14 +25,13 @@ const FORWARD_LIFETIME: Duration = Duration::from_secs(2);
 /// is repeated by the clock: after this long, then twice that, up to [`FORWARD_LIFETIME`].
 const FIRST_REPEAT: Duration = Duration::from_millis(200);
 
-/// The most askers in the table. Past this, the stalest entries make way.
-const MAX_ASKERS: usize = 16_384;
+/// The most askers in the table that have answered a challenge: room for all of one node's reads.
+const MAX_PROVEN_ASKERS: u64 = 81_920;
+/// Forged addresses can use up every stranger's share, so strangers are counted apart.
+const MAX_STRANGERS: u64 = 8192;
 
-/// Past this many, a source that holds more than its share gets no more.
-const CROWDED_ASKERS: usize = MAX_ASKERS / 2;
-const STRANGERS_SHARE: usize = 16;
-/// Forged addresses can use up every stranger's share, so those who have answered are counted apart.
-const PROVEN_SHARE: usize = 256;
+/// A host with more askers than this gives up its place in a full entry.
+const PROVEN_SHARE: u64 = 256;
 
 /// The most lanes that may wait for one piece.
 const MAX_ASKERS_OF_ONE: usize = 2048;
@@ -41,12 +42,13 @@ const LARGE_ENTRY_ASKERS: usize = 1024;
 
 pub(super) struct Pit {
     /// In order of their latest peek, which is also the order in which they expire.
-    entries: LruCache<Key, Entry>,
+    entries: LruCache<Arc<Key>, Entry>,
     census: Census,
 }
 
 /// Who waits for one piece.
 pub(super) struct Entry {
+    key: Arc<Key>,
     expires_at: Instant,
     askers: VecDeque<Waiter>,
     /// How many askers, from the front, have yet to be offered what has lately come.
@@ -74,7 +76,7 @@ pub(crate) struct Asker {
 
 pub(super) struct Waiter {
     pub(super) asker: Asker,
-    source: Source,
+    place: Place,
     pub(super) wanted: Leaves,
     /// What it was sent ahead of its check. It waits for that, to be sent the truth if need be.
     pub(super) unchecked: Leaves,
@@ -82,15 +84,21 @@ pub(super) struct Waiter {
     riding: Leaves,
 }
 
-/// How many askers there are, in all and from each source.
+/// An asker's source, and a number that rises with each asker.
+type Place = (Source, u64);
+
+/// Whose the askers are.
 struct Census {
-    total: usize,
-    by_host: Vec<[usize; 2]>,
+    /// For strangers, and for the rest.
+    shares: [Shares<Source>; 2],
+    places: BTreeMap<Place, Arc<Key>>,
+    admitted: u64,
 }
 
 impl Pit {
     pub(super) fn new() -> Self {
-        let census = Census { total: 0, by_host: vec![[0; 2]; HOST_METERS] };
+        let shares = [MAX_STRANGERS, MAX_PROVEN_ASKERS].map(|most| Shares::new(most, LIFETIME));
+        let census = Census { shares, places: BTreeMap::new(), admitted: 0 };
         Self { entries: LruCache::unbounded(), census }
     }
 
@@ -107,16 +115,39 @@ impl Pit {
         leaves: Leaves,
         out: &mut Output,
     ) -> Result<&mut Entry, Dropped> {
-        let waiters = self.entries.peek(key).map(|entry| &entry.askers);
-        let index = waiters.and_then(|all| all.iter().rposition(|waiter| waiter.asker == *asker));
-        let is_full = waiters.is_some_and(|all| all.len() == MAX_ASKERS_OF_ONE);
-        let known = index.and_then(|index| self.entries.peek_mut(key)?.askers.remove(index));
-        let mut waiter = match known {
-            Some(waiter) => waiter,
-            None if is_full => self.displace(now, key, asker, out)?,
-            None => self.admit(now, asker, out)?,
+        let source = out.gate.source(now, asker.lane.remote);
+        let find = |pit: &Self| {
+            let waiters = &pit.entries.peek(key)?.askers;
+            let index = waiters.iter().rposition(|waiter| waiter.asker == *asker)?;
+            Some((index, waiters[index].place.0))
         };
-        let entry = self.entries.get_or_insert_mut_ref(key, || Entry::new(now));
+        let mut found = find(self);
+        // One that has since answered a challenge moves out from among the strangers.
+        if found.is_none_or(|(_, known)| known != source) {
+            self.make_room(now, source, asker, out)?;
+            found = find(self);
+            if found.is_none() {
+                self.make_room_in_entry(key, out)?;
+            }
+        }
+        if !self.entries.contains(key) {
+            let key = Arc::new(key.clone());
+            self.entries.put(key.clone(), Entry::new(now, key));
+        }
+        let entry = self.entries.get_mut(key).ok_or(Dropped::Overload)?;
+        let mut waiter = match found.and_then(|(index, _)| entry.askers.remove(index)) {
+            Some(waiter) if waiter.place.0 == source => waiter,
+            Some(waiter) => {
+                self.census.remove(&waiter);
+                Waiter { place: self.census.add(now, source, &entry.key), ..waiter }
+            }
+            None => {
+                let (wanted, unchecked, riding) = Default::default();
+                let place = self.census.add(now, source, &entry.key);
+                Waiter { asker: *asker, place, wanted, unchecked, riding }
+            }
+        };
+        self.census.shares_of(source).progress(now, source);
         entry.expires_at = now + LIFETIME;
         waiter.wanted = waiter.wanted | leaves;
         entry.askers.push_back(waiter);
@@ -167,58 +198,62 @@ impl Pit {
             if expires_at > now {
                 return Some(expires_at);
             }
-            self.drop_stalest();
+            let (_, entry) = self.entries.pop_lru()?;
+            entry.askers.iter().for_each(|waiter| self.census.remove(waiter));
         }
     }
 
     pub(super) fn asker_count(&self) -> usize {
-        self.census.total
+        self.census.places.len()
     }
 
-    /// Counts a new asker, if its source may have one more.
-    fn admit(&mut self, now: Instant, asker: &Asker, out: &mut Output) -> Result<Waiter, Dropped> {
-        let source = out.gate.source(now, asker.lane.remote);
-        if self.census.is_overdrawn(source) {
-            if !source.is_proven {
-                out.gate.challenge(now, &asker.lane, &mut out.outbox);
-            }
-            return Err(Dropped::Overload);
-        }
-        if self.census.total >= MAX_ASKERS {
-            out.tally.dropped(Dropped::Overload, self.drop_stalest());
-        }
-        self.census.total += 1;
-        *self.census.held_by(source) += 1;
-        let (wanted, unchecked, riding) = Default::default();
-        Ok(Waiter { asker: *asker, source, wanted, unchecked, riding })
-    }
-
-    /// Admits an asker to a full entry, in place of its oldest stranger. Failing that, a host that
-    /// has proved more than its share of lanes gives one up.
-    fn displace(
+    /// Finds room for one more asker from `source`, in place of another source's oldest if need be.
+    fn make_room(
         &mut self,
         now: Instant,
-        key: &Key,
+        source: Source,
         asker: &Asker,
         out: &mut Output,
-    ) -> Result<Waiter, Dropped> {
-        let waiters = &self.entries.peek(key).ok_or(Dropped::Overload)?.askers;
-        let is_greedy = |waiter: &Waiter| *self.census.held_by(waiter.source) > PROVEN_SHARE;
-        let stranger = waiters.iter().position(|waiter| !waiter.source.is_proven);
-        let index = stranger.or_else(|| waiters.iter().position(is_greedy));
-        let index = index.ok_or(Dropped::Overload)?;
-        let waiter = self.admit(now, asker, out)?;
-        if let Some(displaced) = self.get(key).and_then(|entry| entry.askers.remove(index)) {
-            self.census.remove(&displaced);
-            out.tally.dropped(Dropped::Overload, 1);
+    ) -> Result<(), Dropped> {
+        match self.census.shares_of(source).claim(now, source, 1) {
+            Claim::Granted => Ok(()),
+            Claim::TakeFrom(giver) => {
+                let oldest = self.census.places.range((giver, 0)..).next();
+                let (&place, key) = oldest.ok_or(Dropped::Overload)?;
+                self.evict(&key.clone(), place, out);
+                Ok(())
+            }
+            Claim::Wait => {
+                if !source.is_proven {
+                    out.gate.challenge(now, &asker.lane, &mut out.outbox);
+                }
+                Err(Dropped::Overload)
+            }
         }
-        Ok(waiter)
     }
 
-    fn drop_stalest(&mut self) -> usize {
-        let Some((_, entry)) = self.entries.pop_lru() else { return 0 };
-        entry.askers.iter().for_each(|waiter| self.census.remove(waiter));
-        entry.askers.len()
+    /// A full entry gives up its oldest stranger. Failing that, a host that has proved more than its
+    /// share of lanes gives one up.
+    fn make_room_in_entry(&mut self, key: &Key, out: &mut Output) -> Result<(), Dropped> {
+        let entry = self.entries.peek(key).filter(|entry| entry.askers.len() == MAX_ASKERS_OF_ONE);
+        let Some(Entry { askers, .. }) = entry else { return Ok(()) };
+        let places = || askers.iter().map(|waiter| waiter.place);
+        let is_greedy = |place: &Place| self.census.shares_of(place.0).held(place.0) > PROVEN_SHARE;
+        let stranger = places().find(|(source, _)| !source.is_proven);
+        let place = stranger.or_else(|| places().find(is_greedy)).ok_or(Dropped::Overload)?;
+        self.evict(key, place, out);
+        Ok(())
+    }
+
+    fn evict(&mut self, key: &Key, place: Place, out: &mut Output) {
+        let Some(entry) = self.entries.peek_mut(key) else { return };
+        let Some(index) = entry.askers.iter().position(|it| it.place == place) else { return };
+        entry.askers.remove(index).inspect(|waiter| self.census.remove(waiter));
+        entry.unoffered -= usize::from(index < entry.unoffered);
+        if entry.askers.is_empty() {
+            self.entries.pop(key);
+        }
+        out.tally.dropped(Dropped::Overload, 1);
     }
 }
 
@@ -237,8 +272,9 @@ pub(super) enum Turn {
 }
 
 impl Entry {
-    fn new(now: Instant) -> Self {
+    fn new(now: Instant, key: Arc<Key>) -> Self {
         Self {
+            key,
             expires_at: now,
             askers: VecDeque::with_capacity(1),
             unoffered: 0,
@@ -319,17 +355,19 @@ impl Entry {
 }
 
 impl Census {
-    fn is_overdrawn(&mut self, source: Source) -> bool {
-        let share = if source.is_proven { PROVEN_SHARE } else { STRANGERS_SHARE };
-        self.total >= CROWDED_ASKERS && *self.held_by(source) >= share
+    fn shares_of(&mut self, source: Source) -> &mut Shares<Source> {
+        &mut self.shares[usize::from(source.is_proven)]
     }
 
-    fn held_by(&mut self, source: Source) -> &mut usize {
-        &mut self.by_host[source.host][usize::from(source.is_proven)]
+    fn add(&mut self, now: Instant, source: Source, key: &Arc<Key>) -> Place {
+        self.admitted += 1;
+        self.shares_of(source).add(now, source, 1);
+        self.places.insert((source, self.admitted), key.clone());
+        (source, self.admitted)
     }
 
     fn remove(&mut self, waiter: &Waiter) {
-        self.total -= 1;
-        *self.held_by(waiter.source) -= 1;
+        self.shares_of(waiter.place.0).remove(waiter.place.0, 1);
+        self.places.remove(&waiter.place);
     }
 }

@@ -167,7 +167,7 @@ fn one_host_with_many_ports_gets_one_share_of_a_crowded_table() {
 #[test]
 fn a_reader_gets_through_a_table_that_forged_addresses_have_filled() {
     let (mut net, relay, star) = fill_table(|name| address(100 + name as u16));
-    assert!(net.figure(relay, "pending_askers") > 16_300);
+    assert_eq!(net.figure(relay, "pending_askers"), 8192);
     let value = Value::new(STAR, "a", 100_000);
     net.add(star, STAR, &Config::default());
     net.publish(star, &value);

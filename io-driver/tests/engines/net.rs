@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use mesa_io_driver::{Config, Datagrams, Engine};
 use mesa_serf_proto::pipe::{
-    Ask, BLOCK_BYTES, BLOCK_SCALE, Head, Message, Order, Parcel, Piece, Report, Topic, Verdict,
+    Ask, BLOCK_BYTES, BLOCK_SCALE, DriverStatus, Head, Message, Order, Parcel, Piece, Report,
+    Topic, Verdict,
 };
 use mesa_wire::Ship;
 use mesa_wire::lockstep::{Hash, Prefix};
@@ -27,9 +28,12 @@ pub(crate) struct Net {
     pub(crate) nodes: BTreeMap<SocketAddr, Node>,
     /// Sees each datagram, may change it, and says whether it arrives.
     pub(crate) filter: Filter,
+    /// How long the datagrams of each node take.
+    pub(crate) delay: fn(SocketAddr) -> Duration,
     /// What came for addresses that have no node.
     mail: BTreeMap<SocketAddr, Vec<Vec<u8>>>,
     flying: VecDeque<(Instant, SocketAddr, SocketAddr, Vec<Vec<u8>>)>,
+    starts: u64,
 }
 
 pub(crate) struct Node {
@@ -61,12 +65,20 @@ pub(crate) fn address(number: u16) -> SocketAddr {
 impl Net {
     pub(crate) fn new() -> Self {
         let (nodes, mail, flying) = Default::default();
-        Self { now: Instant::now(), nodes, filter: Box::new(|_, _, _| true), mail, flying }
+        Self {
+            now: Instant::now(),
+            nodes,
+            filter: Box::new(|_, _, _| true),
+            delay: |_| DELAY,
+            mail,
+            flying,
+            starts: 0,
+        }
     }
 
     pub(crate) fn add(&mut self, at: SocketAddr, ship: Ship, config: &Config) {
         let node = Node {
-            engine: Engine::new(config, self.nodes.len() as u64),
+            engine: Engine::new(config, self.starts),
             wake_at: None,
             values: Vec::new(),
             reads: Vec::new(),
@@ -75,6 +87,7 @@ impl Net {
             sent_bytes: 0,
             wants: 0,
         };
+        self.starts += 1;
         self.nodes.insert(at, node);
         self.order(at, Order::Serve { ship, rift: 0 });
     }
@@ -98,12 +111,14 @@ impl Net {
         self.order(at, Order::Head { topic: value.topic.clone(), head: value.head.clone() });
     }
 
-    pub(crate) fn read(&mut self, at: SocketAddr, topic: &Topic, relay: SocketAddr) {
+    /// Starts a read, and gives its number.
+    pub(crate) fn read(&mut self, at: SocketAddr, topic: &Topic, relay: SocketAddr) -> u64 {
         let reads = &mut self.node(at).reads;
         let (read, topic) = (reads.len() as u64, topic.clone());
         reads.push(Read::default());
         let ask = Ask { read, topic, via: Vec::new(), relay: Some(relay), poke: None };
         self.order(at, Order::Ask(ask));
+        read
     }
 
     /// Starts a node's one read, or takes it up again with a new engine, at the lanes `via`.
@@ -123,7 +138,7 @@ impl Net {
 
     /// Sends from an address that has no node.
     pub(crate) fn send(&mut self, from: SocketAddr, to: SocketAddr, datagram: &[u8]) {
-        self.flying.push_back((self.now + DELAY, from, to, vec![datagram.to_vec()]));
+        self.launch(from, to, vec![datagram.to_vec()]);
     }
 
     /// Lets what is under way arrive, and takes what came for an address that has no node.
@@ -132,9 +147,13 @@ impl Net {
         self.mail.remove(&at).unwrap_or_default()
     }
 
+    pub(crate) fn status(&self, at: SocketAddr) -> DriverStatus {
+        self.nodes[&at].engine.status(self.now)
+    }
+
     /// One of a node's counters, drops or tables.
     pub(crate) fn figure(&self, at: SocketAddr, name: &str) -> u64 {
-        let status = self.nodes[&at].engine.status(self.now);
+        let status = self.status(at);
         let figures = [status.counters, status.drops, status.tables];
         figures.iter().find_map(|figures| figures.get(name).copied()).unwrap_or(0)
     }
@@ -149,6 +168,17 @@ impl Net {
         let start = self.now;
         while self.nodes.values().flat_map(|node| &node.reads).any(|read| !read.is_done) {
             assert!(self.step(start + Duration::from_secs(60)), "a read never finished");
+        }
+        self.now - start
+    }
+
+    /// Runs until these reads of a node have verified their messages, and returns how long that took.
+    pub(crate) fn finish_reads(&mut self, at: SocketAddr, reads: &[u64]) -> Duration {
+        let start = self.now;
+        for &read in reads {
+            while !self.nodes[&at].reads[read as usize].is_done {
+                assert!(self.step(start + Duration::from_secs(600)), "a read never finished");
+            }
         }
         self.now - start
     }
@@ -181,17 +211,25 @@ impl Net {
     fn turn(&mut self, at: SocketAddr) {
         let node = self.nodes.get_mut(&at).unwrap();
         node.wake_at = node.engine.poll(self.now);
+        let mut batches = Vec::new();
         for transmit in node.engine.outbox().drain() {
             node.sent_bytes += transmit.bytes.len();
             let to = transmit.lane.remote;
             let mut batch: Vec<_> =
                 transmit.bytes.chunks(transmit.segment_bytes).map(<[u8]>::to_vec).collect();
             batch.retain_mut(|datagram| (self.filter)(at, to, datagram));
-            self.flying.push_back((self.now + DELAY, at, to, batch));
+            batches.push((to, batch));
         }
         while let Some(report) = node.engine.next_report() {
             node.handle(self.now, report);
         }
+        batches.into_iter().for_each(|(to, batch)| self.launch(at, to, batch));
+    }
+
+    fn launch(&mut self, from: SocketAddr, to: SocketAddr, batch: Vec<Vec<u8>>) {
+        let at = self.now + (self.delay)(from);
+        let place = self.flying.partition_point(|flight| flight.0 <= at);
+        self.flying.insert(place, (at, from, to, batch));
     }
 }
 

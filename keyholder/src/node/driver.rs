@@ -1,15 +1,26 @@
 //! The keyholder's side of the pipe. The driver faces the network, so it may be lying: this is the
 //! short list of what it can say, and any breach of the protocol ends it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::time::Duration;
 
 use mesa_arena::Arena;
+use mesa_serf_proto::host::{Source, Space};
 use mesa_serf_proto::pipe::{Order, Parcel, Report, Topic};
+use mesa_wire::Ship;
 use mesa_wire::packet::{Name, Part};
 use serde::Serialize;
 
 use super::{Action, Asker, Node};
+use crate::clock::TICKS_A_SECOND;
+use crate::extension::{Extension, Kind};
+use crate::read::Plan;
+
+/// How long a ship has to show that it is alive, and how many may be asked at once.
+const SOUNDING_SECONDS: u64 = 3;
+const MAX_SOUNDED: usize = 1024;
+const MAX_ANSWER_BYTES: u64 = 64;
 
 #[derive(Default)]
 pub(super) struct DriverLink {
@@ -19,6 +30,8 @@ pub(super) struct DriverLink {
     /// Hosts that wait for its status.
     pub(super) status_askers: Vec<Asker>,
     pub(super) drops: BTreeMap<Dropped, u64>,
+    /// The ships that it doubts, and that are being asked whether they are alive.
+    sounded: BTreeSet<Ship>,
 }
 
 /// Why the keyholder dropped a packet that the driver passed on.
@@ -96,16 +109,20 @@ impl Node {
             Report::First { read, head, origin } => self.handle_first_page(read, head, origin),
             Report::Frame { read, frontier, .. } => self.handle_frame(read, report.bulk, frontier),
             Report::Silence { read, silent } => self.handle_silence(read, silent),
+            Report::Doubt { ship } => {
+                self.sound(ship);
+                Ok(())
+            }
             Report::Want { topic, piece } => {
                 check_name(&topic).map(|()| self.handle_want(topic, piece))
             }
-            Report::Poke { ack, payload, head, origin } => {
-                check_name(&ack).and(check_name(&payload)).map(|()| {
-                    if let Err(reason) = self.handle_poke(&ack, &payload, head, &origin) {
-                        self.count_drop(reason);
-                    }
-                })
-            }
+            Report::Poke { ack, payload, head, origin } => check_name(&ack)
+                .and(check_name(&payload))
+                .map(|()| match self.handle_poke(&ack, &payload, head, &origin) {
+                    Ok(()) if origin.relayed => self.order(Order::Heard { ship: payload.ship }),
+                    Ok(()) => {}
+                    Err(reason) => self.count_drop(reason),
+                }),
             Report::Check { check, topic, head } => {
                 check_name(&topic).and_then(|()| self.handle_check(check, &topic, &head))
             }
@@ -122,6 +139,27 @@ impl Node {
         if let Err(offence) = checked {
             self.condemn_driver(offence);
         }
+    }
+
+    /// Reads something that a ship answers at once: that the end of time has not come. The name
+    /// changes every few seconds, so that a relay's cache cannot answer for long in its place.
+    fn sound(&mut self, ship: Ship) {
+        if self.driver.sounded.len() == MAX_SOUNDED
+            || self.keys.peer(ship).is_none()
+            || !self.driver.sounded.insert(ship)
+        {
+            return;
+        }
+        let tick = u64::MAX - self.clock.wall_tick(self.now) / (SOUNDING_SECONDS * TICKS_A_SECOND);
+        let path = "/".parse().expect("it is a well-formed path");
+        let root = Source { ship, path, space: Space::Public, via: Vec::new() };
+        let read = Extension::new(Kind::Soon, tick, &root.path)
+            .beside(&root, self.ship())
+            .and_then(|it| self.start_read(Plan::to_memory(it, MAX_ANSWER_BYTES), |_, _| {}));
+        self.after(Duration::from_secs(SOUNDING_SECONDS), move |node| {
+            node.driver.sounded.remove(&ship);
+            read.into_iter().for_each(|read| node.cancel_read(read));
+        });
     }
 }
 

@@ -20,6 +20,8 @@ pub enum Order {
     Serve { ship: Ship, rift: u32 },
     /// Seek a message's first page until told to stop.
     Ask(Ask),
+    /// A read is to send nothing once its ship has long been absent, until there is word of it.
+    Patient { read: ReadId },
     /// A first page was forged.
     Refuse { read: ReadId },
     /// The first page from `origin` was authentic: fetch the message from `offset`, where the
@@ -43,6 +45,8 @@ pub enum Order {
     Mirror { topic: Topic, is_served: bool },
     /// A ship proved that it is at `lane`.
     Route { ship: Ship, lane: Lane },
+    /// An authentic poke of a ship's came through a relay.
+    Heard { ship: Ship },
     /// A lane to try for a ship.
     Hint { ship: Ship, address: SocketAddr },
     /// Forget the route to a ship.
@@ -75,6 +79,8 @@ pub enum Report {
     Frame { read: ReadId, bytes: u32, frontier: Vec<Hash> },
     /// A read has had no answer for a while, or has one again.
     Silence { read: ReadId, silent: bool },
+    /// Reads wait on a ship that does not answer STUN, so only another read could show it alive.
+    Doubt { ship: Ship },
     /// Someone wants a piece of one of our messages that is not in the cache.
     Want { topic: Topic, piece: Piece },
     /// Something that claims to be a command for us. The ack goes out by an [`Order::Head`].

@@ -20,7 +20,7 @@ pub const BLOCK_SCALE: u32 = 10;
 pub const BLOCK_BYTES: usize = mesa_wire::lockstep::LEAF_BYTES << BLOCK_SCALE;
 
 /// The most [`Report::Want`]s that may await an answer.
-pub const MAX_OPEN_WANTS: usize = 1024;
+pub const MAX_OPEN_WANTS: usize = 2048;
 
 /// The longest chain of sponsors above a ship. A moon has three.
 pub const MAX_SPONSORS: usize = 4;

@@ -23,7 +23,7 @@ pub struct DriverStatus {
     pub drops: BTreeMap<String, u64>,
     /// What its bounded tables and pools hold now.
     pub tables: BTreeMap<String, u64>,
-    /// Some of the ships that it has dealt with lately.
+    /// Some of the ships that it has dealt with, from the last to answer a read.
     pub peers: Vec<PeerStatus>,
 }
 
@@ -57,6 +57,10 @@ pub struct PeerStatus {
     pub lane: Option<SocketAddr>,
     /// Whether it was heard there in the last few seconds.
     pub live: bool,
+    /// The relay that its latest first page came by, if one did.
+    pub relay: Option<SocketAddr>,
+    /// How long a first page last took, from the first peek for it.
+    pub round_trip_micros: Option<u64>,
     /// The lanes that downloads have used.
     pub links: Vec<LinkStatus>,
 }

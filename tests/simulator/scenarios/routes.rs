@@ -4,11 +4,14 @@ use std::net::Ipv4Addr;
 use std::sync::mpsc;
 use std::time::Duration;
 
+use mesa_serf_proto::host::{Audience, Content, Reply, Request, Source, Space, Start};
 use mesa_serf_proto::pipe::{Head, Order, Piece, Report, Topic};
+use mesa_wire::{Noun, Path};
 
 use super::{publish, random_image};
 use crate::model::{
-    Conditions, Crash, KIB, LightReader, MIB, Nat, NatKind, ShipId, Spec, World, millis, seconds,
+    Conditions, Crash, KIB, LightReader, MIB, Nat, NatKind, Session, ShipId, Spec, Task, Violation,
+    World, millis, seconds,
 };
 use crate::tasks::{Flow, Pleader, Save, Sink, Value};
 
@@ -100,6 +103,80 @@ fn a_download_outlasts_a_nat_that_gives_the_planet_a_new_port() {
         world.network.nat(PLANET).reboot();
         world.finish(task, seconds(35)).unwrap();
     }
+}
+
+/// Sends requests once, and is done when so many have had their answers.
+#[derive(Debug)]
+struct Script {
+    requests: Vec<Request>,
+    awaited: usize,
+}
+
+impl Task for Script {
+    fn connect(&mut self, session: &mut Session<'_>) {
+        self.requests.drain(..).zip(1..).for_each(|(request, id)| session.send(id, request));
+    }
+
+    fn hear(&mut self, _: u64, reply: Reply, _: &mut Session<'_>) -> Result<(), Violation> {
+        assert!(!matches!(reply, Reply::Fail(_)), "{reply:?}");
+        self.awaited -= usize::from(!matches!(reply, Reply::Waiting { .. }));
+        Ok(())
+    }
+
+    fn is_done(&self) -> bool {
+        self.awaited == 0
+    }
+}
+
+fn numbered(numbers: impl Iterator<Item = usize>, request: impl Fn(Path) -> Request) -> Script {
+    let paths = numbers.map(|number| format!("/{number}").parse().unwrap());
+    let requests: Vec<_> = paths.map(request).collect();
+    Script { awaited: requests.len(), requests }
+}
+
+fn of_planet(path: Path) -> Source {
+    Source { ship: Spec::fake(0x1_0100).ship, path, space: Space::Public, via: Vec::new() }
+}
+
+fn small_value() -> Content {
+    Content::Noun(Noun::cell("txt", "small"))
+}
+
+#[test]
+fn sixty_follows_outlast_a_restart_of_their_publisher_by_any_way() {
+    for kind in [NatKind::FullCone, NatKind::Symmetric] {
+        let mut world = family(kind);
+        let audience = Audience::Public;
+        let append = |path| Request::Append { audience, path, number: None, value: small_value() };
+        let first = world.start(PLANET, numbered(0..60, append));
+        world.finish(first, seconds(5)).unwrap();
+        let follow = |path| Request::Follow { source: of_planet(path), start: Start::Afresh };
+        let follows = world.start(STRANGER, Script { awaited: 120, ..numbered(0..60, follow) });
+        world.run_for(seconds(15)).unwrap();
+        world.crash(PLANET, Crash::Keyholder, seconds(1));
+        world.run_for(seconds(1)).unwrap();
+        world.start(PLANET, numbered(0..60, append));
+        world.finish(follows, seconds(5)).unwrap();
+    }
+}
+
+#[test]
+fn a_thousand_reads_wait_through_a_relay_and_cost_it_little_once_the_planet_is_dead() {
+    let mut world = family(NatKind::Symmetric);
+    let read = |path| Request::Read { source: of_planet(path), progress: false };
+    let reads = world.start(STRANGER, Script { awaited: 10, ..numbered(0..1000, read) });
+    world.run_for(seconds(66)).unwrap();
+    let publish =
+        |path| Request::Publish { audience: Audience::Public, path, value: small_value() };
+    world.start(PLANET, numbered((0..1000).step_by(100), publish));
+    world.finish(reads, millis(60)).unwrap();
+
+    world.crash(PLANET, Crash::Keyholder, seconds(3600));
+    world.run_for(seconds(20)).unwrap();
+    let before = world.counter(STRANGER, "packets_out");
+    world.run_for(seconds(100)).unwrap();
+    let sent = world.counter(STRANGER, "packets_out") - before;
+    assert!(sent < 1500, "{sent} packets");
 }
 
 #[test]
