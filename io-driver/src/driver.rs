@@ -10,7 +10,9 @@ use std::time::{Duration, Instant};
 use mesa_serf_proto::control::SandboxLayer;
 use mesa_serf_proto::pipe::{Order, Pipe, Platform, Report};
 
-use crate::backend::{Interest, Joiner, Network, Plain, Ring, Sender, Socket};
+use crate::backend::{
+    Interest, Joiner, LOOK_INTERVAL, Machine, Network, Plain, Ring, Sender, Socket,
+};
 use crate::{Backend, Config, Datagrams, Engine};
 
 /// While this much waits for the pipe, reports stay in the engine, which then sheds load.
@@ -26,6 +28,7 @@ pub struct Driver {
     network: Box<dyn Network>,
     joiner: Joiner,
     sender: Sender,
+    machine: Machine,
     pipe: Pipe<Report, Order>,
 }
 
@@ -36,7 +39,8 @@ impl Driver {
         let socket = Socket::new(socket, &config, engine.platform())?;
         let sender = Sender::new(socket.is_ipv6());
         let network = choose_backend(config.backend, socket, &pipe, engine.platform())?;
-        Ok(Self { engine, network, joiner: Joiner::new(), sender, pipe: Pipe::new(pipe)? })
+        let (joiner, machine) = (Joiner::new(), Machine::new());
+        Ok(Self { engine, network, joiner, sender, machine, pipe: Pipe::new(pipe)? })
     }
 
     /// Runs until the keyholder closes the pipe. `sandbox` is only reported.
@@ -56,7 +60,11 @@ impl Driver {
                 has_orders = self.take_orders()?;
             }
             self.take_datagrams()?;
-            let deadline = self.engine.poll(Instant::now());
+            let now = Instant::now();
+            if let Some(change) = self.machine.look(now) {
+                self.engine.handle_change(now, change);
+            }
+            let deadline = self.engine.poll(now).map(|deadline| deadline.min(now + LOOK_INTERVAL));
             self.sender.flush(&mut *self.network, &mut self.engine)?;
             self.send_reports()?;
 

@@ -8,6 +8,7 @@ use mesa_serf_proto::pipe::{Lane, Report};
 use mesa_wire::stun::{Stun, TransactionId};
 use mesa_wire::{Rank, Ship};
 
+use crate::fetch::vary_source;
 use crate::output::Output;
 
 /// Less than the 30 seconds for which the most forgetful NATs keep a mapping.
@@ -16,6 +17,9 @@ const INTERVAL: Duration = Duration::from_secs(25);
 /// A request is sent this many times, with a wait that doubles, before STUN counts as failing.
 const TRIES: u32 = 4;
 const FIRST_WAIT: Duration = Duration::from_millis(500);
+
+/// A machine whose routes keep changing starts a round no more often than this.
+const MIN_INTERVAL: Duration = Duration::from_secs(2);
 
 pub(crate) struct Keepalive {
     sponsors: Vec<Sponsor>,
@@ -33,6 +37,8 @@ struct Sponsor {
     round_started_at: Instant,
     due_at: Instant,
     standing: Standing,
+    /// Where it saw us in the last round, if one has ended.
+    last_seen: Option<Option<SocketAddr>>,
 }
 
 /// What a sponsor knows of our address.
@@ -61,6 +67,7 @@ impl Keepalive {
             round_started_at: now,
             due_at: now,
             standing: Standing::Unknown,
+            last_seen: None,
         };
         self.sponsors = sponsors.iter().map(fresh).collect();
     }
@@ -78,21 +85,30 @@ impl Keepalive {
         }
     }
 
-    /// Takes a STUN answer, and returns whether it is to a request of ours.
+    /// Starts a new round soon, since our address may have changed.
+    pub(crate) fn hurry(&mut self, now: Instant) {
+        for sponsor in &mut self.sponsors {
+            let at = now.max(sponsor.round_started_at + MIN_INTERVAL);
+            if at < sponsor.due_at {
+                (sponsor.tries, sponsor.due_at) = (0, at);
+            }
+        }
+    }
+
+    /// Takes a STUN answer. If it is to a request of ours, returns whether we have moved or been
+    /// cut off since the last.
     pub(crate) fn accept(
         &mut self,
         from: SocketAddr,
         id: &TransactionId,
         address: SocketAddr,
         out: &mut Output,
-    ) -> bool {
-        let Some(sponsor) = self.sponsors.iter_mut().find(|sponsor| {
+    ) -> Option<bool> {
+        let sponsor = self.sponsors.iter_mut().find(|sponsor| {
             sponsor.tries > 0
                 && sponsor.id == *id
                 && sponsor.lane.is_some_and(|lane| lane.remote == from)
-        }) else {
-            return false;
-        };
+        })?;
         // A ping for any sponsor but a galaxy may have gone by a relay, and so taught it nothing.
         let was_told = sponsor.standing == Standing::Pinged && sponsor.is_galaxy();
         if !was_told && sponsor.standing != Standing::SeenAt(address) {
@@ -100,7 +116,7 @@ impl Keepalive {
         }
         sponsor.standing = Standing::SeenAt(address);
         (sponsor.tries, sponsor.due_at) = (0, sponsor.round_started_at + INTERVAL);
-        true
+        Some(sponsor.last_seen.replace(Some(address)).is_some_and(|last| last != Some(address)))
     }
 
     /// The lane of a sponsor below our galaxy, if it answers there. Pokes must take that alone,
@@ -123,6 +139,7 @@ impl Keepalive {
         for sponsor in self.sponsors.iter_mut().filter(|sponsor| sponsor.due_at <= now) {
             if sponsor.tries == TRIES {
                 (sponsor.tries, sponsor.standing) = (0, Standing::Unknown);
+                sponsor.last_seen = Some(None);
                 sponsor.due_at = sponsor.round_started_at + INTERVAL;
                 continue;
             }
@@ -134,8 +151,11 @@ impl Keepalive {
                     out.report(Report::Ping { sponsor: sponsor.ship });
                 }
             }
-            if let Some(lane) = &sponsor.lane {
-                out.outbox.push_stun(lane, &Stun::Request { id: sponsor.id });
+            if let Some(lane) = sponsor.lane {
+                out.outbox.push_stun(
+                    &vary_source(lane, sponsor.tries),
+                    &Stun::Request { id: sponsor.id },
+                );
             }
             sponsor.due_at = now + FIRST_WAIT * (1 << sponsor.tries);
             sponsor.tries += 1;

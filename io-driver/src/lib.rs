@@ -15,6 +15,7 @@ mod driver;
 mod engine;
 mod fetch;
 mod gate;
+mod halves;
 mod keepalive;
 mod mirrored;
 mod outbox;
@@ -30,7 +31,7 @@ mod tally;
 pub use {
     config::{Backend, Config, Congestion},
     driver::Driver,
-    engine::{Datagrams, Engine},
+    engine::{Change, Datagrams, Engine},
     outbox::{Outbox, Transmit},
     sizes::{LargeLink, ParseLargeLinkError},
 };

@@ -6,6 +6,7 @@ use mesa_serf_proto::pipe::{Lane, Parcel, Report};
 use mesa_wire::packet::{Body, Packet};
 
 use crate::gate::{Gate, Work};
+use crate::halves::Halves;
 use crate::reports::Reports;
 use crate::sizes::Sizes;
 use crate::soundings::Soundings;
@@ -18,6 +19,7 @@ pub(crate) struct Output {
     pub(crate) tally: Tally,
     pub(crate) gate: Gate,
     pub(crate) sizes: Sizes,
+    pub(crate) halves: Halves,
     pub(crate) soundings: Soundings,
 }
 
@@ -39,6 +41,7 @@ impl Output {
             tally: Tally::default(),
             gate,
             sizes: Sizes::new(&config.large_links),
+            halves: Halves::new(seed),
             soundings: Soundings::new(seed),
         }
     }

@@ -2,6 +2,7 @@
 
 mod header;
 mod joiner;
+mod machine;
 mod plain;
 mod ring;
 mod sender;
@@ -12,6 +13,7 @@ use std::time::Duration;
 
 pub(crate) use header::SendHeader;
 pub(crate) use joiner::Joiner;
+pub(crate) use machine::{LOOK_INTERVAL, Machine};
 pub(crate) use plain::Plain;
 pub(crate) use ring::Ring;
 pub(crate) use sender::Sender;

@@ -1,18 +1,29 @@
 //! Sending the outbox, with segmentation for as long as that works.
 
 use std::io;
+use std::time::Instant;
 
-use mesa_wire::packet::MAX_PACKET_BYTES;
+use arrayvec::ArrayVec;
 
 use super::{Network, SendHeader};
+use crate::halves::SAFE_BYTES;
 use crate::outbox::SAFE_SEGMENTS;
+use crate::output::Output;
 use crate::tally::{Counted, Dropped};
-use crate::{Engine, Transmit};
+use crate::{Engine, Outbox, Transmit};
 
 /// Messages handed to a back end at once.
 pub(super) const MAX_SENDS: usize = 128;
 
+type Group<'a> = ArrayVec<Transmit<'a>, MAX_SENDS>;
+
 pub(crate) struct Sender {
+    sends: Sends,
+    /// What goes in place of packets for narrow paths.
+    diverted: Outbox,
+}
+
+struct Sends {
     socket_is_ipv6: bool,
     headers: Vec<SendHeader>,
 }
@@ -21,11 +32,15 @@ pub(crate) struct Sender {
 struct Outcome {
     sent: usize,
     failed: usize,
+    /// Whether segmentation still works, and whether the kernel wants fewer segments at once.
+    offload: bool,
+    were_too_many: bool,
 }
 
 impl Sender {
     pub(crate) fn new(socket_is_ipv6: bool) -> Self {
-        Self { socket_is_ipv6, headers: Vec::with_capacity(MAX_SENDS) }
+        let sends = Sends { socket_is_ipv6, headers: Vec::with_capacity(MAX_SENDS) };
+        Self { sends, diverted: Outbox::new() }
     }
 
     pub(crate) fn flush(
@@ -33,55 +48,64 @@ impl Sender {
         network: &mut dyn Network,
         engine: &mut Engine,
     ) -> io::Result<()> {
-        let mut offload = engine.platform().send_offload;
-        let (mut outcome, mut were_too_many) = (Outcome::default(), false);
-        let (outbox, tally) = engine.outbox_and_tally();
-        let mut transmits = outbox.drain().peekable();
-        while transmits.peek().is_some() {
-            let group: arrayvec::ArrayVec<_, MAX_SENDS> =
-                transmits.by_ref().take(MAX_SENDS).collect();
-            if !offload {
-                self.send_singly(network, &group, &mut outcome)?;
-                continue;
-            }
-            self.headers.extend(
-                group.iter().map(|transmit| SendHeader::new(transmit, self.socket_is_ipv6)),
-            );
-            network.send(&mut self.headers)?;
-            let mut refused = Vec::new();
-            for (header, transmit) in self.headers.drain(..).zip(group) {
-                let is_segmented = transmit.bytes.len() > transmit.segment_bytes;
-                match header.error {
-                    libc::EIO | libc::EINVAL | libc::EMSGSIZE if is_segmented => {
-                        refused.push(transmit)
-                    }
-                    _ => outcome.record(&header),
-                }
-            }
-            // A bad address gives the same errors, so segmentation is at fault only if the same
-            // packets do go out singly, and were not merely too large for one link.
-            let sent_before = outcome.sent;
-            self.send_singly(network, &refused, &mut outcome)?;
-            let were_small = refused.iter().all(|batch| batch.segment_bytes <= MAX_PACKET_BYTES);
-            if outcome.sent == sent_before || !were_small {
-                continue;
-            }
-            if refused.iter().any(|batch| batch.bytes.len() > SAFE_SEGMENTS * batch.segment_bytes) {
-                were_too_many = true;
-            } else {
-                tracing::warn!("the kernel refused a segmented send; sending packets singly");
-                offload = false;
-            }
-        }
-        drop(transmits);
-        if were_too_many {
+        let mut outcome = Outcome { offload: engine.platform().send_offload, ..Outcome::default() };
+        let (now, Output { outbox, tally, halves, .. }) = (Instant::now(), engine.output());
+        let whole = outbox.drain().filter(|it| !halves.divert(now, it, &mut self.diverted));
+        self.sends.send_all(network, whole, &mut outcome)?;
+        self.sends.send_all(network, self.diverted.drain(), &mut outcome)?;
+        if outcome.were_too_many {
             outbox.keep_to_safe_segments();
+            self.diverted.keep_to_safe_segments();
         }
         tally.count(Counted::PacketsOut, outcome.sent);
         if outcome.failed > 0 {
             tally.dropped(Dropped::SendFailed, outcome.failed);
         }
-        engine.platform().send_offload = offload;
+        engine.platform().send_offload = outcome.offload;
+        Ok(())
+    }
+}
+
+impl Sends {
+    fn send_all<'a>(
+        &mut self,
+        network: &mut dyn Network,
+        transmits: impl Iterator<Item = Transmit<'a>>,
+        outcome: &mut Outcome,
+    ) -> io::Result<()> {
+        let mut transmits = transmits.peekable();
+        while transmits.peek().is_some() {
+            let group: Group<'_> = transmits.by_ref().take(MAX_SENDS).collect();
+            if !outcome.offload {
+                self.send_singly(network, &group, outcome)?;
+                continue;
+            }
+            self.send(network, &group)?;
+            let mut refused = Vec::new();
+            for (header, transmit) in self.headers.iter().zip(group) {
+                let is_segmented = transmit.bytes.len() > transmit.segment_bytes;
+                match header.error {
+                    libc::EIO | libc::EINVAL | libc::EMSGSIZE if is_segmented => {
+                        refused.push(transmit)
+                    }
+                    _ => outcome.record(header),
+                }
+            }
+            // A bad address gives the same errors, so segmentation is at fault only if the same
+            // packets do go out singly, and were not merely too large for one link.
+            let sent_before = outcome.sent;
+            self.send_singly(network, &refused, outcome)?;
+            let were_small = refused.iter().all(|batch| batch.segment_bytes <= SAFE_BYTES);
+            if outcome.sent == sent_before || !were_small {
+                continue;
+            }
+            if refused.iter().any(|batch| batch.bytes.len() > SAFE_SEGMENTS * batch.segment_bytes) {
+                outcome.were_too_many = true;
+            } else {
+                tracing::warn!("the kernel refused a segmented send; sending packets singly");
+                outcome.offload = false;
+            }
+        }
         Ok(())
     }
 
@@ -91,19 +115,37 @@ impl Sender {
         transmits: &[Transmit<'_>],
         outcome: &mut Outcome,
     ) -> io::Result<()> {
-        let is_ipv6 = self.socket_is_ipv6;
         let mut packets = transmits.iter().flat_map(|transmit| {
             let packets = transmit.bytes.chunks(transmit.segment_bytes);
-            packets.map(move |bytes| SendHeader::new(&Transmit { bytes, ..*transmit }, is_ipv6))
+            packets.map(move |bytes| Transmit { bytes, ..*transmit })
         });
         loop {
-            self.headers.extend(packets.by_ref().take(MAX_SENDS));
-            if self.headers.is_empty() {
+            let group: Group<'_> = packets.by_ref().take(MAX_SENDS).collect();
+            if group.is_empty() {
                 return Ok(());
             }
-            network.send(&mut self.headers)?;
-            self.headers.drain(..).for_each(|header| outcome.record(&header));
+            self.send(network, &group)?;
+            self.headers.iter().for_each(|header| outcome.record(header));
         }
+    }
+
+    /// Leaves a header for each transmit, which says how it went.
+    fn send(&mut self, network: &mut dyn Network, group: &[Transmit<'_>]) -> io::Result<()> {
+        let is_ipv6 = self.socket_is_ipv6;
+        self.headers.clear();
+        self.headers.extend(group.iter().map(|transmit| SendHeader::new(transmit, is_ipv6)));
+        network.send(&mut self.headers)?;
+        // The kernel refuses a source that the machine no longer has, so let it choose one.
+        for (header, transmit) in self.headers.iter_mut().zip(group) {
+            if matches!(header.error, libc::EINVAL | libc::ENETUNREACH | libc::EADDRNOTAVAIL)
+                && transmit.lane.local.is_some()
+            {
+                let lane = transmit.lane.remote.into();
+                *header = SendHeader::new(&Transmit { lane, ..*transmit }, is_ipv6);
+                network.send(std::slice::from_mut(header))?;
+            }
+        }
+        Ok(())
     }
 }
 

@@ -1,9 +1,12 @@
 //! The UDP socket's options, and what the kernel made of them.
+#![allow(unsafe_code)]
 
 use std::io;
 use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
 
 use mesa_serf_proto::pipe::Platform;
+use nix::errno::Errno;
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 
 use crate::Config;
@@ -42,6 +45,10 @@ impl Socket {
             }
         }
 
+        if let Err(error) = allow_splitting(&udp) {
+            tracing::warn!("large packets may be lost on a narrow path: {error}");
+        }
+
         platform.listen = Some(address);
         platform.socket_buffer_wanted_bytes = wanted as u64;
         platform.socket_buffer_bytes = granted as u64;
@@ -60,4 +67,12 @@ impl Socket {
     pub(crate) fn is_ipv6(&self) -> bool {
         self.is_ipv6
     }
+}
+
+/// Some paths drop a large IPv4 datagram that no router may split, and do not say so.
+fn allow_splitting(udp: &UdpSocket) -> nix::Result<()> {
+    let (fd, name, value) = (udp.as_raw_fd(), libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DONT);
+    let (pointer, length) = ((&raw const value).cast(), size_of_val(&value) as _);
+    // SAFETY: the value outlives the call, and has the length that is given.
+    Errno::result(unsafe { libc::setsockopt(fd, libc::SOL_IP, name, pointer, length) }).map(drop)
 }

@@ -1,7 +1,6 @@
 //! Legacy Ames and Fine. Only the keyholder can open their packets, so ours go to it whole, and
 //! those for ships that we sponsor are passed on with no state.
 
-use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Instant;
 
@@ -12,6 +11,7 @@ use mesa_wire::packet::PacketError;
 use mesa_wire::{Rank, Ship};
 
 use super::Engine;
+use super::legacy_queue::LegacyQueue;
 use crate::gate::Work;
 use crate::tally::{Counted, Dropped};
 
@@ -23,11 +23,16 @@ const MAX_WAITING_PACKETS: usize = 1024;
 
 const MAX_LANES: usize = 16;
 
-#[derive(Default)]
 pub(super) struct Legacy {
     is_on: bool,
-    waiting: VecDeque<(Lane, Vec<u8>)>,
+    waiting: LegacyQueue,
     open_batches: usize,
+}
+
+impl Legacy {
+    pub(super) fn new() -> Self {
+        Self { is_on: false, waiting: LegacyQueue::new(MAX_WAITING_PACKETS), open_batches: 0 }
+    }
 }
 
 impl Engine {
@@ -47,13 +52,13 @@ impl Engine {
         if self.identity.is_none_or(|(our, _)| our != packet.receiver) {
             return self.forward_legacy(now, lane, packet);
         }
-        if self.legacy.waiting.len() >= MAX_WAITING_PACKETS {
-            return Err(Dropped::Overload);
-        }
         if !self.out.admit(now, lane, Work::Name) {
             return Err(Dropped::RateLimited);
         }
-        self.legacy.waiting.push_back((*lane, datagram.to_vec()));
+        let source = self.out.gate.source(now, lane.remote);
+        if !self.legacy.waiting.push(now, source, lane, datagram) {
+            return Err(Dropped::Overload);
+        }
         self.out.tally.count(Counted::LegacyIn, 1);
         Ok(())
     }
@@ -76,11 +81,11 @@ impl Engine {
     }
 
     /// Passes waiting packets to the keyholder, as far as their budget goes.
-    pub(super) fn poll_legacy(&mut self) {
+    pub(super) fn poll_legacy(&mut self, now: Instant) {
         let Legacy { waiting, open_batches, .. } = &mut self.legacy;
         while !waiting.is_empty() && *open_batches < MAX_OPEN_BATCHES {
             *open_batches += 1;
-            let batch = waiting.drain(..waiting.len().min(LEGACY_BATCH_PACKETS));
+            let batch = std::iter::from_fn(|| waiting.pop(now)).take(LEGACY_BATCH_PACKETS);
             self.out.report(Report::Legacy(batch.collect()));
         }
     }
@@ -205,6 +210,22 @@ mod tests {
             assert_eq!(batches(&mut engine, now), [LEGACY_BATCH_PACKETS]);
         }
         assert!(engine.legacy.waiting.is_empty());
+    }
+
+    #[test]
+    fn one_hosts_flood_neither_displaces_nor_delays_anothers_packet() {
+        let now = Instant::now();
+        let mut engine = engine(now);
+        let (kind, lives, content) = (Kind::Fragment, [1, 1], &[1; 40][..]);
+        let packet = Packet { kind, sender: PEER, receiver: OUR, lives, origin: None, content };
+        let bytes = &packet.encode();
+        for sender in [1; MAX_WAITING_PACKETS + 5].into_iter().chain([2]) {
+            let (lane, segment_bytes) = (address(sender).into(), bytes.len());
+            engine.handle_datagrams(now, Datagrams { lane, bytes, segment_bytes });
+        }
+        engine.poll(now);
+        let Report::Legacy(batch) = engine.next_report().unwrap().message else { panic!() };
+        assert!(batch.iter().any(|(lane, _)| lane.remote == address(2)));
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! The driver's logic, with no I/O: it sorts packets and orders between its two halves.
 
 mod legacy;
+mod legacy_queue;
 mod packets;
 
 use std::collections::BTreeMap;
@@ -17,7 +18,6 @@ use crate::mirrored::Mirrored;
 use crate::output::Output;
 use crate::serve::Server;
 use crate::sponsees::{Sponsees, Upstream};
-use crate::tally::Tally;
 use crate::{Config, Outbox};
 
 /// A driver without its sockets. Feed it with `handle_*`, then call [`poll`](Self::poll) and drain
@@ -48,6 +48,15 @@ pub struct Datagrams<'a> {
     pub segment_bytes: usize,
 }
 
+/// Something that has happened to the machine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// Its routes have changed, and so perhaps its address.
+    Routes,
+    /// It has slept, while the engine's time stood still.
+    Sleep,
+}
+
 impl Engine {
     /// An idle engine. Its random choices follow from `seed`, which outsiders must not know.
     pub fn new(config: &Config, seed: u64) -> Self {
@@ -59,7 +68,7 @@ impl Engine {
             mirrored: Mirrored::default(),
             galaxies: BTreeMap::new(),
             keepalive: Keepalive::new(seed),
-            legacy: legacy::Legacy::default(),
+            legacy: legacy::Legacy::new(),
             out: Output::new(config, seed),
             platform: Platform::default(),
         }
@@ -127,9 +136,17 @@ impl Engine {
         self.keepalive.follow(now, |sponsor| self.fetcher.lane(sponsor));
     }
 
+    /// Tells our sponsors where we are now, and after a sleep renews what has lapsed meanwhile.
+    pub fn handle_change(&mut self, now: Instant, change: Change) {
+        self.keepalive.hurry(now);
+        if change == Change::Sleep {
+            self.fetcher.renew(now, None);
+        }
+    }
+
     /// Does whatever is due, and returns when it must be called again if nothing else happens.
     pub fn poll(&mut self, now: Instant) -> Option<Instant> {
-        self.poll_legacy();
+        self.poll_legacy(now);
         // Our peeks are small and keep other ships busy, so they go first.
         let fetching = self.fetcher.poll(now, &mut self.out);
         let serving = self.server.poll(now, &mut self.out);
@@ -167,8 +184,8 @@ impl Engine {
         &mut self.platform
     }
 
-    pub(crate) fn outbox_and_tally(&mut self) -> (&mut Outbox, &mut Tally) {
-        (&mut self.out.outbox, &mut self.out.tally)
+    pub(crate) fn output(&mut self) -> &mut Output {
+        &mut self.out
     }
 
     /// Starts a read, with the ways to its ship that only the driver knows.

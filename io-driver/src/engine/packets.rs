@@ -10,6 +10,7 @@ use mesa_wire::stun::Stun;
 
 use super::{Datagrams, Engine};
 use crate::gate::Work;
+use crate::halves::Halves;
 use crate::serve::{Asker, Request};
 use crate::sponsees::Upstream;
 use crate::tally::{Counted, Dropped};
@@ -20,11 +21,15 @@ const DECODED_AT_ONCE: usize = 64;
 impl Engine {
     /// Takes in what one receive gave.
     pub fn handle_datagrams(&mut self, now: Instant, datagrams: Datagrams<'_>) {
-        let Datagrams { lane, bytes, segment_bytes } = datagrams;
+        let Datagrams { bytes, segment_bytes, .. } = datagrams;
         self.out.tally.count(Counted::PacketsIn, bytes.len().div_ceil(segment_bytes.max(1)).max(1));
         if bytes.is_empty() {
             self.out.tally.dropped(Dropped::Malformed, 1);
         }
+        self.sort(now, datagrams);
+    }
+
+    fn sort(&mut self, now: Instant, Datagrams { lane, bytes, segment_bytes }: Datagrams<'_>) {
         let mut packets = ArrayVec::<Packet<'_>, DECODED_AT_ONCE>::new();
         for (datagram, checksum_holds) in packet::check_checksums(bytes, segment_bytes) {
             match Packet::parse(datagram) {
@@ -47,6 +52,12 @@ impl Engine {
 
     /// Takes a datagram of another protocol on the same port.
     fn handle_foreign(&mut self, now: Instant, lane: &Lane, bytes: &[u8]) -> Result<(), Dropped> {
+        if Halves::is_half(lane, bytes) {
+            if let Some(bytes) = &self.out.halves.join(now, lane, bytes, &mut self.out.outbox)? {
+                self.sort(now, Datagrams { lane: *lane, bytes, segment_bytes: bytes.len() });
+            }
+            return Ok(());
+        }
         let Some(stun) = Stun::decode(bytes) else { return self.handle_legacy(now, lane, bytes) };
         match stun {
             Stun::Request { id } => {
@@ -59,8 +70,11 @@ impl Engine {
                     self.fetcher.accept(now, ship, echo, &mut self.out);
                     return Ok(());
                 }
-                let was_asked = self.keepalive.accept(lane.remote, &id, address, &mut self.out)
-                    || self.out.gate.accept(now, lane.remote, &id);
+                let has_moved = self.keepalive.accept(lane.remote, &id, address, &mut self.out);
+                if has_moved == Some(true) {
+                    self.fetcher.renew(now, None);
+                }
+                let was_asked = has_moved.is_some() || self.out.gate.accept(now, lane.remote, &id);
                 if was_asked { Ok(()) } else { Err(Dropped::Unasked) }
             }
         }

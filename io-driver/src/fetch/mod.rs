@@ -25,6 +25,7 @@ use mesa_wire::packet::{Data, Name};
 use peers::Peers;
 use probes::Probes;
 use read::Read;
+pub(crate) use route::vary_source;
 use topics::Topics;
 
 use crate::assembly::Assembly;

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use mesa_serf_proto::pipe::{Lane, Report};
 use mesa_wire::Ship;
 
+use super::route::vary_source;
 use crate::output::Output;
 use crate::soundings::{Echo, Nonce};
 
@@ -70,7 +71,7 @@ impl Presence {
         });
         self.stop(out);
         for lane in answering.as_ref().map_or(lanes, std::slice::from_ref) {
-            let lane = super::route::vary_source(*lane, self.missed);
+            let lane = vary_source(*lane, self.missed);
             self.open.push(out.soundings.send(ship, &lane, &mut out.outbox));
         }
         (self.sounded_at, self.missed) = (Some(now), self.missed.saturating_add(1));

@@ -49,7 +49,8 @@ impl Server {
         }
         let is_known = self.streams.get(topic).is_some_and(|stream| stream.head == head);
         let arrival = Arrival { topic: topic.clone(), head, upstream };
-        let unchecked = if is_known { Some(arrival) } else { self.vetting.submit(arrival, out) };
+        let unchecked =
+            if is_known { Some(arrival) } else { self.vetting.submit(now, arrival, out) };
         if let Some(arrival) = unchecked {
             self.pass_first_page(now, &arrival, false, out);
         }

@@ -5,7 +5,9 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
+use mesa_arena::{Claim, Shares};
 use mesa_serf_proto::pipe::{BLOCK_BYTES, BLOCK_SCALE, Head, Piece, Topic};
+use mesa_wire::Ship;
 use mesa_wire::lockstep::{self, Hash};
 
 use super::Key;
@@ -16,7 +18,7 @@ use super::rivals::Rivals;
 use crate::assembly::{Assembly, Slot};
 use crate::tally::Tally;
 
-const MAX_STREAMS: usize = 256;
+const MAX_STREAMS: u64 = 256;
 
 /// How far past a lost fragment a stream keeps what comes, so that it is not all fetched twice.
 const MAX_OPEN_BLOCKS: u64 = 8;
@@ -27,8 +29,9 @@ const IDLE: Duration = Duration::from_secs(1);
 pub(super) struct Streams {
     /// In the order that they last moved.
     streams: LruCache<Topic, Stream>,
-    /// Open blocks cannot be evicted, so they get only this much of the cache.
-    budget_bytes: usize,
+    /// Open blocks cannot be evicted, so they get only half of the cache, which publishers share.
+    bytes: Shares<Ship>,
+    count: Shares<Ship>,
 }
 
 pub(super) struct Stream {
@@ -45,11 +48,14 @@ pub(super) struct Stream {
     /// When it last asked again for all that holds it up.
     pub(super) repaired_at: Option<Instant>,
     moved_at: Instant,
+    /// What it counts for among the open blocks.
+    held_bytes: u64,
 }
 
 impl Streams {
     pub(super) fn new(cache_bytes: usize) -> Self {
-        Self { streams: LruCache::unbounded(), budget_bytes: cache_bytes / 2 }
+        let [bytes, count] = [cache_bytes as u64 / 2, MAX_STREAMS].map(|it| Shares::new(it, IDLE));
+        Self { streams: LruCache::unbounded(), bytes, count }
     }
 
     pub(super) fn get(&mut self, topic: &Topic) -> Option<&mut Stream> {
@@ -112,20 +118,21 @@ impl Streams {
             if stream.assembly.end() > block << BLOCK_SCALE {
                 return self.streams.peek_mut(topic);
             }
-            let cost = Assembly::frame_cost(stream.block_bytes());
-            while self.open_bytes() + cost > self.budget_bytes {
-                self.drop_idle(now, topic)?;
-            }
+            self.make_room(now, topic, |streams| &streams.bytes, stream.assembly.cost() as u64)?;
             let assembly = &mut self.streams.peek_mut(topic)?.assembly;
             while !assembly.open_frame(cache.pool()) {
                 cache.evict(tally)?;
             }
+            self.settle(now, topic);
         }
     }
 
     pub(super) fn note_progress(&mut self, now: Instant, topic: &Topic) {
         if let Some(stream) = self.streams.get_mut(topic) {
             stream.moved_at = now;
+            self.settle(now, topic);
+            self.bytes.progress(now, topic.ship);
+            self.count.progress(now, topic.ship);
         }
     }
 
@@ -144,8 +151,12 @@ impl Streams {
 
     pub(super) fn forget(&mut self, topic: Option<&Topic>) {
         match topic {
-            Some(topic) => drop(self.streams.pop(topic)),
-            None => self.streams.clear(),
+            Some(topic) => self.remove(topic),
+            None => {
+                while let Some((topic, _)) = self.streams.peek_lru() {
+                    self.remove(&topic.clone());
+                }
+            }
         }
     }
 
@@ -154,26 +165,48 @@ impl Streams {
     }
 
     fn insert(&mut self, now: Instant, topic: &Topic, stream: Stream) {
-        self.streams.pop(topic);
-        if self.streams.len() < MAX_STREAMS || self.drop_idle(now, topic).is_some() {
+        self.remove(topic);
+        if self.make_room(now, topic, |streams| &streams.count, 1).is_some() {
+            self.count.add(now, topic.ship, 1);
             self.streams.put(topic.clone(), stream);
         }
     }
 
-    fn drop_idle(&mut self, now: Instant, spared: &Topic) -> Option<Stream> {
-        let (topic, _) = self
-            .streams
-            .iter()
-            .rfind(|(topic, _)| *topic != spared)
-            .filter(|(_, stream)| stream.is_idle(now))?;
-        self.streams.pop(&topic.clone())
+    fn remove(&mut self, topic: &Topic) {
+        if let Some(stream) = self.streams.pop(topic) {
+            self.bytes.remove(topic.ship, stream.held_bytes);
+            self.count.remove(topic.ship, 1);
+        }
     }
 
-    fn open_bytes(&self) -> usize {
-        let cost = |stream: &Stream| {
-            stream.assembly.open_frames() * Assembly::frame_cost(stream.block_bytes())
-        };
-        self.streams.iter().map(|(_, stream)| cost(stream)).sum()
+    fn settle(&mut self, now: Instant, topic: &Topic) {
+        let Some(stream) = self.streams.peek_mut(topic) else { return };
+        let bytes = stream.assembly.open_bytes() as u64;
+        if bytes != stream.held_bytes {
+            self.bytes.add(now, topic.ship, bytes);
+            self.bytes.remove(topic.ship, std::mem::replace(&mut stream.held_bytes, bytes));
+        }
+    }
+
+    /// Drops other streams until a budget has `amount` for `topic`: idle ones, and then the stalest
+    /// of whichever ship the rule names.
+    fn make_room(
+        &mut self,
+        now: Instant,
+        topic: &Topic,
+        budget: fn(&Self) -> &Shares<Ship>,
+        amount: u64,
+    ) -> Option<()> {
+        loop {
+            let mut others = self.streams.iter().rev().filter(|(other, _)| *other != topic);
+            let idle = others.clone().next().filter(|(_, stream)| stream.is_idle(now));
+            let (doomed, _) = match budget(self).claim(now, topic.ship, amount) {
+                Claim::Granted => return Some(()),
+                Claim::TakeFrom(ship) => idle.or_else(|| others.find(|(it, _)| it.ship == ship))?,
+                Claim::Wait => idle?,
+            };
+            self.remove(&doomed.clone());
+        }
     }
 }
 
@@ -190,6 +223,7 @@ impl Stream {
             waiting_since: None,
             repaired_at: None,
             moved_at: now,
+            held_bytes: 0,
         })
     }
 
@@ -235,9 +269,5 @@ impl Stream {
 
     fn is_idle(&self, now: Instant) -> bool {
         now - self.moved_at >= IDLE
-    }
-
-    fn block_bytes(&self) -> usize {
-        self.head.total_bytes.min(BLOCK_BYTES as u64) as usize
     }
 }

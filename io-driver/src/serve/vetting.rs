@@ -6,13 +6,16 @@ use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
+use mesa_arena::Shares;
 use mesa_serf_proto::pipe::{Authenticator, Head, Report, Topic};
+use mesa_wire::Ship;
 
 use super::pit::Asker;
 use crate::output::Output;
 use crate::sponsees::Upstream;
 
-const MAX_OPEN_CHECKS: usize = 256;
+/// Shared among the ships whose pages they are.
+const MAX_OPEN_CHECKS: u64 = 512;
 
 /// How the names of private messages start. No other has a MAC in place of a signature.
 const PRIVATE_SPACE: &[u8] = b"chum/";
@@ -25,6 +28,7 @@ const MAX_RIVALS: usize = 16;
 
 pub(super) struct Vetting {
     checks: BTreeMap<u64, Arrival>,
+    shares: Shares<Ship>,
     next_check: u64,
     doubts: LruCache<Topic, Doubt>,
 }
@@ -45,16 +49,22 @@ struct Doubt {
 
 impl Vetting {
     pub(super) fn new() -> Self {
-        Self { checks: BTreeMap::new(), next_check: 0, doubts: LruCache::new(MAX_DOUBTS) }
+        let shares = Shares::new(MAX_OPEN_CHECKS, Duration::ZERO);
+        Self { checks: BTreeMap::new(), shares, next_check: 0, doubts: LruCache::new(MAX_DOUBTS) }
     }
 
     /// Hands a page to the keyholder, or gives it back if it cannot be checked now. The same page
     /// coming twice means that an asker has tired of waiting.
-    pub(super) fn submit(&mut self, arrival: Arrival, out: &mut Output) -> Option<Arrival> {
+    pub(super) fn submit(
+        &mut self,
+        now: Instant,
+        arrival: Arrival,
+        out: &mut Output,
+    ) -> Option<Arrival> {
         let Arrival { topic, head, .. } = &arrival;
         if matches!(head.authenticator, Authenticator::Mac(_))
             && topic.path.starts_with(PRIVATE_SPACE)
-            || self.checks.len() == MAX_OPEN_CHECKS
+            || !self.shares.admits(now, topic.ship, 1)
             || self.checks.values().any(|open| open.head == *head && open.topic == *topic)
         {
             return Some(arrival);
@@ -62,12 +72,13 @@ impl Vetting {
         let check = self.next_check;
         self.next_check += 1;
         out.report(Report::Check { check, topic: topic.clone(), head: head.clone() });
+        self.shares.add(now, topic.ship, 1);
         self.checks.insert(check, arrival);
         None
     }
 
     pub(super) fn close(&mut self, check: u64) -> Option<Arrival> {
-        self.checks.remove(&check)
+        self.checks.remove(&check).inspect(|arrival| self.shares.remove(arrival.topic.ship, 1))
     }
 
     /// Whether some asker has lately been sent a different page under this name.
@@ -104,7 +115,8 @@ impl Vetting {
 
     /// Drops the checks under way, whose verdicts may rest on old keys.
     pub(super) fn forget(&mut self, topic: Option<&Topic>) {
-        self.checks.retain(|_, open| topic.is_some_and(|topic| open.topic != *topic));
+        let doomed = self.checks.extract_if(.., |_, open| topic.is_none_or(|it| open.topic == *it));
+        doomed.for_each(|(_, open)| self.shares.remove(open.topic.ship, 1));
     }
 }
 

@@ -178,7 +178,7 @@ fn a_reader_gets_through_a_table_that_forged_addresses_have_filled() {
 }
 
 /// Has `lane` ask for more than a stranger may, and answer the challenge that this draws.
-fn prove(net: &mut Net, at: SocketAddr, value: &Value, lane: SocketAddr) {
+pub(crate) fn prove(net: &mut Net, at: SocketAddr, value: &Value, lane: SocketAddr) {
     (0..300).for_each(|leaf| net.send(lane, at, &value.peek(Part::Fragment(leaf))));
     let challenge = net.collect(lane).iter().find_map(|datagram| Stun::decode(datagram));
     let Some(Stun::Request { id }) = challenge else { panic!("no challenge") };

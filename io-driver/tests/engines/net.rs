@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use mesa_io_driver::{Config, Datagrams, Engine};
+use mesa_io_driver::{Change, Config, Datagrams, Engine};
 use mesa_serf_proto::pipe::{
     Ask, BLOCK_BYTES, BLOCK_SCALE, DriverStatus, Head, Message, Order, Parcel, Piece, Report,
     Topic, Verdict,
@@ -43,7 +43,10 @@ pub(crate) struct Node {
     reads: Vec<Read>,
     /// What its keyholder says of relayed first pages. `None` is a keyholder that says nothing.
     pub(crate) judge: fn(&Head) -> Option<Verdict>,
+    /// Whether its keyholder takes no reports.
+    pub(crate) is_paused: bool,
     pub(crate) pings: Vec<Ship>,
+    pub(crate) pokes: Vec<SocketAddr>,
     pub(crate) sent_bytes: usize,
     pub(crate) wants: usize,
 }
@@ -83,7 +86,9 @@ impl Net {
             values: Vec::new(),
             reads: Vec::new(),
             judge: |head| Some(if is_signed(head) { Verdict::Authentic } else { Verdict::Forged }),
+            is_paused: false,
             pings: Vec::new(),
+            pokes: Vec::new(),
             sent_bytes: 0,
             wants: 0,
         };
@@ -99,6 +104,12 @@ impl Net {
     pub(crate) fn order(&mut self, at: SocketAddr, order: Order) {
         let now = self.now;
         self.node(at).order(now, order);
+    }
+
+    pub(crate) fn change(&mut self, at: SocketAddr, change: Change) {
+        let now = self.now;
+        self.node(at).engine.handle_change(now, change);
+        self.node(at).wake_at = Some(now);
     }
 
     /// Tells the node `at` that `ship` has proved to be at `lane`.
@@ -220,7 +231,9 @@ impl Net {
             batch.retain_mut(|datagram| (self.filter)(at, to, datagram));
             batches.push((to, batch));
         }
-        while let Some(report) = node.engine.next_report() {
+        while !node.is_paused
+            && let Some(report) = node.engine.next_report()
+        {
             node.handle(self.now, report);
         }
         batches.into_iter().for_each(|(to, batch)| self.launch(at, to, batch));
@@ -243,6 +256,7 @@ impl Node {
         match message {
             Report::Want { topic, piece } => self.supply(now, topic, piece),
             Report::Ping { sponsor } => self.pings.push(sponsor),
+            Report::Poke { origin, .. } => self.pokes.push(origin.lane.remote),
             Report::Check { check, head, .. } => {
                 if let Some(verdict) = (self.judge)(&head) {
                     self.order(now, Order::Checked { check, verdict });

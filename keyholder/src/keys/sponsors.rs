@@ -20,8 +20,8 @@ const REMINDER_INTERVAL: Duration = Duration::from_secs(600);
 
 pub(super) struct Sponsorship {
     /// Where each ship that we sponsor last proved to be. It may stay quiet for ever after, so this
-    /// is the one kind of route that is kept on disk.
-    lanes: BTreeMap<Ship, Lane>,
+    /// is the one kind of route that is kept on disk. Anyone can make comets, so they are counted apart.
+    lanes: [BTreeMap<Ship, Lane>; 2],
     /// The sponsors that the driver was last told to keep in touch with.
     kept: Vec<(Ship, Option<SocketAddr>)>,
     is_reminder_set: bool,
@@ -34,11 +34,15 @@ impl Record for Lane {
 
 impl Sponsorship {
     pub(super) fn load(database: &Database) -> io::Result<Self> {
-        Ok(Self {
-            lanes: database.all::<Lane>()?.into_iter().collect(),
-            kept: Vec::new(),
-            is_reminder_set: false,
-        })
+        let mut this = Self { lanes: Default::default(), kept: Vec::new(), is_reminder_set: false };
+        for (ship, lane) in database.all::<Lane>()? {
+            this.lanes_like(ship).insert(ship, lane);
+        }
+        Ok(this)
+    }
+
+    fn lanes_like(&mut self, ship: Ship) -> &mut BTreeMap<Ship, Lane> {
+        &mut self.lanes[usize::from(ship.rank() == Rank::Comet)]
     }
 }
 
@@ -73,7 +77,7 @@ impl Node {
     pub(crate) fn learn_lane(&mut self, ship: Ship, lane: Lane) {
         self.order(Order::Route { ship, lane });
         let is_ours = self.keys.sponsors(ship).any(|sponsor| sponsor == self.ship());
-        let lanes = &mut self.keys.sponsorship.lanes;
+        let lanes = self.keys.sponsorship.lanes_like(ship);
         let has_room = lanes.len() < MAX_SPONSEES || lanes.contains_key(&ship);
         if is_ours && has_room && lanes.insert(ship, lane) != Some(lane) {
             self.records.put(&ship, &lane);
@@ -90,6 +94,7 @@ impl Node {
                     .sponsorship
                     .lanes
                     .iter()
+                    .flatten()
                     .map(|(&ship, &lane)| Order::Sponsee { ship, lane }),
             )
             .collect();
@@ -151,7 +156,7 @@ impl Node {
     }
 
     pub(super) fn forget_lane(&mut self, ship: Ship) {
-        if self.keys.sponsorship.lanes.remove(&ship).is_some() {
+        if self.keys.sponsorship.lanes_like(ship).remove(&ship).is_some() {
             self.records.remove::<Lane>(&ship);
         }
     }
