@@ -8,17 +8,22 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::Duration;
 
+use mesa_arena::Shares;
 use mesa_serf_proto::host::{Case, Failure, Place, Reply, Source, Span, Start};
 use mesa_wire::Ship;
 use pine::{Freshness, Search};
 use places::Places;
-use window::Window;
+use window::{Found, Window};
 
 use crate::extension::{Extension, Kind};
-use crate::node::{Asker, Hosts, Node};
-use crate::read::{DELETED, MAX_NOUN_BYTES, Plan, ReadKey};
+use crate::node::{Asker, Node};
+use crate::read::{DELETED, MAX_NOUN_BYTES, Plan, Quota, ReadKey};
 use crate::records::Database;
 
+/// The [`Quota`] of follows, and again of searches.
+const MAX_FOLLOWS: usize = 1024;
+/// The cases of all follows that wait for their turn, shared among hosts and ships.
+const ALL_EARLY_BYTES: u64 = 16 << 20;
 /// A follow that gets nothing for this long has reached the end of its series.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
 /// The pause when a span names the very case that was found to be deleted.
@@ -29,6 +34,7 @@ pub(crate) struct Follows {
     table: BTreeMap<u64, Follow>,
     searches: BTreeMap<u64, Search>,
     places: Places,
+    early: Shares<(u64, Ship)>,
     last_key: u64,
 }
 
@@ -38,6 +44,8 @@ struct Follow {
     /// The last wave that the host has had.
     place: Option<Place>,
     stage: Stage,
+    /// Whether a case is on its way to the host, which the next must not overtake.
+    is_delivering: bool,
 }
 
 enum Stage {
@@ -48,7 +56,8 @@ enum Stage {
 impl Follows {
     pub(crate) fn load(database: &Database) -> io::Result<Self> {
         let (table, searches) = Default::default();
-        Ok(Self { table, searches, places: Places::load(database)?, last_key: 0 })
+        let early = Shares::new(ALL_EARLY_BYTES, Duration::ZERO);
+        Ok(Self { table, searches, places: Places::load(database)?, early, last_key: 0 })
     }
 
     fn next_key(&mut self) -> u64 {
@@ -68,6 +77,12 @@ impl Follows {
     }
 }
 
+impl Follow {
+    fn pair(&self) -> (u64, Ship) {
+        (self.asker.host, self.source.ship)
+    }
+}
+
 impl Node {
     pub(crate) fn follow(
         &mut self,
@@ -75,7 +90,7 @@ impl Node {
         source: Source,
         start: Start,
     ) -> Result<(), Failure> {
-        Hosts::check_standing(self.follows.table.len())?;
+        self.check_quota(self.follows.table.values().map(Follow::pair), &asker, &source)?;
         let place = match start {
             Start::After(place) => Some(place),
             Start::Saved(label) => self.follows.places.get(&source, label),
@@ -111,6 +126,19 @@ impl Node {
         }
     }
 
+    fn check_quota(
+        &self,
+        open: impl ExactSizeIterator<Item = (u64, Ship)>,
+        asker: &Asker,
+        source: &Source,
+    ) -> Result<(), Failure> {
+        if Quota::admits_beside(self.now, MAX_FOLLOWS, open, (asker.host, source.ship)) {
+            return Ok(());
+        }
+        let text = format!("{MAX_FOLLOWS} requests of this kind already stand; cancel some");
+        Err(Failure::new("limit", text))
+    }
+
     /// `deleted` is the case that was due, if that turned out to be gone.
     fn find_start(
         &mut self,
@@ -131,9 +159,10 @@ impl Node {
                     Err(failure) => node.fail_follow(key, failure),
                 },
             );
+        let stage = Stage::Seeking(search);
         self.follows
             .table
-            .insert(key, Follow { asker, source, place, stage: Stage::Seeking(search) });
+            .insert(key, Follow { asker, source, place, stage, is_delivering: false });
     }
 
     fn find_start_again(&mut self, key: u64, deleted: Case, freshness: Freshness) {
@@ -164,36 +193,50 @@ impl Node {
     }
 
     fn deliver_cases(&mut self, key: u64) {
-        while let Some(Follow { asker, source, place, stage: Stage::Reading(window) }) =
-            self.follows.table.get_mut(&key)
-            && self.hosts.has_room(asker.host)
-        {
-            match window.take_due() {
-                Some((case, Ok(reply))) => {
-                    *place = Some(Place {
-                        number: case.number(),
-                        rift: Some(self.keys.rift(source.ship)),
-                    });
-                    let asker = asker.clone();
-                    self.reply(&asker, reply);
-                }
-                Some((case, Err(failure))) if failure.tag == DELETED => {
-                    self.find_start_again(key, case, Freshness::Shared);
-                }
-                Some((_, Err(failure))) => self.fail_follow(key, failure),
-                None => {
-                    let source = source.clone();
-                    return self
-                        .fill_window(key, &source)
-                        .unwrap_or_else(|it| self.fail_follow(key, it));
-                }
+        let follow = self.follows.table.get(&key).filter(|follow| !follow.is_delivering);
+        if let Some(follow) = follow.filter(|follow| self.takes_value(follow.asker.host)) {
+            let (host, source) = (follow.asker.host, follow.source.clone());
+            if !self.deliver_due(key) {
+                self.fill_window(key, host, &source).unwrap_or_else(|it| self.fail_follow(key, it));
             }
         }
     }
 
-    fn fill_window(&mut self, key: u64, series: &Source) -> Result<(), Failure> {
+    /// Returns whether the case that is due had come. Those after it follow by themselves.
+    fn deliver_due(&mut self, key: u64) -> bool {
+        let due = self.follows.window(key).and_then(Window::take_due);
+        let (Some((case, outcome)), Some(follow)) = (due, self.follows.table.get_mut(&key)) else {
+            return false;
+        };
+        match outcome {
+            Ok(Found { rift, path, jam }) => {
+                self.follows.early.remove(follow.pair(), jam.len() as u64);
+                follow.place = Some(Place { number: case.number(), rift: Some(rift) });
+                follow.is_delivering = true;
+                let asker = follow.asker.clone();
+                self.decode_value(asker.host, jam, move |node, value| {
+                    let Some(follow) = node.follows.table.get_mut(&key) else { return };
+                    follow.is_delivering = false;
+                    // What cannot go in a frame is the host's to read, by the path that it is told.
+                    let elsewhere = Reply::CaseAt { rift, case, path };
+                    node.reply(
+                        &asker,
+                        value.map_or(elsewhere, |value| Reply::Case { rift, case, value }),
+                    );
+                    node.deliver_cases(key);
+                });
+            }
+            Err(failure) if failure.tag == DELETED => {
+                self.find_start_again(key, case, Freshness::Shared);
+            }
+            Err(failure) => self.fail_follow(key, failure),
+        }
+        true
+    }
+
+    fn fill_window(&mut self, key: u64, host: u64, series: &Source) -> Result<(), Failure> {
         for case in self.follows.window(key).map(|window| window.missing()).unwrap_or_default() {
-            let read = self.read_case(key, case, series)?;
+            let read = self.read_case(key, host, case, series)?;
             self.follows.window(key).into_iter().for_each(|window| window.start(case, read));
         }
         if let Some(read) = self.follows.window(key).and_then(|window| window.due_read()) {
@@ -213,35 +256,47 @@ impl Node {
         });
     }
 
-    fn read_case(&mut self, key: u64, case: Case, series: &Source) -> Result<ReadKey, Failure> {
+    fn read_case(
+        &mut self,
+        key: u64,
+        host: u64,
+        case: Case,
+        series: &Source,
+    ) -> Result<ReadKey, Failure> {
         let source = Extension::of_case(case, &series.path).beside(series, self.ship())?;
         let (ship, path, asked_at) = (source.ship, source.path.clone(), self.now);
-        self.start_read(Plan::to_memory(source, MAX_NOUN_BYTES), move |node, fetched| {
-            let taken = node.now - asked_at;
-            node.follows.window(key).into_iter().for_each(|window| window.note_time(case, taken));
-            // What cannot go in a frame is the host's to read, by the path that it is told.
-            let rift = node.keys.rift(ship);
-            let elsewhere = Reply::CaseAt { rift, case, path };
-            match fetched {
-                Ok(fetched) => {
-                    let bytes = fetched.jam.len();
-                    node.decode_value(fetched.jam, move |node, value| {
-                        let reply =
-                            value.map_or(elsewhere, |value| Reply::Case { rift, case, value });
-                        node.take_case(key, case, Ok(reply), bytes);
-                    });
-                }
-                Err(failure) if failure.tag == "too-large" => {
-                    node.take_case(key, case, Ok(elsewhere), 0)
-                }
-                Err(failure) => node.take_case(key, case, Err(failure), 0),
-            }
-        })
+        self.start_read(
+            Plan::to_memory(source, MAX_NOUN_BYTES).owned_by(host),
+            move |node, fetched| {
+                let taken = node.now - asked_at;
+                node.follows
+                    .window(key)
+                    .into_iter()
+                    .for_each(|window| window.note_time(case, taken));
+                let jam = match fetched {
+                    Err(failure) if failure.tag == "too-large" => Ok(Vec::new()),
+                    fetched => fetched.map(|fetched| fetched.jam),
+                };
+                let rift = node.keys.rift(ship);
+                node.take_case(key, case, jam.map(|jam| Found { rift, path, jam }));
+            },
+        )
     }
 
-    fn take_case(&mut self, key: u64, case: Case, outcome: Result<Reply, Failure>, bytes: usize) {
-        if let Some(window) = self.follows.window(key) {
-            window.fill(case, outcome, bytes);
+    fn take_case(&mut self, key: u64, case: Case, outcome: Result<Found, Failure>) {
+        let Follows { table, early, .. } = &mut self.follows;
+        let Some(follow) = table.get_mut(&key) else { return };
+        let (pair, bytes) = (follow.pair(), outcome.as_ref().map_or(0, |found| found.jam.len()));
+        let Stage::Reading(window) = &mut follow.stage else { return };
+        // Its read has waited for the host already.
+        let goes_now = window.is_due(case) && !follow.is_delivering;
+        let may_wait = window.has_room_for(bytes) && early.admits(self.now, pair, bytes as u64);
+        if !goes_now && !may_wait {
+            window.put_off(case);
+        } else if window.fill(case, outcome) {
+            early.add(self.now, pair, bytes as u64);
+        }
+        if !(goes_now && self.deliver_due(key)) {
             self.deliver_cases(key);
         }
     }
@@ -256,7 +311,10 @@ impl Node {
         let follow = self.follows.table.remove(&key)?;
         match &follow.stage {
             Stage::Seeking(search) => drop(self.stop_search(*search)),
-            Stage::Reading(window) => window.reads().for_each(|read| self.cancel_read(read)),
+            Stage::Reading(window) => {
+                self.follows.early.remove(follow.pair(), window.held_bytes() as u64);
+                window.reads().for_each(|read| self.cancel_read(read));
+            }
         }
         Some(follow)
     }

@@ -10,7 +10,7 @@ use mesa_serf_proto::host::{Case, Failure, Reply, Source, Space, Span};
 use mesa_wire::Path;
 
 use crate::extension::{Extension, Kind, parse_pine};
-use crate::node::{Asker, Hosts, Node};
+use crate::node::{Asker, Node};
 use crate::read::{Plan, ReadKey};
 
 const MAX_ANSWER_BYTES: u64 = 64;
@@ -67,7 +67,8 @@ impl Bounds {
 
 impl Node {
     pub(crate) fn pine_for_host(&mut self, asker: Asker, source: Source) -> Result<(), Failure> {
-        Hosts::check_standing(self.follows.searches.len())?;
+        let open = self.follows.searches.values().map(|it| (it.asker.host, it.source.ship));
+        self.check_quota(open, &asker, &source)?;
         self.seek_span(asker.clone(), source.clone(), Freshness::Exact, move |node, span| {
             let reply = span.and_then(|span| {
                 let wave = Case::Wave(span.latest.max(span.oldest));

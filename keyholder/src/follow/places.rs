@@ -8,8 +8,10 @@ use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 
 use crate::node::{Asker, Node};
+use crate::read::Quota;
 use crate::records::{Database, Kind, Record};
 
+/// Their [`Quota`]. They outlast their hosts, so only their publishers are told apart.
 const MAX_PLACES: usize = 4096;
 
 pub(super) struct Places(BTreeMap<PlaceKey, SavedPlace>);
@@ -59,12 +61,15 @@ impl Node {
         place: Option<Place>,
     ) -> Result<(), Failure> {
         let (Places(places), key) = (&mut self.follows.places, PlaceKey::new(source, label));
+        let ships = places.keys().map(|key| (0, key.ship));
+        let has_room = places.contains_key(&key)
+            || Quota::admits_beside(self.now, MAX_PLACES, ships, (0, source.ship));
         match place {
             None => {
                 self.records.remove::<SavedPlace>(&key);
                 places.remove(&key);
             }
-            Some(_) if places.len() >= MAX_PLACES && !places.contains_key(&key) => {
+            Some(_) if !has_room => {
                 let text = format!(
                     "{MAX_PLACES} places are saved already; forget some with `mesa follow --forget`"
                 );

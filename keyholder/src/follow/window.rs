@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use mesa_serf_proto::host::{Case, Failure, Reply};
+use mesa_serf_proto::host::{Case, Failure};
+use mesa_wire::Path;
 
 use crate::read::ReadKey;
 
@@ -28,9 +29,17 @@ pub(super) struct Window {
     is_watched: bool,
 }
 
+/// A case that has been read. It is decoded only in its turn, as a noun can be much the larger.
+pub(super) struct Found {
+    pub(super) rift: u32,
+    pub(super) path: Path,
+    /// Empty if it is too large.
+    pub(super) jam: Vec<u8>,
+}
+
 enum Slot {
     Reading(ReadKey),
-    Ready { outcome: Result<Reply, Failure>, bytes: usize },
+    Ready(Result<Found, Failure>),
 }
 
 impl Window {
@@ -69,26 +78,39 @@ impl Window {
         }
     }
 
-    pub(super) fn fill(&mut self, case: Case, outcome: Result<Reply, Failure>, bytes: usize) {
-        // A read that was cancelled while its value was being decoded still comes back.
-        if self.slots.get(&case).and_then(Slot::read).is_none() {
-            return;
-        }
-        let held = |slot: &Slot| if let Slot::Ready { bytes, .. } = slot { *bytes } else { 0 };
-        if case == self.due
-            || self.slots.values().map(held).sum::<usize>() + bytes <= MAX_EARLY_BYTES
-        {
-            self.slots.insert(case, Slot::Ready { outcome, bytes });
-        } else {
+    pub(super) fn is_due(&self, case: Case) -> bool {
+        case == self.due
+    }
+
+    /// The jams that it holds.
+    pub(super) fn held_bytes(&self) -> usize {
+        let held =
+            |slot: &Slot| if let Slot::Ready(Ok(found)) = slot { found.jam.len() } else { 0 };
+        self.slots.values().map(held).sum()
+    }
+
+    pub(super) fn has_room_for(&self, bytes: usize) -> bool {
+        self.held_bytes() + bytes <= MAX_EARLY_BYTES
+    }
+
+    /// Returns whether the case was awaited. One whose read was cancelled as it ended is not.
+    pub(super) fn fill(&mut self, case: Case, outcome: Result<Found, Failure>) -> bool {
+        let slot = self.slots.get_mut(&case).filter(|slot| slot.read().is_some());
+        slot.map(|slot| *slot = Slot::Ready(outcome)).is_some()
+    }
+
+    /// Leaves a case that there is no room for to be read again, and reads fewer at once.
+    pub(super) fn put_off(&mut self, case: Case) {
+        if self.slots.get(&case).and_then(Slot::read).is_some() {
             self.slots.remove(&case);
             (self.latest, self.width) = (0, 1);
         }
     }
 
-    pub(super) fn take_due(&mut self) -> Option<(Case, Result<Reply, Failure>)> {
+    pub(super) fn take_due(&mut self) -> Option<(Case, Result<Found, Failure>)> {
         let slot = self.slots.first_entry().filter(|slot| *slot.key() == self.due)?;
-        let is_ready = matches!(slot.get(), Slot::Ready { .. });
-        let (case, Slot::Ready { outcome, .. }) = is_ready.then(|| slot.remove_entry())? else {
+        let is_ready = matches!(slot.get(), Slot::Ready(_));
+        let (case, Slot::Ready(outcome)) = is_ready.then(|| slot.remove_entry())? else {
             return None;
         };
         self.due = Case::Wave(case.number().saturating_add(1));
@@ -130,7 +152,7 @@ mod tests {
         let mut window = Window::new(Case::Wave(1), 2);
         window.missing().into_iter().zip(1..).for_each(|(case, read)| window.start(case, read));
         let due = [1, 1, 2].map(|number| {
-            window.fill(Case::Wave(number), Ok(Reply::Okay), 0);
+            window.fill(Case::Wave(number), Err(Failure::new("tag", "text")));
             window.take_due().map(|(case, _)| case.number())
         });
         assert_eq!(due, [Some(1), None, Some(2)]);

@@ -18,7 +18,9 @@ impl Node {
         if self.ask_by_fine_alone(key) {
             return Ok(());
         }
-        let Some(read) = self.reads.table.get(&key).filter(|read| read.done.is_some()) else {
+        let Some(read) =
+            self.reads.table.get(&key).filter(|read| read.done.is_some() && !read.is_whole)
+        else {
             return Ok(());
         };
         let Source { ship, space, ref path, ref via } = read.plan.source;
@@ -60,6 +62,7 @@ impl Node {
             self.reads.table.get_mut(&key).and_then(|read| read.asked.take())
         {
             self.reads.by_id.remove(&id);
+            self.reads.leave_line(key);
             self.order(Order::Finish { read: id, origin });
         }
     }

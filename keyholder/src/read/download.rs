@@ -7,7 +7,7 @@ use mesa_arena::Arena;
 use mesa_serf_proto::bundle::Header;
 use mesa_serf_proto::host::{Failure, Reply};
 use mesa_serf_proto::pipe::{Order, ReadId};
-use mesa_wire::lockstep::Hash;
+use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 
 use super::checker::{Checked, Checker, Frame, FrameBytes};
 use super::checkpoint::Checkpoint;
@@ -102,6 +102,8 @@ impl Node {
             (Some(download), _) if !download.checked.is_empty() => self.write_frames(key),
             (Some(download), _) if download.is_checking => {}
             _ if read.done.is_none() => self.retire(key),
+            _ if read.seat.is_evicted() => self.shelve(key),
+            _ if read.is_whole => self.offer_value(key),
             (Some(download), Some(message))
                 if (download.message, Some(download.vouched.topic.rift)) == (message, rift)
                     && download.sink.is_some() =>
@@ -134,9 +136,9 @@ impl Node {
     fn open_download(&mut self, key: ReadKey, message: Claimed) {
         self.drop_download(key);
         if !self.claim_room(key, message) {
-            self.reads.parked.insert(key);
             return;
         }
+        let shelved = self.take_off_shelf(key).filter(|shelved| shelved.is_start_of(message));
         let Some(read) = self.reads.table.get_mut(&key) else { return };
         let Some(asked @ Asked { accepted: Some(accepted), .. }) = &read.asked else { return };
         let vouched = message.header(&asked.topic, &accepted.head);
@@ -168,12 +170,35 @@ impl Node {
             has_stale_checkpoint: checkpoint.is_some(),
             generation: None,
         }));
-        match resumable {
-            Some((place, file)) => {
+        match (resumable, shelved) {
+            (Some((place, file)), _) => {
                 self.step(key, move || Recheck::start(message, cipher, place, file), Self::recheck)
             }
-            None if read.plan.stream.is_some() => self.open_stream(key),
-            None => self.advance(key),
+            (_, Some(shelved)) => self.unshelve(key, shelved),
+            _ if read.plan.stream.is_some() => self.open_stream(key),
+            _ => self.advance(key),
+        }
+    }
+
+    /// Returns whether a download has the label or the memory that it needs. If not, it waits.
+    fn claim_room(&mut self, key: ReadKey, Claimed { total_bytes, .. }: Claimed) -> bool {
+        let reads = &mut self.reads;
+        let Some(Read { plan, seat, .. }) = reads.table.get(&key) else { return false };
+        match plan.destination() {
+            Some(to) if *reads.labels.entry(to.label.clone()).or_insert(key) == key => return true,
+            Some(_) => drop(reads.parked.insert(key)),
+            None if total_bytes <= LEAF_BYTES as u64 || seat.holds(total_bytes) => return true,
+            None => reads.wait_for_memory(key, total_bytes),
+        }
+        false
+    }
+
+    fn drop_download(&mut self, key: ReadKey) {
+        let Some(read) = self.reads.table.get_mut(&key) else { return };
+        if read.download.take().is_some() {
+            read.plan.destination().map(|destination| self.reads.labels.remove(&destination.label));
+            self.reads.leave_room(key);
+            self.reads.note_room();
         }
     }
 
@@ -251,7 +276,7 @@ impl Node {
             (sink, step)
         };
         // One leaf into memory is less work than a trip to another thread.
-        if label.is_none() && total_bytes <= mesa_wire::lockstep::LEAF_BYTES as u64 {
+        if label.is_none() && total_bytes <= LEAF_BYTES as u64 {
             self.after_step(key, write(), Self::take_step);
         } else {
             self.step(key, write, Self::take_step);
@@ -259,6 +284,7 @@ impl Node {
     }
 
     fn take_step(&mut self, key: ReadKey, (sink, step): (Box<Sink>, Result<Step, Failure>)) {
+        self.reads.note_movement(self.now, key, true);
         let Some(read) = self.reads.table.get_mut(&key) else { return };
         let label = read.plan.destination().map(|destination| destination.label.clone());
         let is_wanted = read.done.is_some();
@@ -280,6 +306,13 @@ impl Node {
                 }
                 self.report_progress(key);
                 self.raise_limit(key);
+            }
+            Ok(Step::Finished(Fetched { jam, .. }))
+                if read.plan.owner.is_some() && jam.len() > LEAF_BYTES =>
+            {
+                (read.download, read.is_whole, read.value) = (None, true, Some(jam));
+                self.stop_inquiry(key);
+                self.withdraw(key, None);
             }
             Ok(Step::Finished(fetched)) => {
                 let fetched = Fetched { header: read.vouched.take(), ..fetched };
@@ -333,6 +366,8 @@ impl Node {
             );
         }
         self.drop_download(key);
+        self.reads.leave_room(key);
+        self.take_off_shelf(key);
         self.reads.table.remove(&key);
     }
 

@@ -4,18 +4,19 @@ use std::fs::File;
 use std::sync::Arc;
 
 use mesa_serf_proto::host::{Download, Failure, Reply, RequestId, SaveForm, Source};
-use mesa_wire::{Noun, Path, Ship};
+use mesa_wire::{Path, Ship};
 
-use super::{Destination, Fetched, Label, Plan, ReadKey, Reads, Target};
+use super::{Destination, Fetched, Label, Plan, Quota, ReadKey, Reads, Target};
 use crate::error::disk_failure;
-use crate::node::{Asker, Node, Turn};
-use crate::store::{BundleBody, INLINE_BYTES};
+use crate::node::{Asker, Node};
+use crate::store::BundleBody;
 
 /// The longest jam that goes to a host as a noun. It leaves room in a frame for the envelope.
 pub(crate) const MAX_NOUN_BYTES: u64 = 32 << 20;
 
-/// Each save or stream holds a descriptor.
+/// The [`Quota`] of saves and streams, each of which holds a descriptor.
 const MAX_SAVES: usize = 256;
+/// That of checkpoints. They outlast their hosts, so only their publishers are told apart.
 const MAX_CHECKPOINTS: usize = 4096;
 const MAX_LISTED: usize = 4096;
 
@@ -59,14 +60,6 @@ impl Reads {
         downloads
     }
 
-    pub(super) fn check_room_for_file(&self) -> Result<(), Failure> {
-        if self.with_files.len() < MAX_SAVES {
-            return Ok(());
-        }
-        let text = format!("{MAX_SAVES} downloads are under way; finish or cancel some");
-        Err(Failure::new("limit", text))
-    }
-
     fn keys_of(&self, host: u64, id: Option<&RequestId>) -> Vec<ReadKey> {
         let first = Asker { host, id: id.cloned().unwrap_or(0u32.into()) };
         let matches = |asker: &Asker| asker.host == host && id.is_none_or(|id| asker.id == *id);
@@ -87,43 +80,12 @@ impl Node {
     ) -> Result<(), Failure> {
         let plan = Plan::to_memory(source, MAX_NOUN_BYTES).for_host(asker.clone(), progress);
         self.start_read(plan, move |node, fetched| match fetched {
-            Ok(fetched) => node.decode_value(fetched.jam, move |node, value| {
+            Ok(fetched) => node.decode_value(asker.host, fetched.jam, move |node, value| {
                 node.conclude(&asker, value.map(|value| Reply::Sage { value }));
             }),
             Err(failure) => node.conclude(&asker, Err(failure)),
         })
         .map(drop)
-    }
-
-    /// Gives `then` the `[mark noun]` in a jam.
-    pub(crate) fn decode_value(
-        &mut self,
-        jam: Vec<u8>,
-        then: impl FnOnce(&mut Node, Result<Noun, Failure>) + Send + 'static,
-    ) {
-        let bytes = jam.len();
-        let decode = move || {
-            let unusable = |cause: &dyn std::fmt::Display| {
-                Failure::new(
-                    "value",
-                    format!("the value cannot be decoded: {cause}; save it as a jam"),
-                )
-            };
-            let value = Noun::cue(&jam).map_err(|error| unusable(&error))?;
-            if value.as_cell().is_some() { Ok(value) } else { Err(unusable(&"it has no mark")) }
-        };
-        if bytes <= INLINE_BYTES {
-            return then(self, decode());
-        }
-        self.reads.reserved_bytes += bytes as u64;
-        self.in_turn(Turn::Decoding, move |node| {
-            node.work(decode, move |node, value| {
-                node.end_turn(&Turn::Decoding);
-                node.reads.reserved_bytes -= bytes as u64;
-                node.reads.note_room();
-                then(node, value);
-            });
-        });
     }
 
     /// With no `form`, the file becomes a bundle.
@@ -143,11 +105,12 @@ impl Node {
             ));
         }
         let is_new = !self.reads.checkpoints.contains_key(&Label::Host(label.clone()));
-        if is_new && self.reads.checkpoints.len() >= MAX_CHECKPOINTS {
+        let ships = self.reads.checkpoints.values().map(|checkpoint| (0, checkpoint.ship));
+        if is_new && !Quota::admits_beside(self.now, MAX_CHECKPOINTS, ships, (0, source.ship)) {
             let text = format!("{MAX_CHECKPOINTS} downloads are unfinished; finish or cancel some");
             return Err(Failure::new("limit", text));
         }
-        self.reads.check_room_for_file()?;
+        self.check_room_for_file(&asker, &source)?;
         let file =
             self.disk.adopt(file).map_err(|error| disk_failure("write to the file", &error))?;
         let bundle = form.is_none().then(|| Arc::new(BundleBody(file.clone())));
@@ -177,6 +140,19 @@ impl Node {
             })?;
         self.reads.saves.insert(label, key);
         Ok(())
+    }
+
+    pub(super) fn check_room_for_file(
+        &self,
+        asker: &Asker,
+        source: &Source,
+    ) -> Result<(), Failure> {
+        let open = self.reads.with_files.values().copied();
+        if Quota::admits_beside(self.now, MAX_SAVES, open, (asker.host, source.ship)) {
+            return Ok(());
+        }
+        let text = format!("{MAX_SAVES} downloads are under way; finish or cancel some");
+        Err(Failure::new("limit", text))
     }
 
     pub(crate) fn pace(&mut self, target: &Asker, bytes: u64) {

@@ -1,8 +1,11 @@
 //! Asking a publisher why a read gets no answer. The read itself goes on meanwhile.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use mesa_arena::Shares;
 use mesa_serf_proto::host::{Failure, Source, Space, Wait};
+use mesa_wire::Ship;
 
 use super::{Plan, ReadKey};
 use crate::clock::TICKS_A_SECOND;
@@ -16,16 +19,33 @@ pub(crate) const DELETED: &str = "deleted";
 const DELAY: Duration = Duration::from_secs(1);
 /// The questions are dated afresh this often, and readers within one such period share names.
 const ROUND_SECONDS: u64 = 10;
-/// Past this many reads with questions out, others sit the round out.
-const MAX_INQUIRIES: usize = 1024;
+/// The reads of one ship that may have questions out. Other ships share as many again.
+const MAX_INQUIRIES: u64 = 1024;
 const MAX_ANSWER_BYTES: u64 = 64;
+
+pub(super) struct Inquiries {
+    /// For each read that asks, its publisher and the reads that do the asking.
+    questions: BTreeMap<ReadKey, (Ship, Vec<ReadKey>)>,
+    shares: Shares<Ship>,
+    /// The reads that wait to ask, by their publishers and their tickets.
+    line: BTreeMap<(Ship, u64), ReadKey>,
+}
 
 #[derive(Default)]
 pub(super) struct Inquiry {
     reasons: &'static [Kind],
     is_silent: bool,
-    /// Rises when it stops, so that its timers lapse.
+    /// Rises when it stops or asks, so that its timers lapse.
     epoch: u32,
+    /// Its place in line.
+    ticket: Option<u64>,
+}
+
+impl Inquiries {
+    pub(super) fn new() -> Self {
+        let shares = Shares::new(2 * MAX_INQUIRIES, Duration::ZERO);
+        Self { questions: BTreeMap::new(), shares, line: BTreeMap::new() }
+    }
 }
 
 impl Inquiry {
@@ -59,6 +79,9 @@ impl Node {
         if let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.inquiry.is_silent) {
             (read.inquiry.is_silent, read.inquiry.epoch) =
                 (false, read.inquiry.epoch.wrapping_add(1));
+            if let Some(ticket) = read.inquiry.ticket.take() {
+                self.reads.inquiries.line.remove(&(read.plan.source.ship, ticket));
+            }
             self.cancel_questions(key);
         }
     }
@@ -68,19 +91,38 @@ impl Node {
         let started = epoch(self);
         self.after(delay, move |node| {
             if epoch(node) == started {
-                node.ask_questions(key);
+                node.start_round(key);
             }
         });
     }
 
-    fn ask_questions(&mut self, key: ReadKey) {
+    /// Sends a read to the back of its publisher's line, and has those at the front ask.
+    fn start_round(&mut self, key: ReadKey) {
         self.cancel_questions(key);
-        let Some(read) = self.reads.table.get(&key) else { return };
+        let next_ticket = self.reads.next_number();
+        let Some(read) = self.reads.table.get_mut(&key) else { return };
+        let (ship, ticket) =
+            (read.plan.source.ship, *read.inquiry.ticket.get_or_insert(next_ticket));
+        self.reads.inquiries.line.insert((ship, ticket), key);
+        while self.reads.inquiries.shares.admits(self.now, ship, 1) {
+            let line = &mut self.reads.inquiries.line;
+            let first = line.extract_if((ship, 0)..=(ship, u64::MAX), |_, _| true).next();
+            let Some((_, first)) = first else { break };
+            self.ask_questions(first);
+        }
+        if self.reads.inquiries.line.contains_key(&(ship, ticket)) {
+            self.inquire_after(key, Duration::from_secs(ROUND_SECONDS));
+        }
+    }
+
+    fn ask_questions(&mut self, key: ReadKey) {
+        let Some(read) = self.reads.table.get_mut(&key) else { return };
+        (read.inquiry.ticket, read.inquiry.epoch) = (None, read.inquiry.epoch.wrapping_add(1));
         let (subject, mut reasons) = (read.plan.source.clone(), read.inquiry.reasons.to_vec());
         self.inquire_after(key, Duration::from_secs(ROUND_SECONDS));
         // Only a private read says who is asking, so only that can be refused.
         reasons.retain(|&reason| reason != Kind::Deny || subject.space == Space::Private);
-        if reasons.is_empty() || self.reads.questions.len() >= MAX_INQUIRIES {
+        if reasons.is_empty() {
             return;
         }
         // Sealed questions look alike, and their order must not show which was answered.
@@ -90,7 +132,8 @@ impl Node {
         // A path that leaves no room for the date goes unexplained.
         let ask = |reason| self.ask_question(key, reason, date, &subject).ok();
         let questions = reasons.into_iter().filter_map(ask).collect();
-        self.reads.questions.insert(key, questions);
+        self.reads.inquiries.questions.insert(key, (subject.ship, questions));
+        self.reads.inquiries.shares.add(self.now, subject.ship, 1);
     }
 
     fn ask_question(
@@ -104,7 +147,7 @@ impl Node {
         let plan = Plan { is_question: true, ..Plan::to_memory(source, MAX_ANSWER_BYTES) };
         let (ship, path) = (subject.ship, subject.path.clone());
         self.start_read(plan, move |node, fetched| {
-            let is_current = node.reads.questions.contains_key(&key);
+            let is_current = node.reads.inquiries.questions.contains_key(&key);
             if !is_current || !fetched.is_ok_and(|fetched| fetched.jam == reason.constant()) {
                 return;
             }
@@ -129,8 +172,9 @@ impl Node {
     }
 
     fn cancel_questions(&mut self, key: ReadKey) {
-        for question in self.reads.questions.remove(&key).unwrap_or_default() {
-            self.cancel_read(question);
+        if let Some((ship, questions)) = self.reads.inquiries.questions.remove(&key) {
+            self.reads.inquiries.shares.remove(ship, 1);
+            questions.into_iter().for_each(|question| self.cancel_read(question));
         }
     }
 }

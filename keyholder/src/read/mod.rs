@@ -2,18 +2,22 @@
 //!
 //! A read is first `asking`: the driver seeks a first page, and we authenticate it. It then becomes
 //! a `download`, whose frames go through a `checker` and a `sink` into memory or into a file with a `checkpoint`.
+//! Memory is shared out as `room`, and a read that loses it waits on the `shelf`.
 
 mod asking;
 mod checker;
 mod checkpoint;
+mod delivery;
 mod download;
 mod file_output;
 mod fine;
 mod hosts;
 mod inquiry;
 mod layout;
+mod quota;
 mod replica;
 mod room;
+mod shelf;
 mod silence;
 mod sink;
 mod stream;
@@ -29,11 +33,12 @@ use download::Download;
 pub(crate) use fine::FineReads;
 pub(crate) use hosts::MAX_NOUN_BYTES;
 pub(crate) use inquiry::DELETED;
-use mesa_arena::{Arena, Pool};
+use mesa_arena::{Arena, Pool, Shares};
 use mesa_serf_proto::bundle::Header;
 use mesa_serf_proto::host::{Failure, SaveForm, Source};
 use mesa_serf_proto::pipe::{Head, Origin, ReadId, Topic};
 use mesa_wire::Ship;
+pub(crate) use quota::Quota;
 pub(crate) use sink::Fetched;
 
 use crate::disk::DiskFile;
@@ -41,7 +46,7 @@ use crate::keys::Inbound;
 use crate::node::{Asker, Node};
 use crate::records::Database;
 
-/// The most reads that hosts may have open. Flows have their own limits.
+/// The [`Quota`] of hosts' reads. Flows have their own limits.
 const MAX_HOST_READS: usize = 65_536;
 
 /// The memory for frames that wait to be written, unless two frames need more.
@@ -55,24 +60,25 @@ pub(crate) struct Reads {
     by_id: BTreeMap<ReadId, ReadKey>,
     by_ship: BTreeSet<(Ship, ReadKey)>,
     by_asker: BTreeSet<(Asker, ReadKey)>,
+    quota: Quota,
     /// The open read for each label that a host has given.
     saves: BTreeMap<String, ReadKey>,
     /// The reads that hold a host's file open.
-    with_files: BTreeSet<(u64, ReadKey)>,
+    with_files: BTreeMap<ReadKey, (u64, Ship)>,
     /// Paced saves that are whole, with their lengths, until their hosts have used all of them.
     draining: BTreeMap<Asker, (Label, u64)>,
     /// Which read is writing under each label. One that is over may still be.
     labels: BTreeMap<Label, ReadKey>,
-    /// Reads that have their first page, and wait for memory or for their label.
+    /// Reads that have their first page, and wait for their label.
     parked: BTreeSet<ReadKey>,
     has_room_changed: bool,
-    /// The bytes promised to downloads into memory.
-    reserved_bytes: u64,
+    rooms: room::Rooms,
+    shelf: Shares<room::Holder>,
+    deliveries: delivery::Deliveries,
     last_number: u64,
     checkpoints: BTreeMap<Label, Checkpoint>,
     silences: silence::Silences,
-    /// For each read that asks why it has no answer, the reads that do the asking.
-    questions: BTreeMap<ReadKey, Vec<ReadKey>>,
+    inquiries: inquiry::Inquiries,
     frame_bytes: usize,
     pool: Pool,
 }
@@ -83,6 +89,8 @@ pub(crate) struct Plan {
     target: Target,
     /// The request that it serves, and whether that hears of progress.
     host: Option<(Asker, bool)>,
+    /// The host that the value is for, even if it did not ask for this very read.
+    owner: Option<u64>,
     /// A command to send with each peek, if the value is its ack.
     poke: Option<(Topic, Head)>,
     /// Whether the value is a comet's attestation, which brings the keys that check it.
@@ -132,6 +140,11 @@ struct Read {
     /// What its first page claimed, if that is not all of it or it is to be a bundle.
     vouched: Option<Box<Header>>,
     inquiry: inquiry::Inquiry,
+    seat: room::Seat,
+    shelved: Option<Box<shelf::Shelved>>,
+    /// Whether it has all of its jam, in `value` or on the shelf, and waits only for its host.
+    is_whole: bool,
+    value: Option<Vec<u8>>,
 }
 
 struct Asked {
@@ -158,6 +171,7 @@ impl Plan {
             source,
             target: Target::Memory { max_bytes },
             host: None,
+            owner: None,
             poke: None,
             is_attestation: false,
             is_question: false,
@@ -176,7 +190,11 @@ impl Plan {
     }
 
     pub(crate) fn for_host(self, asker: Asker, with_progress: bool) -> Self {
-        Self { host: Some((asker, with_progress)), ..self }
+        Self { owner: Some(asker.host), host: Some((asker, with_progress)), ..self }
+    }
+
+    pub(crate) fn owned_by(self, host: u64) -> Self {
+        Self { owner: Some(host), ..self }
     }
 
     pub(crate) fn telling(self, asker: Asker) -> Self {
@@ -189,6 +207,10 @@ impl Plan {
 
     fn destination(&self) -> Option<&Destination> {
         if let Target::File(destination) = &self.target { Some(destination) } else { None }
+    }
+
+    fn holder(&self) -> room::Holder {
+        (self.owner, self.source.ship)
     }
 
     /// Who hears that it is held up.
@@ -212,16 +234,19 @@ impl Reads {
             by_ship: BTreeSet::new(),
             by_asker: BTreeSet::new(),
             saves: BTreeMap::new(),
-            with_files: BTreeSet::new(),
+            with_files: BTreeMap::new(),
+            quota: Quota::new(MAX_HOST_READS),
             draining: BTreeMap::new(),
             labels: BTreeMap::new(),
             parked: BTreeSet::new(),
             has_room_changed: false,
-            reserved_bytes: 0,
+            rooms: room::Rooms::new(),
+            shelf: Shares::new(shelf::MAX_SHELVED_BYTES, room::PATIENCE),
+            deliveries: delivery::Deliveries::default(),
             last_number: 0,
             checkpoints: database.all::<Checkpoint>()?.into_iter().collect(),
             silences: silence::Silences::new(),
-            questions: BTreeMap::new(),
+            inquiries: inquiry::Inquiries::new(),
             frame_bytes,
             pool: Pool::new(FRAME_BUDGET_BYTES.max(2 * Pool::cost([frame_bytes]))),
         })
@@ -247,11 +272,13 @@ impl Reads {
         self.has_room_changed = true;
     }
 
-    pub(crate) fn tables(&self) -> [(&'static str, usize); 3] {
+    pub(crate) fn tables(&self) -> [(&'static str, usize); 5] {
         [
             ("open_reads", self.table.len()),
             ("checkpoints", self.checkpoints.len()),
             ("frame_bytes", self.pool.used_bytes()),
+            ("read_memory_bytes", self.rooms.used_bytes() as usize),
+            ("shelved_bytes", self.shelf.used() as usize),
         ]
     }
 
@@ -269,7 +296,8 @@ impl Node {
         done: impl FnOnce(&mut Node, Result<Fetched, Failure>) + Send + 'static,
     ) -> Result<ReadKey, Failure> {
         let reads = &mut self.reads;
-        if plan.host.is_some() && reads.by_asker.len() >= MAX_HOST_READS {
+        let pair = plan.host.as_ref().map(|(asker, _)| (asker.host, plan.source.ship));
+        if pair.is_some_and(|pair| !reads.quota.admits(self.now, pair)) {
             return Err(Failure::new(
                 "limit",
                 format!("{MAX_HOST_READS} reads are already open; cancel some"),
@@ -278,8 +306,8 @@ impl Node {
         let key = reads.next_number();
         reads.by_ship.insert((plan.source.ship, key));
         reads.by_asker.extend(plan.host.as_ref().map(|(asker, _)| (asker.clone(), key)));
-        let host = plan.destination().and(plan.host.as_ref());
-        reads.with_files.extend(host.map(|(asker, _)| (asker.host, key)));
+        pair.into_iter().for_each(|pair| reads.quota.add(self.now, pair, 1));
+        reads.with_files.extend(plan.destination().and(pair).map(|pair| (key, pair)));
         let done: Done = Box::new(done);
         let read = Read {
             inquiry: inquiry::Inquiry::for_plan(&plan),
@@ -292,6 +320,10 @@ impl Node {
             is_busy: false,
             is_waiting: false,
             disturbances: 0,
+            seat: room::Seat::default(),
+            shelved: None,
+            is_whole: false,
+            value: None,
         };
         reads.table.insert(key, read);
         self.ask(key).inspect_err(|_| self.cancel_read(key))?;
@@ -346,8 +378,10 @@ impl Node {
         }
         if let Some((asker, _)) = &plan.host {
             self.reads.by_asker.remove(&(asker.clone(), key));
-            self.reads.with_files.remove(&(asker.host, key));
+            self.reads.quota.remove((asker.host, plan.source.ship));
+            self.reads.with_files.remove(&key);
         }
+        plan.owner.into_iter().for_each(|host| self.reads.deliveries.forget(host, key));
         self.advance(key);
         Some(done)
     }

@@ -1,48 +1,290 @@
-//! What a download must have to itself before it starts: its file's label, or a share of memory.
+//! Sharing out memory among the reads into it.
 
-use super::sink::Claimed;
-use super::{Read, ReadKey};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use mesa_arena::{Claim, Shares};
+use mesa_wire::Ship;
+
+use super::{ReadKey, Reads};
 use crate::node::Node;
 
-/// The memory that downloads into memory share. Small ones have more besides, so that they do not
-/// wait for large ones.
+/// Small reads have memory of their own, so that they do not wait for large ones.
 const MEMORY_BUDGET_BYTES: u64 = 64 << 20;
-const SMALL_MEMORY_BUDGET_BYTES: u64 = MEMORY_BUDGET_BYTES + (16 << 20);
+const SMALL_MEMORY_BUDGET_BYTES: u64 = 16 << 20;
 const SMALL_BYTES: u64 = 1 << 20;
+/// Whatever more than this is in hosts' connections comes out of the large reads' budget.
+const UNREAD_ALLOWANCE_BYTES: u64 = 64 << 20;
+
+/// Reads that get no frame for this long have stalled.
+pub(super) const PATIENCE: Duration = Duration::from_secs(2);
+/// Each time that a read loses its memory with nothing to show, it waits twice as long before it
+/// takes another's. So on a path too slow for the patience, one read still finishes a frame.
+const MAX_DOUBLINGS: u32 = 8;
+
+/// One host's reads of one ship. The node's own have no host.
+pub(super) type Holder = (Option<u64>, Ship);
+
+pub(super) struct Rooms {
+    /// For small reads, then for large ones.
+    rooms: [Room; 2],
+    /// What hosts' connections hold.
+    unread_bytes: u64,
+    /// Whether a read waits that nothing but less of that would make room for.
+    is_crowded_out: bool,
+    wakes_at: Option<Instant>,
+}
+
+/// A read's part in that.
+#[derive(Default)]
+pub(super) struct Seat {
+    state: State,
+    bytes: u64,
+    setbacks: u32,
+    displaces_from: Option<Instant>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum State {
+    #[default]
+    Absent,
+    /// In its holder's line, behind reads with fewer setbacks than this.
+    Waiting(u32),
+    Holding,
+    /// It gives its memory back once its jobs are done.
+    Evicted,
+}
+
+struct Room {
+    shares: Shares<Holder>,
+    holding: BTreeSet<(Holder, ReadKey)>,
+    /// Those of them whose publisher has stopped answering.
+    silent: BTreeSet<(Holder, ReadKey)>,
+    lines: BTreeMap<Holder, Line>,
+    has_eviction: bool,
+    /// Values that are read, and on their way to a host's connection.
+    leaving_bytes: u64,
+}
+
+struct Line {
+    /// Lines are served from the lowest, and each goes to the back when it has been.
+    ticket: u64,
+    reads: BTreeSet<(u32, ReadKey)>,
+}
+
+impl Rooms {
+    pub(super) fn new() -> Self {
+        let rooms = [SMALL_MEMORY_BUDGET_BYTES, MEMORY_BUDGET_BYTES].map(|bytes| Room {
+            shares: Shares::new(bytes, PATIENCE),
+            holding: BTreeSet::new(),
+            silent: BTreeSet::new(),
+            lines: BTreeMap::new(),
+            has_eviction: false,
+            leaving_bytes: 0,
+        });
+        Self { rooms, unread_bytes: 0, is_crowded_out: false, wakes_at: None }
+    }
+
+    pub(super) fn used_bytes(&self) -> u64 {
+        self.rooms.iter().map(|room| room.shares.used() + room.leaving_bytes).sum()
+    }
+
+    /// The count of leaving bytes that a value of this size belongs in.
+    pub(super) fn leaving_bytes(&mut self, bytes: u64) -> &mut u64 {
+        &mut self.rooms[class(bytes)].leaving_bytes
+    }
+}
+
+impl Seat {
+    pub(super) fn holds(&self, bytes: u64) -> bool {
+        self.state == State::Holding && self.bytes >= bytes
+    }
+
+    pub(super) fn is_evicted(&self) -> bool {
+        self.state == State::Evicted
+    }
+}
+
+impl Reads {
+    /// Hosts' connections now hold this much. Returns whether that may let a read start.
+    pub(crate) fn note_unread(&mut self, bytes: u64) -> bool {
+        let before = std::mem::replace(&mut self.rooms.unread_bytes, bytes);
+        let has_freed = bytes < before && before > UNREAD_ALLOWANCE_BYTES;
+        let is_news = has_freed && !self.rooms.rooms[1].lines.is_empty();
+        if has_freed {
+            (self.has_room_changed, self.rooms.is_crowded_out) = (true, false);
+        }
+        is_news
+    }
+
+    /// Whether a read cannot start until hosts' connections hold less.
+    pub(crate) fn is_crowded_out(&self) -> bool {
+        self.rooms.is_crowded_out
+    }
+
+    /// Puts a read in line for memory. It is advanced once it has that.
+    pub(super) fn wait_for_memory(&mut self, key: ReadKey, bytes: u64) {
+        self.leave_room(key);
+        let ticket = self.next_number();
+        let Some(read) = self.table.get_mut(&key) else { return };
+        let seat = &mut read.seat;
+        (seat.state, seat.bytes) = (State::Waiting(seat.setbacks), bytes);
+        let line = self.rooms.rooms[class(bytes)].lines.entry(read.plan.holder());
+        line.or_insert(Line { ticket, reads: BTreeSet::new() }).reads.insert((seat.setbacks, key));
+        self.has_room_changed = true;
+    }
+
+    pub(super) fn leave_line(&mut self, key: ReadKey) {
+        if self.table.get(&key).is_some_and(|read| matches!(read.seat.state, State::Waiting(_))) {
+            self.leave_room(key);
+        }
+    }
+
+    /// Gives back a read's memory, or its place in line.
+    pub(super) fn leave_room(&mut self, key: ReadKey) {
+        let Some(read) = self.table.get_mut(&key) else { return };
+        let (holder, room) = (read.plan.holder(), &mut self.rooms.rooms[class(read.seat.bytes)]);
+        match std::mem::take(&mut read.seat.state) {
+            State::Absent => return,
+            State::Waiting(setbacks) => {
+                if let Some(line) = room.lines.get_mut(&holder)
+                    && line.reads.remove(&(setbacks, key))
+                    && line.reads.is_empty()
+                {
+                    room.lines.remove(&holder);
+                }
+            }
+            state => {
+                room.shares.remove(holder, read.seat.bytes);
+                room.holding.remove(&(holder, key));
+                room.silent.remove(&(holder, key));
+                room.has_eviction &= state != State::Evicted;
+            }
+        }
+        self.has_room_changed = true;
+    }
+
+    /// A read has had a frame, or with `false`, has had no answer for a moment.
+    pub(super) fn note_movement(&mut self, now: Instant, key: ReadKey, has_moved: bool) {
+        let read = self.table.get_mut(&key).filter(|read| read.seat.state == State::Holding);
+        let Some(read) = read else { return };
+        let (holder, room) = (read.plan.holder(), &mut self.rooms.rooms[class(read.seat.bytes)]);
+        if has_moved {
+            read.seat.setbacks = 0;
+            room.shares.progress(now, holder);
+            room.silent.remove(&(holder, key));
+        } else {
+            room.silent.insert((holder, key));
+            self.has_room_changed = true;
+        }
+    }
+}
 
 impl Node {
+    /// Goes on with the reads that waited for memory, a label or their host.
     pub(crate) fn unpark_reads(&mut self) {
-        if std::mem::take(&mut self.reads.has_room_changed) {
+        while std::mem::take(&mut self.reads.has_room_changed) {
+            // A value counts as leaving only once the work that this defers has run.
+            if self.hand_over_values() {
+                return self.reads.note_room();
+            }
             std::mem::take(&mut self.reads.parked).into_iter().for_each(|key| self.advance(key));
+            self.reads.rooms.is_crowded_out = false;
+            (0..2).for_each(|class| self.serve_lines(class));
         }
     }
 
-    /// Takes the label or the memory that a download needs, and returns whether it could.
-    pub(super) fn claim_room(&mut self, key: ReadKey, message: Claimed) -> bool {
-        let reads = &mut self.reads;
-        let Some(Read { plan, .. }) = reads.table.get(&key) else { return false };
-        if let Some(destination) = plan.destination() {
-            return *reads.labels.entry(destination.label.clone()).or_insert(key) == key;
+    /// Gives each line one turn.
+    fn serve_lines(&mut self, class: usize) {
+        let lines = self.reads.rooms.rooms[class].lines.iter();
+        let mut holders: Vec<_> = lines.map(|(&holder, line)| (line.ticket, holder)).collect();
+        holders.retain(|(_, (host, _))| host.is_none_or(|host| self.hosts.has_room(host)));
+        holders.sort_unstable();
+        // Once one that has nothing must wait, those that have some leave what comes free to it.
+        let mut is_one_starving = false;
+        for (_, holder) in holders {
+            let room = &self.reads.rooms.rooms[class];
+            let has_some = room.shares.held(holder) > 0;
+            if let Some(&(setbacks, key)) = room.lines.get(&holder).and_then(|it| it.reads.first())
+                && !(has_some && is_one_starving)
+                && !self.seat(key)
+            {
+                is_one_starving |= !has_some && setbacks == 0;
+            }
         }
-        let bytes = message.total_bytes;
-        let budget =
-            if bytes <= SMALL_BYTES { SMALL_MEMORY_BUDGET_BYTES } else { MEMORY_BUDGET_BYTES };
-        let host_has_room =
-            plan.host.as_ref().is_none_or(|(asker, _)| self.hosts.has_room(asker.host));
-        let is_leaf = bytes <= mesa_wire::lockstep::LEAF_BYTES as u64;
-        let has_room = is_leaf || host_has_room && reads.reserved_bytes + bytes <= budget;
-        reads.reserved_bytes += if has_room { bytes } else { 0 };
-        has_room
     }
 
-    pub(super) fn drop_download(&mut self, key: ReadKey) {
-        let reads = &mut self.reads;
-        let Some(read) = reads.table.get_mut(&key) else { return };
-        let Some(download) = read.download.take() else { return };
-        match read.plan.destination() {
-            Some(destination) => drop(reads.labels.remove(&destination.label)),
-            None => reads.reserved_bytes -= download.message.total_bytes,
+    /// Gives a waiting read its memory, evicting others if it may, and returns whether it could.
+    fn seat(&mut self, key: ReadKey) -> bool {
+        let now = self.now;
+        while let Some(read) = self.reads.table.get(&key) {
+            let (holder, Seat { bytes, displaces_from, .. }) = (read.plan.holder(), &read.seat);
+            let (bytes, rooms) = (*bytes, &mut self.reads.rooms);
+            let is_large = bytes > SMALL_BYTES;
+            let unread_bytes = rooms.unread_bytes.saturating_sub(UNREAD_ALLOWANCE_BYTES);
+            let needed_bytes = bytes + if is_large { unread_bytes } else { 0 };
+            rooms.is_crowded_out |= needed_bytes > MEMORY_BUDGET_BYTES;
+            let room = &rooms.rooms[class(bytes)];
+            let victim = match room.shares.claim(now, holder, needed_bytes + room.leaving_bytes) {
+                Claim::Granted => {
+                    self.grant(key, holder, bytes);
+                    return true;
+                }
+                _ if room.has_eviction => return false,
+                _ if displaces_from.is_some_and(|from| now < from) => {
+                    self.unpark_at(*displaces_from);
+                    return false;
+                }
+                Claim::TakeFrom(giver) => {
+                    newest(&room.silent, giver).or_else(|| newest(&room.holding, giver))
+                }
+                Claim::Wait => newest(&room.silent, holder),
+            };
+            let Some(victim) = victim else {
+                let next_stall = room.shares.next_stall(now);
+                self.unpark_at(next_stall);
+                return false;
+            };
+            self.evict_read(victim);
         }
-        reads.note_room();
+        false
     }
+
+    fn grant(&mut self, key: ReadKey, holder: Holder, bytes: u64) {
+        self.reads.leave_room(key);
+        let ticket = self.reads.next_number();
+        let room = &mut self.reads.rooms.rooms[class(bytes)];
+        room.lines.entry(holder).and_modify(|line| line.ticket = ticket);
+        room.shares.add(self.now, holder, bytes);
+        room.holding.insert((holder, key));
+        self.reads.table.entry(key).and_modify(|read| read.seat.state = State::Holding);
+        self.advance(key);
+    }
+
+    fn evict_read(&mut self, key: ReadKey) {
+        let Some(seat) = self.reads.table.get_mut(&key).map(|read| &mut read.seat) else { return };
+        seat.displaces_from = Some(self.now + PATIENCE * (1 << seat.setbacks));
+        (seat.state, seat.setbacks) = (State::Evicted, MAX_DOUBLINGS.min(seat.setbacks + 1));
+        self.reads.rooms.rooms[class(seat.bytes)].has_eviction = true;
+        self.withdraw(key, None);
+        self.advance(key);
+    }
+
+    fn unpark_at(&mut self, at: Option<Instant>) {
+        let wakes_at = &mut self.reads.rooms.wakes_at;
+        let Some(at) = at.filter(|&at| wakes_at.is_none_or(|set| at < set)) else { return };
+        *wakes_at = Some(at);
+        self.after(at - self.now, move |node| {
+            node.reads.rooms.wakes_at.take_if(|set| *set == at);
+            node.reads.note_room();
+        });
+    }
+}
+
+fn class(bytes: u64) -> usize {
+    usize::from(bytes > SMALL_BYTES)
+}
+
+fn newest(reads: &BTreeSet<(Holder, ReadKey)>, holder: Holder) -> Option<ReadKey> {
+    reads.range((holder, 0)..=(holder, ReadKey::MAX)).next_back().map(|&(_, key)| key)
 }

@@ -69,6 +69,7 @@ impl Node {
             }
         };
         self.tell_of_wait(key, Wait::Silence, text);
+        self.reads.note_movement(self.now, key, false);
         self.start_inquiry(key);
         self.fall_back_to_fine(key);
         self.doubt(ship);

@@ -129,6 +129,15 @@ impl Sink {
         if let Output::File(output) = &self.output { output.filled_bytes() } else { 0 }
     }
 
+    /// Exchanges what it holds in memory for `other`.
+    pub(super) fn swap_jam(&mut self, other: Vec<u8>) -> Vec<u8> {
+        if let Output::Memory(jam) = &mut self.output {
+            std::mem::replace(jam, other)
+        } else {
+            other
+        }
+    }
+
     /// Goes on from `place`, with no look at what its file holds before that.
     pub(super) fn skip_to(&mut self, place: Place) -> io::Result<()> {
         let Output::File(output) = &mut self.output else { return Ok(()) };

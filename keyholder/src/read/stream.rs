@@ -49,7 +49,7 @@ impl Node {
         bookmark: Option<Atom>,
         file: File,
     ) -> Result<(), Failure> {
-        self.reads.check_room_for_file()?;
+        self.check_room_for_file(&asker, &source)?;
         let bytes = ahead_bytes(self.reads.frame_bytes as u64) + SLACK_BYTES;
         let ring = self.disk.adopt(file).map_err(unwritable)?;
         let window = Arc::new(Window { ring, bytes });

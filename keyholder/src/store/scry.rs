@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use lru::LruCache;
+use mesa_arena::{Claim, Shares};
 use mesa_serf_proto::host::{Audience, Failure, Reply};
 use mesa_serf_proto::pipe::{Piece, Topic};
 use mesa_wire::lockstep::Hash;
-use mesa_wire::{Noun, Path};
+use mesa_wire::{Noun, Path, Ship};
 
 use super::binding::taken;
 use super::writer::Writer;
@@ -17,16 +18,24 @@ use super::{BindingKey, JamSource, Message};
 use crate::disk::MemoryFile;
 use crate::error::disk_failure;
 use crate::keys::Outbound;
-use crate::node::{Asker, Hosts, Node, Turn};
+use crate::node::{Asker, Node, Turn};
+use crate::read::Quota;
 
+/// The [`Quota`] of binds.
+const MAX_BINDS: usize = 1024;
+/// That of tickets, for each host and reader. Public readers count as one.
 const MAX_OPEN_SCRIES: usize = 1024;
+const ANYONE: Ship = Ship::new(u128::MAX);
 /// After this long unanswered, a ticket lapses and the next peek causes a new one.
 const TICKET_LIFETIME: Duration = Duration::from_secs(30);
 
-/// Answers are kept for the rest of their pages, up to this much. The newest is always kept.
-const MAX_GIVEN_BYTES: usize = 32 << 20;
+/// Answers are kept for the rest of their pages, up to this much among all hosts. The newest is
+/// always kept.
+const MAX_GIVEN_BYTES: u64 = 32 << 20;
+/// A host that has given no answer for this long is the first to lose its old ones.
+const GIVEN_PATIENCE: Duration = Duration::from_secs(2);
 /// What an answer's name and table entry count for.
-const GIVEN_OVERHEAD_BYTES: usize = 1024;
+const GIVEN_OVERHEAD_BYTES: u64 = 1024;
 
 /// How many paths' hashes are remembered, to catch a host that changes its answer.
 const REMEMBERED_ANSWERS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
@@ -37,8 +46,10 @@ pub(super) struct Scries {
     by_key: BTreeMap<BindingKey, u64>,
     next_ticket: u64,
     is_expiry_set: bool,
-    given: LruCache<Topic, Message>,
-    given_bytes: usize,
+    quota: Quota,
+    /// Each answer, with its host.
+    given: LruCache<Topic, (u64, Message)>,
+    given_shares: Shares<u64>,
     digests: LruCache<Hash, Hash>,
 }
 
@@ -46,7 +57,7 @@ struct Scry {
     bind: Asker,
     audience: Audience,
     key: BindingKey,
-    asked_at: std::time::Instant,
+    asked_at: Instant,
 }
 
 impl Scries {
@@ -58,13 +69,14 @@ impl Scries {
             next_ticket,
             is_expiry_set: false,
             given: LruCache::unbounded(),
-            given_bytes: 0,
+            given_shares: Shares::new(MAX_GIVEN_BYTES, GIVEN_PATIENCE),
+            quota: Quota::new(MAX_OPEN_SCRIES),
             digests: LruCache::new(REMEMBERED_ANSWERS),
         }
     }
 
     pub(super) fn given(&mut self, topic: &Topic) -> Option<Message> {
-        self.given.get(topic).cloned()
+        self.given.get(topic).map(|(_, message)| message.clone())
     }
 
     pub(super) fn given_digest(&mut self, key: &BindingKey) -> Option<Hash> {
@@ -73,9 +85,7 @@ impl Scries {
 
     /// Voids the ticket for a path, if one is open.
     pub(super) fn close(&mut self, key: &BindingKey) {
-        if let Some(ticket) = self.by_key.remove(key) {
-            self.tickets.remove(&ticket);
-        }
+        self.by_key.get(key).copied().and_then(|ticket| self.take(ticket));
     }
 
     pub(super) fn unbind(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
@@ -88,28 +98,55 @@ impl Scries {
     }
 
     pub(super) fn given_bytes(&self) -> usize {
-        self.given_bytes
+        self.given_shares.used() as usize
+    }
+
+    fn take(&mut self, ticket: u64) -> Option<Scry> {
+        let scry = self.tickets.remove(&ticket)?;
+        self.by_key.remove(&scry.key);
+        self.quota.remove(pair(&scry.bind, scry.audience));
+        Some(scry)
     }
 
     fn close_if(&mut self, condition: impl Fn(&Scry) -> bool) {
-        for (_, scry) in self.tickets.extract_if(.., |_, scry| condition(scry)) {
-            self.by_key.remove(&scry.key);
+        let tickets = self.tickets.iter().filter(|(_, scry)| condition(scry));
+        for ticket in tickets.map(|(&ticket, _)| ticket).collect::<Vec<_>>() {
+            self.take(ticket);
         }
     }
 
-    fn keep(&mut self, topic: Topic, message: Message) {
-        let cost = |message: &Message| message.total_bytes as usize + GIVEN_OVERHEAD_BYTES;
-        self.given_bytes += cost(&message);
-        self.given_bytes -= self.given.put(topic, message).map_or(0, |old| cost(&old));
-        while self.given_bytes > MAX_GIVEN_BYTES && self.given.len() > 1 {
-            self.given_bytes -= self.given.pop_lru().map_or(0, |(_, old)| cost(&old));
+    fn keep(&mut self, now: Instant, host: u64, topic: Topic, message: Message) {
+        self.drop_given(&topic);
+        self.given_shares.progress(now, host);
+        loop {
+            let giver = match self.given_shares.claim(now, host, cost(&message)) {
+                Claim::Granted => break,
+                Claim::TakeFrom(giver) => giver,
+                Claim::Wait => host,
+            };
+            let mut stalest = self.given.iter().rev();
+            let own = stalest.find(|(_, (host, _))| *host == giver);
+            let Some((topic, _)) = own.or(self.given.peek_lru()) else { break };
+            self.drop_given(&topic.clone());
+        }
+        self.given_shares.add(now, host, cost(&message));
+        self.given.put(topic, (host, message));
+    }
+
+    fn drop_given(&mut self, topic: &Topic) {
+        if let Some((host, message)) = self.given.pop(topic) {
+            self.given_shares.remove(host, cost(&message));
         }
     }
 }
 
 impl Node {
     pub(crate) fn bind(&mut self, asker: Asker, prefix: Path) -> Result<(), Failure> {
-        Hosts::check_standing(self.store.scries.binds.len())?;
+        let binds = self.store.scries.binds.iter().map(|(bind, _)| (bind.host, ANYONE));
+        if !Quota::admits_beside(self.now, MAX_BINDS, binds, (asker.host, ANYONE)) {
+            let text = format!("{MAX_BINDS} requests of this kind already stand; cancel some");
+            return Err(Failure::new("limit", text));
+        }
         self.reply(&asker, Reply::Okay);
         self.store.scries.binds.push((asker, prefix));
         Ok(())
@@ -124,8 +161,7 @@ impl Node {
         let scries = &mut self.store.scries;
         let lapsed =
             || Failure::new("ticket", "that ticket is not open; it was answered, or it lapsed");
-        let Scry { audience, key, .. } = scries.tickets.remove(&ticket).ok_or_else(lapsed)?;
-        scries.by_key.remove(&key);
+        let Scry { audience, key, .. } = scries.take(ticket).ok_or_else(lapsed)?;
         let Some(value) = value else {
             self.reply(&asker, Reply::Okay);
             return Ok(());
@@ -154,12 +190,14 @@ impl Node {
         let Some((bind, _)) = binds.max_by_key(|(_, prefix)| prefix.as_str().len()).cloned() else {
             return;
         };
-        let has_room = scries.tickets.len() < MAX_OPEN_SCRIES && self.hosts.has_room(bind.host);
+        let pair = pair(&bind, audience);
+        let has_room = scries.quota.admits(self.now, pair) && self.hosts.has_room(bind.host);
         if is_being_bound || !has_room || scries.by_key.contains_key(&key) {
             return;
         }
         let (ticket, path) = (scries.next_ticket, key.path.clone());
         scries.next_ticket += 1;
+        scries.quota.add(self.now, pair, 1);
         scries.by_key.insert(key.clone(), ticket);
         scries
             .tickets
@@ -189,7 +227,7 @@ impl Node {
         let finish = move |node: &mut Node, message: std::io::Result<Message>| {
             let message = message.map_err(|error| disk_failure("prepare the value", &error));
             let reply = message.map(|message| {
-                node.store.scries.keep(topic.clone(), message);
+                node.store.scries.keep(node.now, asker.host, topic.clone(), message);
                 node.handle_want(topic, Piece::Head);
                 Reply::Okay
             });
@@ -212,6 +250,14 @@ impl Node {
             finish(node, message);
         });
     }
+}
+
+fn pair(bind: &Asker, audience: Audience) -> (u64, Ship) {
+    (bind.host, if let Audience::Ship(reader) = audience { reader } else { ANYONE })
+}
+
+fn cost(message: &Message) -> u64 {
+    message.total_bytes + GIVEN_OVERHEAD_BYTES
 }
 
 fn fingerprint(key: &BindingKey) -> Hash {

@@ -50,6 +50,13 @@ impl Connection {
 
     /// The next frame, or nothing if the socket would block. A closed socket is an error.
     pub fn receive(&mut self) -> io::Result<Option<Received>> {
+        self.receive_within(usize::MAX)
+    }
+
+    /// As [`Self::receive`], but takes in no more of a frame that needs a buffer of its own with
+    /// over `room_bytes`.
+    #[doc(hidden)]
+    pub fn receive_within(&mut self, room_bytes: usize) -> io::Result<Option<Received>> {
         self.files.clear();
         loop {
             match self.inbox.frame_bytes() {
@@ -59,12 +66,20 @@ impl Connection {
                     self.files.extend(file);
                     return Ok(Some(Received::Frame(body)));
                 }
+                Ok(bytes) if bytes > room_bytes.max(BUFFER_BYTES) => return Ok(None),
                 Ok(bytes) => match self.inbox.fill(self.stream.as_fd(), bytes) {
                     Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(None),
                     result => result?,
                 },
             }
         }
+    }
+
+    /// If the next frame needs a buffer of its own, its size and how much of it has come.
+    #[doc(hidden)]
+    pub fn large_frame(&self) -> Option<(usize, usize)> {
+        let bytes = self.inbox.frame_bytes().ok().filter(|&bytes| bytes > BUFFER_BYTES)?;
+        Some((bytes, self.inbox.unread().len()))
     }
 
     /// Whether [`Self::receive`] has something to give that polling the socket would not show.

@@ -3,20 +3,22 @@
 use std::io;
 use std::time::{Duration, Instant};
 
+use mesa_arena::Shares;
 use mesa_serf_proto::host::{Failure, Reply, Wait};
 use mesa_serf_proto::pipe::{Origin, Reach, Way};
 use mesa_wire::Ship;
 use mesa_wire::legacy::{FRAGMENT_BYTES, Kind, Request, Response};
 
-use super::FineReads;
 use super::whole::unusable;
 use crate::legacy::fine::SIGNATURE_BYTES;
 use crate::legacy::{Bytes, Refused, scratch_file, way_back};
 use crate::node::Node;
 use crate::read::{Destination, ReadKey, Target};
 
-/// Reads of more than one fragment that may be under way. Each holds under 2 MiB.
-const MAX_LONG_READS: usize = 16;
+/// Reads of more than one fragment that may be under way, shared out. Each holds under 2 MiB.
+const MAX_LONG_READS: u64 = 16;
+/// After this many in a row, one of those gives its place to a read that would be refused.
+const TIMEOUTS_OF_A_STALL: u32 = 3;
 
 /// After this many in a row, the count may have been false or the publisher has gone, so a read
 /// gives up its place and starts again.
@@ -45,7 +47,10 @@ impl Node {
         }
         // Anyone can pass on a signed fragment, so it teaches no route.
         self.note_alive(ship);
-        keys.into_iter().try_for_each(|key| self.take_fragment(key, response, origin))
+        // One that is refused must not keep the fragment from the rest.
+        let taken: Vec<_> =
+            keys.iter().map(|&key| self.take_fragment(key, response, origin)).collect();
+        taken.into_iter().collect()
     }
 
     pub(super) fn ask_for_fragments(&mut self, key: ReadKey) {
@@ -113,14 +118,13 @@ impl Node {
         response: &Response<'_>,
         origin: &Origin,
     ) -> Result<(), Refused> {
-        let FineReads { table, long_reads, .. } = &mut self.legacy.reads;
-        let Some(fine) = table.get_mut(&key) else { return Ok(()) };
         let (index, count) = (u64::from(response.request.number) - 1, u64::from(response.count));
-        if fine.source.is_none() && count > 1 {
-            if *long_reads >= MAX_LONG_READS {
-                return Err(Refused::OverLimit);
-            }
-            *long_reads += 1;
+        let is_first = self.legacy.reads.table.get(&key).is_some_and(|fine| fine.source.is_none());
+        if is_first && count > 1 && !self.admit_long_read(key) {
+            return Err(Refused::OverLimit);
+        }
+        let Some(fine) = self.legacy.reads.table.get_mut(&key) else { return Ok(()) };
+        if is_first && count > 1 {
             fine.pump.count = count;
         }
         if count != fine.pump.count {
@@ -142,6 +146,25 @@ impl Node {
         }
         self.advance_fine(key);
         Ok(())
+    }
+
+    fn admit_long_read(&mut self, key: ReadKey) -> bool {
+        let Some(holder) = self.reads.table.get(&key).map(|read| read.plan.holder()) else {
+            return false;
+        };
+        while holder.0.is_none_or(|host| self.hosts.has_room(host)) {
+            let (reads, mut shares) =
+                (&mut self.legacy.reads, Shares::new(MAX_LONG_READS, Duration::ZERO));
+            reads.long_reads.values().for_each(|&holder| shares.add(self.now, holder, 1));
+            if shares.admits(self.now, holder, 1) {
+                reads.long_reads.insert(key, holder);
+                return true;
+            }
+            let has_stalled = |key: &ReadKey| reads.table[key].pump.timeouts >= TIMEOUTS_OF_A_STALL;
+            let Some(stalled) = reads.long_reads.keys().copied().find(has_stalled) else { break };
+            self.restart_fine(stalled);
+        }
+        false
     }
 
     fn advance_fine(&mut self, key: ReadKey) {

@@ -14,6 +14,7 @@ use mesa_serf_proto::host::{Protocol, Space};
 use mesa_serf_proto::pipe::Origin;
 use mesa_wire::{Rank, Ship};
 
+use super::room::Holder;
 use super::{Read, ReadKey};
 use crate::disk::DiskFile;
 use crate::legacy::fine::Name;
@@ -24,7 +25,8 @@ use crate::node::Node;
 pub(crate) struct FineReads {
     table: BTreeMap<ReadKey, FineRead>,
     by_path: BTreeMap<String, Vec<ReadKey>>,
-    long_reads: usize,
+    /// Those that are gathering more than one fragment.
+    long_reads: BTreeMap<ReadKey, Holder>,
 }
 
 struct FineRead {
@@ -58,6 +60,7 @@ impl FineReads {
 impl Read {
     fn suits_fine(&self) -> bool {
         let has_answer = self.download.is_some()
+            || self.is_whole
             || self.asked.as_ref().is_some_and(|asked| asked.accepted.is_some());
         let is_public = self.plan.source.space == Space::Public && !self.plan.is_attestation;
         // Fine has neither the extensions nor the signature that a bundle keeps.
@@ -105,7 +108,7 @@ impl Node {
     pub(super) fn stop_fine(&mut self, key: ReadKey) {
         let reads = &mut self.legacy.reads;
         let Some(fine) = reads.table.remove(&key) else { return };
-        reads.long_reads -= usize::from(fine.pump.count > 1);
+        reads.long_reads.remove(&key);
         let mut keys = reads.by_path.remove(&fine.name.text).unwrap_or_default();
         keys.retain(|&other| other != key);
         if !keys.is_empty() {

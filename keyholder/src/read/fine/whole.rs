@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use mesa_serf_proto::host::{Failure, SaveForm};
 use mesa_serf_proto::pipe::BLOCK_BYTES;
+use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 
 use crate::crypto::Pass;
 use crate::disk::DiskFile;
@@ -15,6 +16,7 @@ use crate::legacy::{Bytes, FALLBACK_AFTER, Refused, Unshaped};
 use crate::node::{Node, Scratch, Turn};
 use crate::read::file_output::FileOutput;
 use crate::read::layout::Layout;
+use crate::read::shelf::Shelved;
 use crate::read::{Fetched, ReadKey};
 
 impl Node {
@@ -36,7 +38,7 @@ impl Node {
                     node.end_turn(&Turn::Reshaping);
                     match jam {
                         _ if node.legacy.reads.find(key, serial).is_none() => {}
-                        Ok(Some(jam)) => node.hand_over(key, jam),
+                        Ok(Some((jam, hash))) => node.hand_over(key, jam, hash),
                         Ok(None) | Err(Unshaped::Malformed) => {
                             *node.legacy.drops.entry(Refused::Forged).or_default() += 1;
                             node.restart_fine(key);
@@ -49,7 +51,7 @@ impl Node {
     }
 
     /// Ends a read with an authentic jam, unless Mesa has answered meanwhile.
-    fn hand_over(&mut self, key: ReadKey, jam: Bytes) {
+    fn hand_over(&mut self, key: ReadKey, jam: Bytes, hash: Hash) {
         let Some(read) = self.reads.table.get(&key).filter(|read| read.suits_fine()) else {
             return self.stop_fine(key);
         };
@@ -59,11 +61,26 @@ impl Node {
         if let Some((file, form)) = output.clone().filter(|_| read.plan.stream.is_some()) {
             return self.stream_whole(key, new_output(file, form, &jam), jam);
         }
+        if let Some(host) =
+            read.plan.owner.filter(|_| output.is_none() && jam.length > LEAF_BYTES as u64)
+        {
+            // It needs memory like any other value, so it starts out on the shelf.
+            let fits = self.reads.shelf.admits(self.now, read.plan.holder(), jam.length);
+            if !fits && !self.hosts.has_room(host) {
+                return self.restart_fine(key);
+            }
+            self.stop_fine(key);
+            self.stop_inquiry(key);
+            self.withdraw(key, None);
+            self.put_on_shelf(key, Shelved::whole(jam, hash));
+            self.reads.table.entry(key).and_modify(|read| read.is_whole = true);
+            return self.advance(key);
+        }
         if let Some(label) = &label {
             // A read that is over may still be writing to the file.
             if *self.reads.labels.entry(label.clone()).or_insert(key) != key {
                 return self
-                    .after(Duration::from_millis(100), move |node| node.hand_over(key, jam));
+                    .after(Duration::from_millis(100), move |node| node.hand_over(key, jam, hash));
             }
             self.remove_checkpoint(label);
         }
@@ -79,6 +96,7 @@ impl Node {
 
     fn stream_whole(&mut self, key: ReadKey, output: FileOutput, jam: Bytes) {
         let Some(start) = self.start_stream(key) else { return };
+        self.legacy.reads.long_reads.remove(&key);
         self.withdraw(key, None);
         self.step(
             key,
@@ -121,13 +139,19 @@ impl Node {
     }
 }
 
-/// The jam in a message, if its signature holds.
-fn authentic_jam(name: &Name, pass: &Pass, message: Bytes) -> Result<Option<Bytes>, Unshaped> {
+/// The jam in a message and its hash, if its signature holds.
+fn authentic_jam(
+    name: &Name,
+    pass: &Pass,
+    message: Bytes,
+) -> Result<Option<(Bytes, Hash)>, Unshaped> {
     let signature = message.get(0, SIGNATURE_BYTES)?.try_into().map_err(|_| Unshaped::Malformed)?;
     let jam = message.skip(SIGNATURE_BYTES);
     let statement = name.message_statement(jam.clone())?;
     let holds = pass.verify_pieces(statement.pieces().map(|piece| Ok(piece?.1)), &signature)?;
-    Ok(holds.then_some(jam))
+    let mut hasher = blake3::Hasher::new();
+    jam.pieces().try_for_each(|piece| piece.map(|(_, bytes)| _ = hasher.update(&bytes)))?;
+    Ok(holds.then(|| (jam, hasher.finalize().into())))
 }
 
 fn new_output(file: Arc<dyn DiskFile>, form: SaveForm, jam: &Bytes) -> FileOutput {
