@@ -10,6 +10,7 @@ mod noun_json;
 mod output;
 mod partial;
 mod payload;
+mod pier;
 mod progress;
 mod roller;
 mod sandbox;

@@ -22,14 +22,7 @@ pub(crate) struct Progress {
 impl Progress {
     pub(crate) fn show(&mut self, reply: &Reply) {
         match reply {
-            Reply::Progress { done, total, .. } => {
-                self.held_up_by = None;
-                if *total > 0 && !self.bar_is_unwanted && io::stderr().is_terminal() {
-                    let bar = self.bar.get_or_insert_with(|| new_bar(*done, *total));
-                    bar.set_length(*total);
-                    bar.set_position(*done);
-                }
-            }
+            Reply::Progress { done, total, .. } => self.advance(*done, *total),
             Reply::Waiting { text, .. } if self.held_up_by.as_ref() != Some(text) => {
                 self.bar = None;
                 note(text);
@@ -37,6 +30,15 @@ impl Progress {
             }
             Reply::Saved { .. } | Reply::Done { .. } => *self = Self::default(),
             _ => {}
+        }
+    }
+
+    pub(crate) fn advance(&mut self, done: u64, total: u64) {
+        self.held_up_by = None;
+        if total > 0 && !self.bar_is_unwanted && io::stderr().is_terminal() {
+            let bar = self.bar.get_or_insert_with(|| new_bar(done, total));
+            bar.set_length(total);
+            bar.set_position(done);
         }
     }
 

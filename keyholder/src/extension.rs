@@ -71,6 +71,8 @@ impl Kind {
 }
 
 impl Way {
+    pub(crate) const ALL: [Self; 3] = [Self("up"), Self("down"), Self("all")];
+
     pub(crate) fn to(publisher: Ship, audience: Audience) -> Self {
         Self(match audience {
             Audience::Ship(reader) if publisher < reader => "up",

@@ -30,6 +30,6 @@ pub use {
     error::Error,
     keys::Claim,
     node::{Action, Completion, Event, Job, Node, Setup},
-    pier::check_pier,
+    pier::{StoppedPier, check_pier, pier_disk},
     process::{Config, Identity, run},
 };

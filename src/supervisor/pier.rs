@@ -1,11 +1,11 @@
 //! The supervisor's part of a pier: the directory, its lock and the hosts' socket.
 
-use std::fs::{self, File, Permissions, TryLockError};
+use std::fs::{self, File, Permissions};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use std::{io, thread};
 
 use anyhow::{Result, anyhow, bail};
@@ -13,10 +13,7 @@ use mesa_serf_proto::host::SOCKET_NAME;
 use nix::sys::stat::{Mode, umask};
 
 use crate::node::RETRY_PAUSE;
-
-const LOCK_NAME: &str = "lock";
-/// The keyholder of a node that was just killed holds the lock until its last write ends.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+use crate::pier::{LOCK_NAME, LOCK_PATIENCE, try_lock};
 
 pub(super) struct Pier {
     path: PathBuf,
@@ -74,11 +71,9 @@ impl Drop for Pier {
 fn lock(pier: &Path) -> io::Result<Option<File>> {
     let start = Instant::now();
     while start.elapsed() < LOCK_PATIENCE {
-        let file = File::options().append(true).create(true).open(pier.join(LOCK_NAME))?;
-        match file.try_lock() {
-            Ok(()) => return Ok(Some(file)),
-            Err(TryLockError::WouldBlock) => thread::sleep(RETRY_PAUSE),
-            Err(TryLockError::Error(error)) => return Err(error),
+        match try_lock(pier)? {
+            None => thread::sleep(RETRY_PAUSE),
+            lock => return Ok(lock),
         }
     }
     Ok(None)

@@ -1,7 +1,9 @@
 //! One file a verb.
 
 mod append;
+mod backup;
 mod cancel;
+mod check;
 mod completions;
 mod decode;
 mod demo;
@@ -21,6 +23,7 @@ mod poke;
 mod protocol;
 mod publish;
 mod rekey;
+mod restore;
 mod run;
 mod series;
 mod status;
@@ -81,6 +84,12 @@ pub(crate) enum Verb {
     Peer(peer::Args),
     /// Move this ship to the newest keys in a key file
     Rekey(rekey::Args),
+    /// Read the whole pier and list what is damaged, or repair it
+    Check(check::Args),
+    /// Copy the pier as it is at one moment, while its node runs or not
+    Backup(backup::Args),
+    /// Make a backup, or any other copy of a pier, safe to run from
+    Restore(restore::Args),
     /// Explain a packet, or each one in a capture
     Decode(decode::Args),
     /// Write a shell's completions to standard output
@@ -118,6 +127,9 @@ impl Verb {
             Self::Group(args) => group::run(args, &pier?),
             Self::Peer(args) => peer::run(args, &pier?),
             Self::Rekey(args) => rekey::run(&args, &pier?),
+            Self::Check(args) => check::run(&args, &pier?),
+            Self::Backup(args) => backup::run(&args, &pier?),
+            Self::Restore(args) => restore::run(&args, &pier?),
             Self::Decode(args) => decode::run(&args),
             Self::Completions(args) => completions::run(&args),
             Self::Man(args) => man::run(&args),

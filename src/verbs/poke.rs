@@ -17,6 +17,8 @@ use crate::{args, input, interrupt, noun_json, output, tang};
 
 /// How long to wait for the node to record that a flow is to be closed.
 const CORK_PATIENCE: Duration = Duration::from_secs(1);
+/// The tags with which the node itself fails a plea that it has taken.
+const OWN_ERRORS: [&str; 2] = ["out-of-date", "damaged"];
 /// Text can take a few times the room of its jam.
 const MAX_INPUT_BYTES: u64 = 4 * MAX_FRAME_BYTES as u64;
 
@@ -83,8 +85,8 @@ struct Exchange {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("{0} refused the plea: {1}")]
-struct Nack(Ship, String);
+#[error("{0}: {1}")]
+struct Nack(String, String);
 
 pub(super) fn run(mut args: Args, pier: &Path) -> Result<()> {
     let (vane, path, payload) = plea(&args)?;
@@ -138,7 +140,14 @@ impl Exchange {
                 }
                 (_, Reply::Fail(failure)) => return Err(failure.into()),
                 (_, Reply::Done { error: Some(error) }) => {
-                    bail!(Nack(self.flow.ship, tang::render(&error)));
+                    let is_own = error
+                        .as_cell()
+                        .is_some_and(|(tag, _)| OWN_ERRORS.iter().any(|it| tag.is(it)));
+                    let verdict = match is_own {
+                        true => format!("the plea to {} failed", self.flow.ship),
+                        false => format!("{} refused the plea", self.flow.ship),
+                    };
+                    bail!(Nack(verdict, tang::render(&error)));
                 }
                 (_, Reply::Done { error: None }) => {
                     self.is_acked = true;

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use indicatif::HumanBytes;
-use mesa_serf_proto::host::{Download, Failure, Reply, Request};
+use mesa_serf_proto::host::{Download, Failure, Finding, Reply, Request};
 use serde_json::Value;
 
 use super::downloads;
@@ -129,6 +129,12 @@ fn describe(status: &Value) -> Vec<(&'static str, String)> {
     lines.extend(status["disk_error"].as_str().map(|error| ("DISK", error.to_owned())));
     let mend = |path| format!("{} is not being served; publish it again", text(path));
     lines.extend(prometheus::items(&status["damaged"]).map(|path| ("DAMAGED", mend(path))));
+    let findings = prometheus::items(&status["damage"]).map(|it| {
+        let (file, mended) = (text(&it["file"]), it["mended"] == true);
+        Finding { file, text: text(&it["text"]), mended }
+    });
+    lines.extend(findings.map(|it| (if it.mended { "mended" } else { "DAMAGED" }, it.to_string())));
+    lines.extend(status["out_of_date"].as_str().map(|evidence| ("RESTORE", evidence.to_owned())));
     lines.push(("congestion", field("congestion")));
     lines.push(match status["legacy"]["on"].as_bool() {
         Some(true) => ("legacy", format!("on, with {} peers", status["legacy"]["peers"])),

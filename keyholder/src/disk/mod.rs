@@ -37,6 +37,8 @@ pub trait Disk: Send + Sync {
 
     /// Opens a file for a host to read.
     fn lend(&self, name: &str) -> io::Result<File>;
+    /// A number that a file keeps for as long as it is left alone, and that no copy of it has.
+    fn birthmark(&self, name: &str) -> io::Result<u128>;
 }
 
 /// An open file. Its content is durable only after [`sync`](Self::sync).
@@ -58,4 +60,13 @@ pub trait DiskFile: Debug + Send + Sync {
 
     /// Makes its content and length durable.
     fn sync(&self) -> io::Result<()>;
+    /// Has later reads come from the disk itself. After a failed sync, Linux keeps pages in its
+    /// cache that it never wrote.
+    fn forget_cache(&self) -> io::Result<()> {
+        Ok(())
+    }
+    /// Takes space on the disk for a range, whose content does not matter.
+    fn allocate(&self, offset: u64, bytes: u64) -> io::Result<()> {
+        self.write_at(offset, &vec![0; bytes as usize])
+    }
 }

@@ -7,7 +7,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use mesa_arena::ALIGNMENT;
-use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::errno::Errno;
+use nix::fcntl::{
+    FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise,
+};
 
 use super::{Disk, DiskFile};
 use crate::error::is_lack_of_means;
@@ -38,7 +41,12 @@ impl RealDisk {
         // The database at the top of the pier relies on the page cache; bulk is in folders.
         let direct = name.contains('/').then_some(OFlag::empty());
         let path = self.pier.join(name);
-        let file = options.open(&path).map_err(|error| match error {
+        // A backup may be on a disk that can only be read.
+        let read_only = |error: io::Error| match error.kind() {
+            ErrorKind::ReadOnlyFilesystem if !create => File::open(&path),
+            _ => Err(error),
+        };
+        let file = options.open(&path).or_else(read_only).map_err(|error| match error {
             error if is_lack_of_means(&error) => error,
             error => io::Error::new(error.kind(), format!("{}: {error}", path.display())),
         })?;
@@ -97,6 +105,12 @@ impl Disk for RealDisk {
     fn lend(&self, name: &str) -> io::Result<File> {
         File::open(self.pier.join(name))
     }
+
+    fn birthmark(&self, name: &str) -> io::Result<u128> {
+        // Unlike the time of the last write, that of the last change cannot be set.
+        let metadata = fs::metadata(self.pier.join(name))?;
+        Ok(stamp(metadata.ctime(), metadata.ctime_nsec(), metadata.ino()))
+    }
 }
 
 impl RealFile {
@@ -128,10 +142,7 @@ impl DiskFile for RealFile {
 
     fn generation(&self) -> io::Result<u128> {
         let metadata = self.file.metadata()?;
-        let nanos = (metadata.mtime() as u64)
-            .wrapping_mul(1_000_000_000)
-            .wrapping_add(metadata.mtime_nsec() as u64);
-        Ok(u128::from(nanos) << 64 | u128::from(metadata.len()))
+        Ok(stamp(metadata.mtime(), metadata.mtime_nsec(), metadata.len()))
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
@@ -152,4 +163,22 @@ impl DiskFile for RealFile {
     fn sync(&self) -> io::Result<()> {
         self.file.sync_data()
     }
+
+    fn forget_cache(&self) -> io::Result<()> {
+        // Only clean pages are dropped.
+        self.sync()?;
+        Ok(posix_fadvise(&self.file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?)
+    }
+
+    fn allocate(&self, offset: u64, bytes: u64) -> io::Result<()> {
+        match fallocate(&self.file, FallocateFlags::empty(), offset as i64, bytes as i64) {
+            Err(Errno::EOPNOTSUPP) => self.write_at(offset, &vec![0; bytes as usize]),
+            allocated => Ok(allocated?),
+        }
+    }
+}
+
+fn stamp(seconds: i64, nanos: i64, number: u64) -> u128 {
+    let nanos = (seconds as u64).wrapping_mul(1_000_000_000).wrapping_add(nanos as u64);
+    u128::from(nanos) << 64 | u128::from(number)
 }

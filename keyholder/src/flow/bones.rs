@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use mesa_wire::{Rank, Ship};
 use serde::{Deserialize, Serialize};
 
-use super::Flows;
+use super::{FlowId, Flows};
 use crate::node::Node;
 use crate::records::{Kind, Record};
 
@@ -18,17 +18,42 @@ const MAX_CLOSED_RUNS: usize = 8192;
 /// Once this many ships' bones are on record, a new comet can open no flow.
 const MAX_SHIPS_WITH_COMETS: usize = 262_144;
 
+/// A ship's bones start from zero, and stay below this until its pier is out of date.
+const FIRST_ERA_END: u64 = 1 << 32;
+/// It then moves on by a random number of eras, each this long and with its last bone for pings.
+const ERA_BONES: u64 = 1 << 24;
+const MAX_ERAS_A_LEAP: u64 = 1 << 22;
+/// A peer can make us leap, but not past this.
+const MAX_LEAPT_BONE: u64 = 1 << 60;
+/// Far from the bones that count up from zero, so that pings never renumber a host's flows.
+const FIRST_PING_BONE: u64 = 4_000_000_000;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct BoneFloor(pub(super) u64);
+
+impl Record for BoneFloor {
+    const KIND: Kind = Kind::BoneFloor;
+    type Key = ();
+}
+
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Bones {
     /// Our next bone. It never goes back, even after a breach, so no path is ever used twice.
     pub(super) next_own: u64,
     /// The peer's closed bones, as the first and last of each run.
     closed: BTreeMap<u64, u64>,
+    /// Whether this run knows that no other copy of the pier has used `next_own`.
+    #[serde(skip)]
+    is_current: bool,
 }
 
 impl Record for Bones {
     const KIND: Kind = Kind::Bones;
     type Key = Ship;
+}
+
+pub(super) fn is_ping_bone(bone: u64) -> bool {
+    bone == FIRST_PING_BONE || bone >= FIRST_ERA_END && bone % ERA_BONES == ERA_BONES - BONE_STEP
 }
 
 impl Bones {
@@ -46,6 +71,35 @@ impl Bones {
 }
 
 impl Flows {
+    pub(super) fn ping_bone(&self, ship: Ship) -> u64 {
+        match self.next_bone(ship) {
+            ..FIRST_ERA_END => FIRST_PING_BONE,
+            next => (next / ERA_BONES + 1) * ERA_BONES - BONE_STEP,
+        }
+    }
+
+    pub(super) fn are_bones_current(&self, ship: Ship) -> bool {
+        self.are_new_bones_free || self.bones.get(&ship).is_some_and(|bones| bones.is_current)
+    }
+
+    pub(super) fn note_bones_current(&mut self, ship: Ship) {
+        self.bones.entry(ship).and_modify(|bones| bones.is_current = true);
+    }
+
+    /// Whether the pier has ever been found to be a copy, or to be out of date with this ship.
+    pub(super) fn has_left_bones(&self, ship: Ship) -> bool {
+        self.next_bone(ship) >= FIRST_ERA_END
+    }
+
+    /// Whether one of our flows was opened before the pier was last copied.
+    pub(super) fn predates_copy(&self, id: FlowId) -> bool {
+        id.bone < self.bone_floor
+    }
+
+    fn next_bone(&self, ship: Ship) -> u64 {
+        self.bones.get(&ship).map_or(0, |bones| bones.next_own).max(self.bone_floor)
+    }
+
     /// Whether another closed bone of this ship could be remembered.
     pub(super) fn can_remember_bone(&self, ship: Ship) -> bool {
         match self.bones.get(&ship) {
@@ -57,10 +111,38 @@ impl Flows {
 
 impl Node {
     pub(super) fn take_bone(&mut self, ship: Ship) -> u64 {
+        let next = self.flows.next_bone(ship);
+        let bone = if next == self.flows.ping_bone(ship) { next + BONE_STEP } else { next };
         let bones = self.flows.bones.entry(ship).or_default();
-        bones.next_own += BONE_STEP;
+        bones.next_own = bone + BONE_STEP;
         self.records.put(&ship, bones);
-        bones.next_own - BONE_STEP
+        bone
+    }
+
+    /// Another copy of the pier has used this bone, and so perhaps those that are next.
+    pub(super) fn leave_bones(&mut self, ship: Ship, used: u64) {
+        let next = self.flows.next_bone(ship);
+        let has_left = next >= FIRST_ERA_END && used / ERA_BONES < next / ERA_BONES;
+        if has_left && self.flows.are_bones_current(ship) {
+            return;
+        }
+        let next_own = if next < MAX_LEAPT_BONE { self.leap_from(next) } else { next };
+        let bones = self.flows.bones.entry(ship).or_default();
+        (bones.next_own, bones.is_current) = (next_own, true);
+        self.records.put(&ship, bones);
+    }
+
+    pub(super) fn raise_bone_floor(&mut self) {
+        let highest = self.flows.bones.values().map(|bones| bones.next_own).max().unwrap_or(0);
+        self.flows.bone_floor = self.leap_from(highest.max(self.flows.bone_floor));
+        self.flows.are_new_bones_free = true;
+        self.records.put(&(), &BoneFloor(self.flows.bone_floor));
+    }
+
+    /// Two copies of one pier know nothing of each other, so each goes its own way by chance.
+    fn leap_from(&mut self, bone: u64) -> u64 {
+        let eras = 1 + self.keys.random() % MAX_ERAS_A_LEAP;
+        (bone.max(FIRST_ERA_END) / ERA_BONES + eras) * ERA_BONES
     }
 
     pub(super) fn close_bone(&mut self, ship: Ship, bone: u64) {

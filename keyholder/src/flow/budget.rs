@@ -50,7 +50,7 @@ impl Usage {
             Arrived::Inline(ref jam) => (jam.len() as u64, 0, 0),
             Arrived::Pulling { max_bytes } if fits_in_memory(max_bytes) => (max_bytes, 0, 0),
             Arrived::Pulling { max_bytes } => (0, max_bytes, 1),
-            Arrived::File { bytes } => (0, bytes, 0),
+            Arrived::UnhashedFile { bytes } | Arrived::File { bytes, .. } => (0, bytes, 0),
         };
         Self { memory_bytes: memory_bytes + OVERHEAD_BYTES, disk_bytes, pulls }
     }

@@ -8,7 +8,7 @@ use crate::node::Node;
 impl Node {
     /// Starts on a flow's next message, if it has one that is not under way.
     pub(super) fn send_next(&mut self, id: FlowId) {
-        if self.send_next_in_ames(id) {
+        if !self.fail_lost_plea(id) && self.is_vetted(id) && self.send_next_in_ames(id) {
             self.send_next_in_mesa(id);
         }
     }

@@ -12,22 +12,24 @@ use super::message::Heard;
 use super::records::Arrived;
 use super::{FlowId, FlowRef, Opener, budget};
 use crate::disk::Disk;
-use crate::error::is_lack_of_means;
+use crate::error::{damaged, is_damage, unreadable_file};
 use crate::node::{Asker, Node, Turn};
+use crate::pier::hash_file;
 use crate::read::{Label, MAX_NOUN_BYTES};
+use mesa_wire::lockstep::Hash;
 
-pub(super) const FOLDER: &str = "inbox";
+pub(crate) const INBOX_FOLDER: &str = "inbox";
 
 pub(super) const DISK_RETRY: Duration = Duration::from_secs(2);
 
 pub(super) fn file_name(id: FlowId, number: u64) -> String {
     let kind = if id.opener == Opener::Them { "plea" } else { "boon" };
-    format!("{FOLDER}/{:x}-{}-{kind}-{number}", id.ship.number(), id.bone)
+    format!("{INBOX_FOLDER}/{:x}-{}-{kind}-{number}", id.ship.number(), id.bone)
 }
 
 /// Deletes the files that a crash left behind.
 pub(super) fn sweep(disk: &dyn Disk, in_use: &BTreeSet<String>) -> io::Result<()> {
-    let names = disk.list(FOLDER)?.into_iter().map(|name| format!("{FOLDER}/{name}"));
+    let names = disk.list(INBOX_FOLDER)?.into_iter().map(|name| format!("{INBOX_FOLDER}/{name}"));
     names.filter(|name| !in_use.contains(name)).try_for_each(|name| disk.remove(&name))
 }
 
@@ -90,23 +92,38 @@ impl Node {
                         .and_then(|message| reply_with(&message, id.opener, peer_flow, number));
                     self.deliver(id, number, listener, reply);
                 }
-                &Arrived::File { bytes } => {
+                &(Arrived::UnhashedFile { bytes } | Arrived::File { bytes, .. }) => {
+                    let digest = arrived.file().and_then(|(_, digest)| digest);
                     flow.is_loading = true;
                     self.in_turn(Turn::Decoding, move |node| {
-                        node.load_and_deliver(reference, number, bytes, listener)
+                        node.load_and_deliver(reference, number, (bytes, digest), listener)
                     });
                 }
             }
         }
     }
 
-    fn load_and_deliver(&mut self, flow: FlowRef, number: u64, bytes: u64, listener: Asker) {
+    fn load_and_deliver(
+        &mut self,
+        flow: FlowRef,
+        number: u64,
+        (bytes, digest): (u64, Option<Hash>),
+        listener: Asker,
+    ) {
         let (disk, id, peer_flow) = (self.disk.clone(), flow.id, self.peer_flow(flow.id));
         let load = move || {
             let name = file_name(id, number);
-            if bytes <= MAX_NOUN_BYTES {
+            let file = disk.open(&name)?;
+            let check = |found: Hash| match digest.is_none_or(|it| it == found) {
+                true => Ok(()),
+                false => Err(damaged("it")),
+            };
+            if bytes > MAX_NOUN_BYTES {
+                check(hash_file(&*file, bytes)?)?;
+            } else {
                 let mut jam = vec![0; bytes as usize];
-                disk.open(&name)?.read_at(0, &mut jam)?;
+                file.read_at(0, &mut jam)?;
+                check(blake3::hash(&jam).into())?;
                 match Noun::cue(&jam) {
                     Ok(message) => return Ok(reply_with(&message, id.opener, peer_flow, number)),
                     // It is too much for us to decode, but a host may manage.
@@ -160,15 +177,25 @@ impl Node {
 
     fn recover_unreadable(&mut self, flow: FlowRef, number: u64, error: &io::Error) {
         let id = flow.id;
-        tracing::error!("cannot read a message from {} in the pier's inbox: {error}", id.ship);
-        match id.opener {
-            _ if is_lack_of_means(error) => self.offer_later(flow),
-            Opener::Them if self.may_have_come_in_ames(id, number) => {
-                self.refuse(id, "disk", "the receiver could not read the plea back; send it again")
+        let arrived = self.flows.find(flow).and_then(|found| found.arrived.get(&number));
+        match arrived.and_then(|it| it.holding(id, number)).filter(|_| is_damage(error)) {
+            Some(holding) => {
+                self.health.note_damage(unreadable_file(&holding.file, &holding.what, error));
+                // A boon has been acked, so it is kept for the next host to try until a later one
+                // is confirmed.
+                match self.flows.find(flow).filter(|_| id.opener == Opener::Us) {
+                    Some(found) => found.offered = number,
+                    None => self.lose_arrived(id, number),
+                }
+                self.offer(id);
             }
-            // The plea is not acked yet, so in Mesa it will be announced and read again.
-            Opener::Them => self.drop_arrived(id, ..=number),
-            Opener::Us => {}
+            None => {
+                tracing::error!(
+                    "cannot read a message from {} in the pier's inbox: {error}",
+                    id.ship
+                );
+                self.offer_later(flow);
+            }
         }
     }
 

@@ -12,7 +12,7 @@ use super::{FlowId, FlowRef, Opener};
 use crate::node::{Dropped, Node};
 
 /// How many of the latest messages are acked again if they are repeated.
-const REPEATS_ACKED: u64 = 10;
+pub(super) const REPEATS_ACKED: u64 = 10;
 
 /// Where a message stands against what its flow has had.
 pub(super) enum Standing {
@@ -76,7 +76,7 @@ impl Node {
         let has_room = is_refused
             || self.flows.inbox.has_room_for(id, &arrived)
             || routine(id, &arrived).is_some();
-        if !has_room || self.records.failure.is_some() {
+        if !has_room || self.records.failure.is_some() || self.records.shortage().is_some() {
             return Err(Dropped::PokeOverLimit);
         }
         self.open_peers_flow(id)?;
@@ -105,7 +105,7 @@ impl Node {
             if !self.can_open_peers_flow(id) {
                 return Err(Dropped::PokeOverLimit);
             }
-            self.flows.insert(id, FlowRecord::default());
+            self.flows.insert(id, FlowRecord::default()).vetting.is_current = true;
             self.save_flow(id);
         }
         Ok(())
@@ -114,6 +114,11 @@ impl Node {
     /// The whole of a flow's next message is here.
     pub(super) fn complete(&mut self, id: FlowId, number: u64, arrived: Arrived) {
         let routine = routine(id, &arrived);
+        match &arrived {
+            Arrived::Inline(jam) => self.keep_receipt(id, number, blake3::hash(jam).as_bytes()),
+            Arrived::File { digest, .. } => self.keep_receipt(id, number, digest),
+            Arrived::Pulling { .. } | Arrived::UnhashedFile { .. } => {}
+        }
         self.set_arrived(id, number, arrived);
         match (id.opener, routine) {
             // A boon is ours to keep until a host confirms it, so it can be acked without one.
@@ -154,6 +159,7 @@ impl Node {
     /// The peer has closed its flow. It wants no more boons, and the flow lasts only until the peer
     /// shows that it has our ack.
     fn take_cork(&mut self, id: FlowId) {
+        self.end_probe(id);
         self.stop_sending(id);
         self.drop_queue(id);
         self.flows.table.entry(id).and_modify(|flow| flow.record.is_closing = true);

@@ -17,19 +17,26 @@ mod opened;
 mod outcomes;
 mod outgoing;
 mod ping;
+mod receipts;
 mod records;
+mod recovery;
 mod served;
+mod vetting;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::RangeInclusive;
 
 use bones::Bones;
 use budget::{Budget, Share};
+pub(crate) use inbox::INBOX_FOLDER;
 use mesa_serf_proto::host::{Failure, Reply};
 use mesa_wire::{Atom, Ship};
 use outcomes::Outcomes;
+use receipts::Receipts;
+pub(crate) use records::holdings;
 use records::{Arrived, FlowRecord, Queued, Retired};
 use serde::{Deserialize, Serialize};
+use vetting::Vetting;
 
 use crate::node::{Asker, Node};
 use crate::read::ReadKey;
@@ -47,6 +54,12 @@ pub(crate) struct Flows {
     retired: BTreeMap<(Ship, Atom), Retired>,
     retirement_order: BTreeMap<u64, (Ship, Atom)>,
     bones: BTreeMap<Ship, Bones>,
+    /// No new flow has a lower bone. It rises when the pier is found to be a copy.
+    bone_floor: u64,
+    /// Whether no other copy of the pier can have used the bones that this run takes.
+    pub(crate) are_new_bones_free: bool,
+    /// Messages that were loaded after a gap in their queues.
+    broken: Vec<(FlowId, u64)>,
     /// Flows that we have closed, until that is durable.
     closing: BTreeSet<FlowId>,
     /// How many flows are open in each role.
@@ -98,14 +111,23 @@ struct Flow {
     queue: VecDeque<Queued>,
     /// Our messages may be sent up to this number: they are durable, and so is the ack before them.
     sendable: u64,
+    /// How often `sendable` has been set back.
+    holds: u64,
     sending: Sending,
     /// The requests that wait for each message's ack.
     waiters: BTreeMap<u64, Vec<Asker>>,
     outcomes: Outcomes,
     is_clogged: bool,
+    /// Whether it was opened in this run.
+    is_new: bool,
+    vetting: Vetting,
+    skipped_numbers: u64,
+    /// Whether its next message's file is being checked.
+    is_auditing: bool,
 
     /// The peer's messages up to this number are durably processed, so their acks exist.
     ackable: u64,
+    receipts: Receipts,
     /// The peer's messages that are being pulled, or that a host has yet to answer or confirm.
     arrived: BTreeMap<u64, Arrived>,
     pulling: Option<ReadKey>,
@@ -178,10 +200,16 @@ impl Flows {
             epoch: self.last_epoch,
             queue: VecDeque::new(),
             sendable: record.acked,
+            holds: 0,
             sending: Sending::Idle,
             waiters: BTreeMap::new(),
             outcomes: Outcomes::default(),
             is_clogged: false,
+            is_new: false,
+            vetting: Vetting::default(),
+            skipped_numbers: 0,
+            is_auditing: false,
+            receipts: Receipts::default(),
             ackable: record.heard,
             arrived: BTreeMap::new(),
             pulling: None,
@@ -213,11 +241,15 @@ impl Flows {
 impl Node {
     /// Takes up, after a start, whatever the flows were doing.
     pub(crate) fn resume_flows(&mut self) {
+        for (id, number) in std::mem::take(&mut self.flows.broken) {
+            self.records.remove::<Queued>(&(id, number));
+            self.lose_queue(id);
+        }
         for id in self.flows.ids(None) {
             self.send_next(id);
             self.pull(id, Vec::new());
         }
-        self.resume_switches();
+        self.resume_in_ames();
     }
 
     /// Sends again, under the keys as they are now, to one ship or to all.
@@ -256,12 +288,15 @@ impl Node {
 
     /// Forgets a flow and all that it holds. Whoever waits on it hears of `failure`.
     fn delete_flow(&mut self, id: FlowId, failure: Option<&Failure>) {
+        self.end_probe(id);
+        self.set_unvetted(id, None);
         self.stop_sending(id);
         self.drop_queue(id);
         self.drop_arrived(id, ..);
         self.forget_in_ames(id);
         let Some(mut flow) = self.flows.remove(id) else { return };
         self.records.remove::<FlowRecord>(&id);
+        self.records.remove::<Receipts>(&id);
         let last_outcome = flow.outcomes.lasting();
         flow.outcomes.clear(id, &mut self.records);
         if let Some(name) = flow.record.name {
@@ -279,6 +314,14 @@ impl Node {
         if let Some(failure) = failure {
             askers.iter().for_each(|asker| self.reply(asker, Reply::Fail(failure.clone())));
         }
+    }
+
+    /// Adds a flow of ours, on a bone that has not been used.
+    fn add_own_flow(&mut self, id: FlowId, name: Option<Atom>) -> FlowRef {
+        let is_current = self.flows.are_bones_current(id.ship);
+        let flow = self.flows.insert(id, FlowRecord { name, ..FlowRecord::default() });
+        (flow.is_new, flow.vetting.is_current) = (true, is_current);
+        FlowRef { id, epoch: flow.epoch }
     }
 
     fn save_flow(&mut self, id: FlowId) {

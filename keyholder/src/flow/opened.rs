@@ -5,10 +5,10 @@ use mesa_wire::{Noun, Rank};
 
 use super::outcomes::Outcome;
 use super::outgoing::closed;
-use super::records::{FlowRecord, Queued};
-use super::{FlowId, Lineup, MAX_FLOWS, MAX_FLOWS_WITH_ONE_SHIP, Opener, message};
+use super::records::Queued;
+use super::{FlowId, FlowRef, Lineup, MAX_FLOWS, MAX_FLOWS_WITH_ONE_SHIP, Opener, message};
 use crate::node::{Asker, Node, Turn};
-use crate::store::{Intake, Stored};
+use crate::store::Stored;
 
 /// How many requests may wait for the ack of one plea.
 const MAX_WAITERS: usize = 16;
@@ -22,7 +22,7 @@ impl Node {
         address: [Noun; 2],
         payload: Content,
     ) {
-        let intake = Intake::new(message::plea_items(address), payload);
+        let intake = self.store.intake(&asker, message::plea_items(address), payload);
         let lineup = Lineup::Pleas(name.ship, name.name.clone());
         let admit = move |node: &mut Node, asker: &Asker| node.admit_plea(asker, name, token);
         self.line_up(asker, lineup, token, intake, admit, |node, asker, id, number| {
@@ -79,6 +79,21 @@ impl Node {
     }
 
     fn queue_cork(&mut self, asker: &Asker, name: &FlowName) -> Result<(), Failure> {
+        // A flow that can send nothing cannot tell the peer, and so just ends here.
+        if let Some(id) = self.named_flow(name) {
+            if self.is_held_by_vetting(id) {
+                let text = "the flow was corked before its peer showed that this pier is not out of date; the plea was not sent";
+                self.end_sending(id, &message::error("out-of-date", text));
+            }
+            if self
+                .flows
+                .table
+                .get(&id)
+                .is_some_and(|it| it.record.is_closing && it.queue.is_empty())
+            {
+                self.delete_flow(id, None);
+            }
+        }
         let Some(reference) = self.named_flow(name).and_then(|id| self.flows.reference(id)) else {
             let failure = self.no_such_flow(name);
             if failure.tag != closed().tag {
@@ -147,10 +162,14 @@ impl Node {
             );
             return Err(Failure::new("limit", text));
         }
+        Ok(self.add_flow(FlowName { ship, name }).id)
+    }
+
+    pub(super) fn add_flow(&mut self, FlowName { ship, name }: FlowName) -> FlowRef {
         let id = FlowId { ship, opener: Opener::Us, bone: self.take_bone(ship) };
-        self.flows.insert(id, FlowRecord { name: Some(name), ..FlowRecord::default() });
+        let flow = self.add_own_flow(id, Some(name));
         self.save_flow(id);
-        Ok(id)
+        flow
     }
 
     fn await_done(&mut self, asker: &Asker, id: FlowId, number: u64) -> Result<(), Failure> {

@@ -1,6 +1,7 @@
 //! How a flow's pleas were answered, so that a token sent again gets the same answer.
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +15,7 @@ const MAX_ERROR_BYTES: usize = 4 << 20;
 /// The longest error that outlives its flow.
 const MAX_LASTING_ERROR_BYTES: usize = 1024;
 
-/// One nack, or a run of acks whose tokens are consecutive.
+/// One nack, a run of acks whose tokens are consecutive, or the failure of all that a flow held.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Outcome {
     first_token: u128,
@@ -61,15 +62,16 @@ impl Outcomes {
     pub(super) fn add(
         &mut self,
         id: FlowId,
-        token: u128,
+        tokens: RangeInclusive<u128>,
         error: Option<Vec<u8>>,
         records: &mut Records,
     ) {
+        let (token, last_token) = tokens.into_inner();
         let continues = |last: &mut Outcome| {
             error.is_none() && last.error.is_none() && last.last_token + 1 == token
         };
         let first_token = self.outcomes.pop_back_if(continues).map_or(token, |run| run.first_token);
-        let outcome = Outcome { first_token, last_token: token, error };
+        let outcome = Outcome { first_token, last_token, error };
         records.put(&(id, first_token), &outcome);
         self.restore(outcome);
         while self.outcomes.len() > MAX_OUTCOMES || self.error_bytes > MAX_ERROR_BYTES {

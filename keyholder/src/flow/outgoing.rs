@@ -29,7 +29,7 @@ impl Backlog {
         self.bytes += inline_bytes(queued);
     }
 
-    fn remove(&mut self, queued: &Queued) {
+    pub(super) fn remove(&mut self, queued: &Queued) {
         self.messages -= 1;
         self.bytes -= inline_bytes(queued);
     }
@@ -68,7 +68,7 @@ impl Node {
                 other => return end(node, other.err(), &asker),
             };
             let cipher = node.cipher_of_next(flow.id);
-            node.store_value(&asker.clone(), intake, cipher, move |node, stored| {
+            node.store_value(intake, cipher, move |node, stored| {
                 let number = stored
                     .and_then(|message| node.enqueue(flow, Queued { token: Some(token), message }));
                 if let Ok(number) = number {
@@ -93,6 +93,7 @@ impl Node {
         self.keep(&queued.message);
         self.records.put(&(flow.id, number), &queued);
         self.save_flow(flow.id);
+        self.note_numbered(flow.id, number);
         self.send_when_durable(flow, number);
         self.check_clog(flow.id);
         Ok(number)
@@ -100,18 +101,18 @@ impl Node {
 
     /// The peer has answered the first message in the queue.
     pub(super) fn settle(&mut self, id: FlowId, error: Option<Noun>) {
+        if !self.believes(id, &error) {
+            return;
+        }
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
         let Some(queued) = flow.queue.pop_front() else { return };
         flow.record.acked += 1;
         flow.is_clogged &= !flow.queue.is_empty();
-        let (number, reference) = (flow.record.acked, FlowRef { id, epoch: flow.epoch });
-        // Were the next message sent first, a crash could take us back further than the peer
-        // repeats its acks.
-        (flow.sending, flow.sendable) = (Sending::Idle, number);
-        let (waiters, last) =
-            (flow.waiters.remove(&number).unwrap_or_default(), number + flow.queue.len() as u64);
+        let number = flow.record.acked;
+        flow.sending = Sending::Idle;
+        let waiters = flow.waiters.remove(&number).unwrap_or_default();
         if let Some(token) = queued.token.filter(|_| id.opener == Opener::Us) {
-            flow.outcomes.add(id, token, error.as_ref().map(Noun::jam), &mut self.records);
+            flow.outcomes.add(id, token..=token, error.as_ref().map(Noun::jam), &mut self.records);
         }
         let is_cork = queued.token.is_none();
         self.stop_pushing(id);
@@ -123,9 +124,9 @@ impl Node {
         }
         // This need not wait for the commit: after a crash, the peer gives the same answer again.
         waiters.iter().for_each(|asker| self.reply(asker, Reply::Done { error: error.clone() }));
-        if last > number {
-            self.send_when_durable(reference, last);
-        }
+        // Were the next message sent first, a crash could take us back further than the peer
+        // repeats its acks.
+        self.send_after_commit(id);
     }
 
     pub(super) fn stop_sending(&mut self, id: FlowId) {
@@ -161,20 +162,29 @@ impl Node {
         }
     }
 
+    /// Holds a flow's messages back until the changes so far are durable.
+    pub(super) fn send_after_commit(&mut self, id: FlowId) {
+        let Some(flow) = self.flows.table.get_mut(&id) else { return };
+        (flow.sendable, flow.holds) = (flow.record.acked, flow.holds + 1);
+        let last = flow.record.acked + flow.queue.len() as u64;
+        let reference = FlowRef { id, epoch: flow.epoch };
+        if last > flow.record.acked {
+            self.send_when_durable(reference, last);
+        }
+    }
+
     fn send_when_durable(&mut self, flow: FlowRef, number: u64) {
-        let acked = self.flows.find(flow).map(|found| found.record.acked);
+        let holds = self.flows.find(flow).map(|found| found.holds);
         self.when_durable(move |node| {
-            // A later ack has its own commit to wait for.
-            if let Some(found) =
-                node.flows.find(flow).filter(|found| Some(found.record.acked) == acked)
-            {
+            // A later hold has its own commit to wait for.
+            if let Some(found) = node.flows.find(flow).filter(|found| Some(found.holds) == holds) {
                 found.sendable = found.sendable.max(number);
                 node.send_next(flow.id);
             }
         });
     }
 
-    fn forget_queued(&mut self, id: FlowId, number: u64, queued: Queued) {
+    pub(super) fn forget_queued(&mut self, id: FlowId, number: u64, queued: Queued) {
         self.flows.queued.remove(&queued);
         self.records.remove::<Queued>(&(id, number));
         self.discard_stored(queued.message);

@@ -3,14 +3,18 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::io;
 
+use mesa_wire::lockstep::Hash;
 use mesa_wire::{Atom, Ship};
 use serde::{Deserialize, Serialize};
 
-use super::bones::Bones;
+use super::bones::{BoneFloor, Bones};
 use super::outcomes::Outcome;
+use super::receipts::Receipts;
+use super::vetting::Unvetted;
 use super::{FlowId, Flows, inbox};
 use crate::disk::Disk;
 use crate::node::Node;
+use crate::pier::Holding;
 use crate::records::{Database, Kind, Record};
 use crate::store::Stored;
 
@@ -49,10 +53,26 @@ pub(super) enum Arrived {
         max_bytes: u64,
     },
     Inline(Vec<u8>),
+    /// Its jam is in the inbox folder, and came before the pier kept hashes.
+    UnhashedFile {
+        bytes: u64,
+    },
     /// Its jam is in the inbox folder.
     File {
         bytes: u64,
+        digest: Hash,
     },
+}
+
+impl Arrived {
+    /// The length and hash of its jam, if that is whole and in a file.
+    pub(super) fn file(&self) -> Option<(u64, Option<Hash>)> {
+        match *self {
+            Self::UnhashedFile { bytes } => Some((bytes, None)),
+            Self::File { bytes, digest } => Some((bytes, Some(digest))),
+            Self::Pulling { .. } | Self::Inline(_) => None,
+        }
+    }
 }
 
 /// All that is left of a flow that we opened and that has ended.
@@ -89,6 +109,7 @@ impl Flows {
     pub(crate) fn load(disk: &dyn Disk, database: &Database) -> io::Result<Self> {
         let mut flows =
             Self { bones: database.all::<Bones>()?.into_iter().collect(), ..Self::default() };
+        flows.bone_floor = database.get(&())?.map_or(0, |BoneFloor(floor)| floor);
         flows.ames = super::legacy::Ames::load(database)?;
         for (name, retired) in database.all::<Retired>()? {
             flows.retirement_order.insert(retired.order, name.clone());
@@ -101,8 +122,15 @@ impl Flows {
             if let Some(flow) = flows.table.get_mut(&id) {
                 flows.queued.add(&queued);
                 flow.queue.push_back(queued);
-                flow.sendable = number;
+                flow.sendable += 1;
+                flows.broken.extend((number != flow.sendable).then_some((id, number)));
             }
+        }
+        for (id, receipts) in database.all::<Receipts>()? {
+            flows.table.entry(id).and_modify(|flow| flow.receipts = receipts);
+        }
+        for (id, unvetted) in database.all::<Unvetted>()? {
+            flows.table.entry(id).and_modify(|flow| flow.vetting.unvetted = Some(unvetted));
         }
         for ((id, _), outcome) in sorted::<Outcome>(database)? {
             flows.table.entry(id).and_modify(|flow| flow.outcomes.restore(outcome));
@@ -118,6 +146,14 @@ impl Flows {
         inbox::sweep(disk, &files)?;
         Ok(flows)
     }
+}
+
+/// The files of the messages that flows hold.
+pub(crate) fn holdings(database: &Database) -> io::Result<Vec<Holding>> {
+    let queued = database.all::<Queued>()?.into_iter();
+    let queued = queued.filter_map(|((id, number), queued)| queued.holding(id, number));
+    let arrived = database.all::<Arrived>()?.into_iter();
+    Ok(queued.chain(arrived.filter_map(|((id, number), it)| it.holding(id, number))).collect())
 }
 
 impl Node {

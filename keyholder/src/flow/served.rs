@@ -8,7 +8,6 @@ use super::outgoing::closed;
 use super::records::Arrived;
 use super::{FlowId, Lineup, Opener};
 use crate::node::{Asker, Hosts, Node};
-use crate::store::Intake;
 
 impl Node {
     pub(crate) fn add_sink(&mut self, asker: Asker) -> Result<(), Failure> {
@@ -78,7 +77,7 @@ impl Node {
             node.okay_when_durable(asker.clone());
             Ok(None)
         };
-        let intake = Intake::new(message::boon_items(), payload);
+        let intake = self.store.intake(&asker, message::boon_items(), payload);
         self.line_up(asker, lineup, token, intake, admit, |node, asker, _, _| {
             node.okay_when_durable(asker)
         });

@@ -1,6 +1,6 @@
 //! Our own ship and keys: where they come from, and how they change.
 
-use mesa_serf_proto::host::{Failure, Notice, Reply};
+use mesa_serf_proto::host::{Failure, Notice};
 use mesa_wire::{Rank, Ship};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -174,7 +174,7 @@ impl Node {
         self.record_identity(&identity);
         self.take_identity(identity);
         self.clear_voided_series();
-        self.when_durable(move |node| node.reply(&asker, Reply::Okay));
+        self.okay_when_durable(asker);
         Ok(())
     }
 

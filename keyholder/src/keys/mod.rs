@@ -20,7 +20,7 @@ use std::time::Instant;
 use budget::Budget;
 pub(crate) use envelope::{Inbound, Outbound, Unready};
 pub use identity::Claim;
-pub(crate) use identity::{Entropy, Identity};
+pub(crate) use identity::{CheckedClaim, Entropy, Identity};
 use lru::LruCache;
 use mesa_serf_proto::host::SnubList;
 use mesa_serf_proto::pipe::Order;

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use mesa_serf_proto::host::{Failure, Notice, Reply, RequestId, Wait};
 
 use super::{Action, Node};
+use crate::store::WITHDRAWN;
 
 /// How many binds, sinks or watches may stand at once.
 const MAX_STANDING: usize = 1024;
@@ -71,7 +72,9 @@ impl Node {
     }
 
     pub(crate) fn conclude(&mut self, asker: &Asker, result: Result<Reply, Failure>) {
-        self.reply(asker, result.unwrap_or_else(Reply::Fail));
+        if !result.as_ref().is_err_and(|failure| failure.tag == WITHDRAWN) {
+            self.reply(asker, result.unwrap_or_else(Reply::Fail));
+        }
     }
 
     pub(crate) fn okay_when_durable(&mut self, asker: Asker) {
@@ -108,6 +111,7 @@ impl Node {
     }
 
     pub(super) fn cancel(&mut self, target: &Asker) {
+        self.store.cancel_errand(target);
         if !self.cancel_reads_of(target.host, Some(&target.id)) {
             self.dismiss(&|asker| asker == target);
         }
@@ -138,5 +142,6 @@ impl Node {
         self.dismiss_from_flows(is_gone);
         self.dismiss_follows(is_gone);
         self.end_loans(is_gone);
+        self.release_files(is_gone);
     }
 }

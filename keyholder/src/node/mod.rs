@@ -26,11 +26,11 @@ use crate::disk::Disk;
 use crate::error::Error;
 use crate::flow::Flows;
 use crate::follow::Follows;
-use crate::keys::{Claim, Entropy, Keys};
+use crate::keys::{CheckedClaim, Claim, Entropy, Keys};
 use crate::legacy::Legacy;
-use crate::pier;
+use crate::pier::{self, Health};
 use crate::read::Reads;
-use crate::records::{Database, Records};
+use crate::records::Records;
 use crate::store::Store;
 
 /// A keyholder without its sockets and threads. Feed it with [`handle`](Self::handle), then call
@@ -41,6 +41,7 @@ pub struct Node {
     pub(crate) disk: Arc<dyn Disk>,
     pub(crate) scratch: Scratch,
     pub(crate) records: Records,
+    pub(crate) health: Health,
     pub(crate) keys: Keys,
     pub(crate) store: Store,
     pub(crate) reads: Reads,
@@ -108,12 +109,18 @@ impl Node {
     pub fn open(setup: Setup, disk: Arc<dyn Disk>, now: Instant) -> Result<Self, Error> {
         // A bad key file must fail before anything is written.
         let claim = setup.identity.check()?;
-        pier::prepare(&*disk)?;
-        let records = Records::new(Database::open(disk.clone())?);
+        let pier::Opened { database, damage, finish } = pier::open(&disk)?;
+        let records = Records::new(database);
         let database = records.database.clone();
         let mut entropy = Entropy::new(setup.entropy);
+        let has_no_keys = matches!(claim, CheckedClaim::Stored);
         let (identity, change) = claim.settle(&database, &mut entropy)?;
+        database.start_writing()?;
         let store = Store::load(&*disk, &database, &mut entropy)?;
+        // What is being mended was named when it was found.
+        database.take_damage();
+        let mut health = Health::default();
+        damage.into_iter().for_each(|damage| health.note_damage(damage));
         let mut node = Self {
             now,
             clock: Clock::starting_at(now, store.spent_tick()),
@@ -130,13 +137,21 @@ impl Node {
             actions: VecDeque::new(),
             sandbox: Vec::new(),
             records,
+            health,
             disk,
         };
         if let Some(identity) = change {
             node.record_identity(&identity);
             node.records.commit_now()?;
             node.take_identity(identity);
+            // Keys that were made here and now have never been used.
+            node.flows.are_new_bones_free = has_no_keys;
         }
+        finish.run(&*node.disk)?;
+        if pier::is_copy(&*node.disk, &mut node.records)? {
+            node.leave_all_bones("this pier has been copied or moved since it last ran");
+        }
+        database.tend();
         node.clear_voided_series();
         node.expire_finished_checkpoints();
         node.resume_flows();

@@ -21,6 +21,8 @@ impl Node {
         match request {
             Request::Status => self.request_status(asker)?,
             Request::Watch => self.watch(asker)?,
+            Request::Check => self.check_for_host(asker)?,
+            Request::Snapshot { proof, file } => self.snapshot_for_host(asker, proof, file)?,
 
             Request::Read { source, progress } => self.read_for_host(asker, source, progress)?,
             Request::Save { source, form, label, pace, file } => {

@@ -39,6 +39,8 @@ pub(crate) enum Turn {
     Signing,
     /// Jamming a large noun again for a legacy protocol, which can too.
     Reshaping,
+    /// Reading all of the records.
+    Surveying,
 }
 
 #[derive(Default)]

@@ -176,7 +176,11 @@ impl Process {
             self.node.when_durable(|_| {});
             self.act()?;
             let left = give_up_at.saturating_duration_since(Instant::now());
-            if self.node.is_settled() || left.is_zero() {
+            if self.node.is_settled() {
+                // The journal has all of it, so a failure loses nothing.
+                drop(self.node.records.database.flush());
+                return Ok(());
+            } else if left.is_zero() {
                 return Ok(());
             }
             wait(vec![PollFd::new(self.workers.as_fd(), PollFlags::POLLIN)], Some(left))?;

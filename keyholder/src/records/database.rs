@@ -1,66 +1,99 @@
-//! The redb database that holds the records, on top of a [`Disk`].
+//! What is committed: the two trees, and the batches since their last checkpoint.
 
-use std::io::{self, ErrorKind};
+use std::collections::BTreeMap;
+use std::io;
 use std::ops::Bound;
-use std::sync::{Arc, Mutex, PoisonError, RwLock};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard};
 
-use redb::{BackendError, Durability, ReadableDatabase, ReadableTable, TableDefinition};
-
-use super::journal::Journal;
-use super::{Batch, Record, decode_value, encode_key};
+use super::journal::{self, Journal, Tail};
+use super::reserve::Reserve;
+use super::tree::{LAST_BATCH_KEY, Tree};
+use super::twins::{self, Twins};
+use super::{Batch, Record, decode_value, encode_key, verified_body};
 use crate::disk::{Disk, DiskFile};
-use crate::error::damaged;
+use crate::error::{damaged, finding, is_lack_of_space};
+use mesa_serf_proto::host::Finding;
 
-const FILE: &str = "records.redb";
-const NEW_FILE: &str = "records.new";
-const TABLE: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("records");
-/// The key of the number of the last batch. No kind of record is zero.
-const LAST_BATCH_KEY: &[u8] = &[0];
-const CACHE_BYTES: usize = 4 << 20;
+/// The files that a pier of format 1 lacks.
+pub(crate) const TWIN_FILES: [&str; 2] = [twins::FILES[1], journal::FILES[1]];
 
-/// What is committed. Any thread may read it.
+/// Any thread may read it.
 pub(crate) struct Database {
     disk: Arc<dyn Disk>,
-    /// After an I/O error redb must be opened again, and until that works, this says why not.
-    redb: RwLock<io::Result<redb::Database>>,
+    twins: Twins,
+    /// What only the journal holds.
+    recent: RwLock<Batch>,
     log: Mutex<Log>,
+    is_short_of_space: AtomicBool,
+    journal_damage: Mutex<Vec<Finding>>,
 }
 
-/// The journal, and the number of the last batch that the database has taken.
 struct Log {
-    journal: Journal,
+    /// `None` while the pier is only being looked at.
+    journal: Option<Journal>,
+    /// The number of the last batch that was tried, and of the last that both trees took.
     last: u64,
+    checkpoint: u64,
+    reserve: Reserve,
 }
-
-#[derive(Debug)]
-struct Backend(Arc<dyn DiskFile>);
 
 impl Database {
-    pub(crate) fn open(disk: Arc<dyn Disk>) -> io::Result<Self> {
-        let file = match disk.open(FILE) {
-            Err(error) if error.kind() == ErrorKind::NotFound => create(&*disk)?,
-            file => file?,
-        };
-        // An empty file would pass for a new database, and the pier would lose its identity.
-        if file.size()? == 0 {
-            return Err(damaged(FILE));
+    /// Makes an empty one, over whatever an unfinished one has left.
+    pub(crate) fn create(disk: &dyn Disk) -> io::Result<()> {
+        for name in twins::FILES {
+            twins::draft(disk, name, Ok)?;
         }
-        let mut log = Log { journal: Journal::open(&*disk)?, last: 0 };
-        let redb = RwLock::new(Ok(log.recover(file)?));
-        Ok(Self { disk, redb, log: Mutex::new(log) })
+        Journal::create(disk)
+    }
+
+    /// Adds what a [snapshot](Self::snapshot) in the first tree's file lacks to be opened.
+    pub(crate) fn surround_snapshot(disk: &dyn Disk) -> io::Result<()> {
+        Journal::create(disk)
+    }
+
+    /// Reads it without writing. If some change is in none of its files, this gives their damage.
+    pub(crate) fn inspect(disk: Arc<dyn Disk>) -> io::Result<Result<Self, Vec<Finding>>> {
+        let (twins, checkpoint) = Twins::open(disk.clone())?;
+        let Some(checkpoint) = checkpoint else { return Ok(Err(twins.take_damage().collect())) };
+        let tail = Tail::read(&*disk, checkpoint)?;
+        if !tail.is_complete() {
+            return Ok(Err(twins.take_damage().chain(tail.damage()).collect()));
+        }
+        let recent = tail.batches().flat_map(|(batch, _)| batch.clone()).collect();
+        let log = Log { journal: None, last: tail.last(), checkpoint, reserve: Reserve::default() };
+        Ok(Ok(Self {
+            disk,
+            twins,
+            recent: RwLock::new(recent),
+            log: Mutex::new(log),
+            is_short_of_space: AtomicBool::new(false),
+            journal_damage: Mutex::new(tail.damage().collect()),
+        }))
+    }
+
+    /// Readies one that was inspected for commits, and mends each file from its twin.
+    pub(crate) fn start_writing(&self) -> io::Result<()> {
+        let mut log = self.lock();
+        self.with_reserve(&mut log, |log| {
+            let tail = Tail::read(&*self.disk, log.checkpoint)?;
+            if !tail.is_complete() || tail.last() != log.last {
+                return Err(io::Error::other("the pier's journal does not read the same twice"));
+            }
+            Journal::open(&*self.disk, &tail).map(|journal| log.journal = Some(journal))
+        })?;
+        // One tree is enough until the next checkpoint, so a full disk does not stop a start.
+        if let Err(error) = self.with_reserve(&mut log, |log| self.twins.mend(log.checkpoint)) {
+            tracing::warn!("the pier's records are kept only once for now: {error}");
+        }
+        Ok(())
     }
 
     pub(crate) fn get<R: Record>(&self, key: &R::Key) -> io::Result<Option<R>> {
         let key = encode_key::<R>(key);
-        self.with(|redb| {
-            let value = redb
-                .begin_read()?
-                .open_table(TABLE)?
-                .get(&key[..])?
-                .map(|value| decode_value(&key, value.value()));
-            Ok(value)
-        })?
-        .transpose()
+        let recent = self.recent().get(&key).cloned();
+        let value = recent.map_or_else(|| self.read(|tree| tree.view()?.get(&key)), Ok)?;
+        value.map(|value| decode_value(&key, &value)).transpose()
     }
 
     pub(crate) fn all<R: Record>(&self) -> io::Result<Vec<(R::Key, R)>> {
@@ -76,136 +109,162 @@ impl Database {
         let (first, end) = ([R::KIND as u8], [R::KIND as u8 + 1]);
         let after = after.map(encode_key::<R>);
         let start = after.as_deref().map_or(Bound::Included(&first[..]), Bound::Excluded);
-        self.with(|redb| {
-            let table = redb.begin_read()?.open_table(TABLE)?;
-            let mut records = Vec::new();
-            for entry in table.range((start, Bound::Excluded(&end[..])))?.take(count) {
+        let keys = (start, Bound::Excluded(&end[..]));
+        let recent: Batch =
+            self.recent().range::<[u8], _>(keys).map(|(k, v)| (k.clone(), v.clone())).collect();
+        let older = |tree: &Tree| {
+            let view = tree.view()?;
+            let entries = view.range(keys)?;
+            let kept = entries.filter(|it| !matches!(it, Ok((key, _)) if recent.contains_key(key)));
+            kept.take(count).collect::<io::Result<BTreeMap<_, _>>>()
+        };
+        let mut entries = self.read(older)?;
+        entries.extend(recent.into_iter().filter_map(|(key, value)| Some((key, value?))));
+        let decode = |(key, value): super::Entry| {
+            let record = decode_value(&key, &value)?;
+            Ok((postcard::from_bytes(&key[1..]).map_err(|_| damaged("a record's key"))?, record))
+        };
+        entries.into_iter().take(count).map(decode).collect()
+    }
+
+    /// Looks for a record that fails its own checksum.
+    pub(crate) fn find_bad_record(&self) -> io::Result<Option<Finding>> {
+        self.read(|tree| {
+            for entry in tree.view()?.range((Bound::Excluded(LAST_BATCH_KEY), Bound::Unbounded))? {
                 let (key, value) = entry?;
-                let record = decode_value(key.value(), value.value())?;
-                let key = postcard::from_bytes(&key.value()[1..]).map_err(|_| damaged(FILE))?;
-                records.push((key, record));
+                if verified_body(&key, &value).is_none() {
+                    return Ok(Some(finding(twins::FILES[0], "a record in it is damaged")));
+                }
             }
-            Ok(records)
+            Ok(None)
         })
     }
 
-    /// Makes all of `batch` durable, or none of it.
+    /// Whether the disk lacks room even for the reserve.
+    pub(crate) fn is_short_of_space(&self) -> bool {
+        self.is_short_of_space.load(Ordering::Relaxed)
+    }
+
+    /// What has been found since this was last called.
+    pub(crate) fn take_damage(&self) -> Vec<Finding> {
+        let mut journal = self.journal_damage.lock().unwrap_or_else(PoisonError::into_inner);
+        self.twins.take_damage().chain(journal.drain(..)).collect()
+    }
+
+    /// Reads every file from the disk, and mends what differs. Commits wait meanwhile.
+    pub(crate) fn scrub(&self) -> io::Result<()> {
+        let mut log = self.lock();
+        for side in 0..twins::FILES.len() {
+            self.twins.doubt(side);
+            self.with_reserve(&mut log, |log| self.twins.mend(log.checkpoint))?;
+        }
+        let tail = Tail::read(&*self.disk, log.checkpoint)?;
+        *self.journal_damage.lock().unwrap_or_else(PoisonError::into_inner) =
+            tail.damage().collect();
+        self.with_reserve(&mut log, |log| {
+            self.checkpoint(log, &Batch::new())?;
+            let tail = Tail::read(&*self.disk, log.checkpoint)?;
+            Journal::open(&*self.disk, &tail).map(|journal| log.journal = Some(journal))
+        })
+    }
+
+    /// Writes the records as they are at one moment into an empty file, while commits go on.
+    pub(crate) fn snapshot(&self, file: Arc<dyn DiskFile>) -> io::Result<()> {
+        let log = self.lock();
+        let view = self.twins.read(Tree::view)?;
+        // A tree that took a checkpoint which its twin refused has all of this, and more.
+        let recent = if view.last > log.checkpoint { Batch::new() } else { self.recent().clone() };
+        let last = log.last;
+        drop(log);
+        Tree::create(file)?.edit(last, |edit| edit.become_like(&view).and(edit.apply(&recent)))
+    }
+
+    /// Makes all of `batch` durable, or none of it. After a failure, the next must include it.
     pub(super) fn commit(&self, batch: &Batch) -> io::Result<()> {
-        let mut log = self.log.lock().unwrap_or_else(PoisonError::into_inner);
-        let committed = self.with(|redb| log.commit(redb, batch));
-        if committed.is_err() {
-            let mut redb = self.redb.write().unwrap_or_else(PoisonError::into_inner);
-            // The old one must close its file first.
-            *redb = Err(ErrorKind::Other.into());
-            *redb = self.disk.open(FILE).and_then(|file| log.recover(file));
-        }
-        committed
+        self.with_reserve(&mut self.lock(), |log| {
+            let journal = log.journal.as_mut().expect("only a pier that is open takes commits");
+            // What a failure leaves behind must not share a number with what comes next.
+            if !journal.append(log.last + 1, batch).inspect_err(|_| log.last += 1)? {
+                return self.checkpoint(log, batch);
+            }
+            log.last += 1;
+            let mut recent = self.recent.write().unwrap_or_else(PoisonError::into_inner);
+            recent.extend(batch.iter().map(|(key, value)| (key.clone(), value.clone())));
+            Ok(())
+        })
     }
 
-    fn with<T>(
-        &self,
-        use_it: impl FnOnce(&redb::Database) -> Result<T, redb::Error>,
-    ) -> io::Result<T> {
-        let redb = self.redb.read().unwrap_or_else(PoisonError::into_inner);
-        use_it(redb.as_ref().map_err(|error| io::Error::new(error.kind(), error.to_string()))?)
-            .map_err(to_io)
-    }
-}
-
-impl Log {
-    /// Opens the database, and gives it the batches that it had not synced.
-    fn recover(&mut self, file: Arc<dyn DiskFile>) -> io::Result<redb::Database> {
-        let redb = attach(file)?;
-        self.last = last_batch(&redb).map_err(to_io)?;
-        for (number, batch) in self.journal.recover(self.last)? {
-            write(&redb, number, &batch, Durability::None).map_err(to_io)?;
-            self.last = number;
+    /// The work that no commit waits for. What fails here is put right by the next checkpoint.
+    pub(crate) fn tend(&self) {
+        let mut log = self.lock();
+        if let Some(Err(error)) = log.journal.as_mut().map(Journal::sync_twin) {
+            tracing::warn!("cannot sync the journal's twin: {error}");
         }
-        Ok(redb)
+        self.fill_reserve(&mut log);
     }
 
-    /// The database itself is synced only when the journal has no room.
-    fn commit(&mut self, redb: &redb::Database, batch: &Batch) -> Result<(), redb::Error> {
-        let number = self.last + 1;
-        if self.journal.append(number, batch)? {
-            write(redb, number, batch, Durability::None)?;
-        } else {
-            write(redb, number, batch, Durability::Immediate)?;
-            self.journal.rewind();
+    /// Moves the journal's batches into the trees, as at a clean stop.
+    pub(crate) fn flush(&self) -> io::Result<()> {
+        if self.recent().is_empty() {
+            return Ok(());
         }
-        self.last = number;
+        self.with_reserve(&mut self.lock(), |log| self.checkpoint(log, &Batch::new()))
+    }
+
+    fn checkpoint(&self, log: &mut Log, batch: &Batch) -> io::Result<()> {
+        log.journal.iter_mut().for_each(Journal::close);
+        self.twins.mend(log.checkpoint)?;
+        log.last += 1;
+        self.twins.write(log.last, [&self.recent(), batch])?;
+        self.recent.write().unwrap_or_else(PoisonError::into_inner).clear();
+        log.checkpoint = log.last;
+        log.journal.iter_mut().for_each(Journal::rewind);
         Ok(())
     }
-}
 
-fn last_batch(redb: &redb::Database) -> Result<u64, redb::Error> {
-    let table = redb.begin_read()?.open_table(TABLE)?;
-    let number = table.get(LAST_BATCH_KEY)?.and_then(|bytes| bytes.value().try_into().ok());
-    Ok(number.map_or(0, u64::from_le_bytes))
-}
-
-/// The database gets its name only once it is whole, so a crash never leaves half of one.
-fn create(disk: &dyn Disk) -> io::Result<Arc<dyn DiskFile>> {
-    Journal::create(disk)?;
-    let file = disk.create(NEW_FILE)?;
-    write(&attach(file.clone())?, 0, &Batch::new(), Durability::Immediate).map_err(to_io)?;
-    file.sync()?;
-    disk.rename(NEW_FILE, FILE)?;
-    disk.sync_names("")?;
-    Ok(file)
-}
-
-fn attach(file: Arc<dyn DiskFile>) -> io::Result<redb::Database> {
-    let opened =
-        redb::Builder::new().set_cache_size(CACHE_BYTES).create_with_backend(Backend(file));
-    opened.map_err(|error| to_io(error.into()))
-}
-
-fn write(
-    redb: &redb::Database,
-    number: u64,
-    batch: &Batch,
-    durability: Durability,
-) -> Result<(), redb::Error> {
-    let mut transaction = redb.begin_write()?;
-    transaction.set_durability(durability)?;
-    let mut table = transaction.open_table(TABLE)?;
-    table.insert(LAST_BATCH_KEY, &number.to_le_bytes()[..])?;
-    for (key, value) in batch {
-        match value {
-            Some(value) => drop(table.insert(&key[..], &value[..])?),
-            None => drop(table.remove(&key[..])?),
+    /// If there is no room for `write`, tries it again in the reserve's, and takes back the rest.
+    fn with_reserve(
+        &self,
+        log: &mut Log,
+        write: impl Fn(&mut Log) -> io::Result<()>,
+    ) -> io::Result<()> {
+        match write(log) {
+            Err(error) if is_lack_of_space(&error) => {
+                let retried = if log.reserve.spend(&*self.disk) { write(log) } else { Err(error) };
+                self.fill_reserve(log);
+                retried
+            }
+            written => written,
         }
     }
-    drop(table);
-    Ok(transaction.commit()?)
-}
 
-fn to_io(error: redb::Error) -> io::Error {
-    match error {
-        redb::Error::Io(error) => error,
-        error => io::Error::other(format!("{FILE}: {error}")),
-    }
-}
-
-impl redb::StorageBackend for Backend {
-    fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.0.size()?)
+    fn fill_reserve(&self, log: &mut Log) {
+        let database_bytes = self.twins.read(Tree::file_bytes).unwrap_or(0);
+        if let Err(error) = log.reserve.fill(&*self.disk, database_bytes) {
+            tracing::debug!("cannot set space aside: {error}");
+        }
+        self.is_short_of_space.store(log.reserve.is_short(), Ordering::Relaxed);
     }
 
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        Ok(self.0.read_at(offset, out)?)
+    /// A tree that fails is mended here, since a node that only serves makes no commits.
+    fn read<T>(&self, read: impl Fn(&Tree) -> io::Result<T>) -> io::Result<T> {
+        let were_open = self.twins.are_both_open();
+        let found = self.twins.read(&read);
+        if found.is_ok() && (!were_open || self.twins.are_both_open()) {
+            return found;
+        }
+        let log = self.lock();
+        if let Some(Err(error)) = log.journal.as_ref().map(|_| self.twins.mend(log.checkpoint)) {
+            tracing::debug!("cannot mend the pier's records yet: {error}");
+        }
+        found.or_else(|_| self.twins.read(&read))
     }
 
-    fn set_len(&self, len: u64) -> Result<(), BackendError> {
-        Ok(self.0.resize(len)?)
+    fn recent(&self) -> RwLockReadGuard<'_, Batch> {
+        self.recent.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(self.0.sync()?)
-    }
-
-    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        Ok(self.0.write_at(offset, data)?)
+    fn lock(&self) -> MutexGuard<'_, Log> {
+        self.log.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -2,18 +2,25 @@
 
 mod database;
 mod journal;
+mod pages;
+mod reserve;
+mod salvage;
+mod tree;
+mod twins;
+mod wreck;
 
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub(crate) use database::Database;
+pub(crate) use database::{Database, TWIN_FILES};
+pub(crate) use salvage::{Remains, salvage};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-use crate::error::{damaged, is_lack_of_space};
+use crate::error::{damaged, is_lack_of_space, mended};
 use crate::node::{Action, Asker, Continuation, Job, Node};
 
 /// How long a change that no one waits for may stay uncommitted.
@@ -21,6 +28,8 @@ const LAZY_DELAY: Duration = Duration::from_millis(100);
 
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 
+/// How long after a commit the journal's twin is synced.
+const TEND_DELAY: Duration = Duration::from_millis(200);
 const CHECKSUM_BYTES: usize = 8;
 
 /// A kind of record. The postcard forms of it and its key are part of the pier's format.
@@ -47,11 +56,16 @@ pub(crate) enum Kind {
     Retired = 13,
     Sponsee = 14,
     RemovedGroup = 15,
+    Receipts = 16,
+    Unvetted = 17,
+    BoneFloor = 18,
+    Mark = 19,
     Agreement = 20,
     Partial = 21,
     Fragment = 22,
     Explanations = 23,
     Cork = 24,
+    Unanswered = 25,
     Series = 30,
     SpentTick = 31,
     Place = 32,
@@ -59,6 +73,8 @@ pub(crate) enum Kind {
     Folder = 34,
 }
 
+/// A key and its value.
+type Entry = (Vec<u8>, Zeroizing<Vec<u8>>);
 /// New values by key. `None` deletes.
 type Batch = BTreeMap<Vec<u8>, Option<Zeroizing<Vec<u8>>>>;
 
@@ -67,11 +83,14 @@ pub(crate) struct Records {
     batch: Batch,
     batch_bytes: usize,
     waiters: Vec<Continuation>,
+    /// What frees space, and so must not wait for a commit that has none.
+    releases: Vec<Continuation>,
     /// The requests among those, which are told if the commit fails.
     pub(crate) askers: Vec<Asker>,
     is_committing: bool,
     /// When to commit though no one waits, or to try again after a failure.
     due_at: Option<Instant>,
+    tend_at: Option<Instant>,
     /// Why the last commit failed, if it did.
     pub(crate) failure: Option<String>,
 }
@@ -83,6 +102,8 @@ impl Records {
             batch: Batch::new(),
             batch_bytes: 0,
             waiters: Vec::new(),
+            releases: Vec::new(),
+            tend_at: None,
             askers: Vec::new(),
             is_committing: false,
             due_at: None,
@@ -115,6 +136,13 @@ impl Records {
         self.batch.is_empty() && self.waiters.is_empty() && !self.is_committing
     }
 
+    /// Why nothing new may be stored, if the disk is down to its reserve.
+    pub(crate) fn shortage(&self) -> Option<&'static str> {
+        let text =
+            "the pier's disk is full; free some space, as with `mesa unpublish`, and try again";
+        self.database.is_short_of_space().then_some(text)
+    }
+
     /// Commits on this thread, for start-up.
     pub(crate) fn commit_now(&mut self) -> io::Result<()> {
         self.batch_bytes = 0;
@@ -129,8 +157,20 @@ impl Node {
         self.records.waiters.push(Box::new(then));
     }
 
+    /// Runs `then` once every change made so far is durable, or has failed to become so.
+    pub(crate) fn when_durable_or_stuck(&mut self, then: impl FnOnce(&mut Node) + Send + 'static) {
+        if self.records.failure.is_some() {
+            return self.defer(Box::new(then));
+        }
+        self.records.releases.push(Box::new(then));
+        self.when_durable(|_| {});
+    }
+
     /// Starts a commit if one is due, and returns when one will be.
     pub(crate) fn poll_records(&mut self) -> Option<Instant> {
+        for damage in self.records.database.take_damage() {
+            self.health.note_damage(mended(damage));
+        }
         let records = &mut self.records;
         if records.is_committing {
             return None;
@@ -138,8 +178,9 @@ impl Node {
         if records.batch.is_empty() {
             records.askers.clear();
             let waiters = std::mem::take(&mut records.waiters);
-            waiters.into_iter().for_each(|then| self.defer(then));
-            return None;
+            let releases = std::mem::take(&mut records.releases);
+            waiters.into_iter().chain(releases).for_each(|then| self.defer(then));
+            return self.tend_when_due();
         }
         let due_at = *records.due_at.get_or_insert(self.now + LAZY_DELAY);
         if self.now < due_at && (records.waiters.is_empty() || records.failure.is_some()) {
@@ -149,26 +190,43 @@ impl Node {
         let bytes = std::mem::take(&mut records.batch_bytes);
         let (batch, waiters) =
             (std::mem::take(&mut records.batch), std::mem::take(&mut records.waiters));
-        let askers = std::mem::take(&mut records.askers);
+        let (askers, releases) =
+            (std::mem::take(&mut records.askers), std::mem::take(&mut records.releases));
         let database = records.database.clone();
         let commit = move || database.commit(&batch).map_err(|error| (error, batch));
         self.act(Action::Commit(Job::new(commit, move |node, result| match result {
-            Ok(()) => node.commit_succeeded(waiters),
+            Ok(()) => node.commit_succeeded(waiters.into_iter().chain(releases)),
             Err((error, batch)) => {
                 node.commit_failed(&error, batch, bytes, waiters);
                 let later = std::mem::take(&mut node.records.askers);
                 askers.iter().chain(&later).for_each(|asker| node.warn_of_disk(asker));
+                let later = std::mem::take(&mut node.records.releases);
+                releases.into_iter().chain(later).for_each(|then| then(node));
             }
         })));
         None
     }
 
-    fn commit_succeeded(&mut self, waiters: Vec<Continuation>) {
+    /// Syncs the journal's twin and tops up the reserve, once commits have paused.
+    fn tend_when_due(&mut self) -> Option<Instant> {
+        let records = &mut self.records;
+        if records.shortage().is_some() {
+            records.tend_at.get_or_insert(self.now + RETRY_DELAY);
+        }
+        if records.tend_at.take_if(|at| *at <= self.now).is_some() {
+            let database = records.database.clone();
+            self.work(move || database.tend(), |_, ()| {});
+        }
+        self.records.tend_at
+    }
+
+    fn commit_succeeded(&mut self, waiters: impl Iterator<Item = Continuation>) {
         self.records.is_committing = false;
+        self.records.tend_at.get_or_insert(self.now + TEND_DELAY);
         if self.records.failure.take().is_some() {
             tracing::info!("the pier can be written to again");
         }
-        waiters.into_iter().for_each(|then| then(self));
+        waiters.for_each(|then| then(self));
     }
 
     /// Nothing is dropped and nothing goes ahead: the same changes are tried until they hold.
@@ -201,14 +259,17 @@ fn encode_key<R: Record>(key: &R::Key) -> Vec<u8> {
 }
 
 fn decode_value<R: Record>(key: &[u8], value: &[u8]) -> io::Result<R> {
-    value
-        .split_last_chunk()
-        .filter(|(body, stored)| checksum(key, body) == **stored)
-        .and_then(|(body, _)| postcard::from_bytes(body).ok())
+    verified_body(key, value)
+        .and_then(|body| postcard::from_bytes(body).ok())
         .ok_or_else(|| damaged("a record in the pier"))
 }
 
-/// The database checks its pages only after a crash, and we sign what these records say.
+fn verified_body<'a>(key: &[u8], value: &'a [u8]) -> Option<&'a [u8]> {
+    let (body, stored) = value.split_last_chunk()?;
+    (checksum(key, body) == *stored).then_some(body)
+}
+
+/// Each record vouches for itself, so that it can be saved from a file that is damaged.
 fn checksum(key: &[u8], body: &[u8]) -> [u8; CHECKSUM_BYTES] {
     let mut checksum = [0; CHECKSUM_BYTES];
     Zeroizing::new(blake3::Hasher::new())

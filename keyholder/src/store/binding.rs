@@ -9,13 +9,13 @@ use mesa_wire::lockstep::Hash;
 use mesa_wire::{Atom, Path, Ship};
 use serde::{Deserialize, Serialize};
 
-use super::{Intake, Stored};
+use super::Stored;
 use crate::crypto::Cipher;
 use crate::error::disk_failure;
 use crate::extension;
 use crate::keys::Keys;
 use crate::node::{Asker, Node, Turn};
-use crate::records::{Kind, Record};
+use crate::records::{Kind, Record, Remains};
 
 /// The node itself publishes under these.
 const RESERVED_PREFIXES: [&str; 2] = ["/a/x/1//flow/", "/a/x/1//pawn/"];
@@ -44,7 +44,7 @@ pub(super) struct Binding {
     /// Our rift and the one reader's when it was published. A breach of either voids it.
     pub(super) rifts: [u32; 2],
     /// The number that its group had, if it has one.
-    group: u64,
+    pub(super) group: u64,
 }
 
 impl Record for Binding {
@@ -93,6 +93,23 @@ impl BindingKey {
     }
 }
 
+/// A damaged binding must leave its path taken. The hash comes first in it, so that is likely whole.
+pub(crate) fn mourn_binding(key: &[u8], value: &[u8]) -> Option<Remains> {
+    let key: BindingKey = postcard::from_bytes(key.strip_prefix(&[Kind::Binding as u8])?).ok()?;
+    let digest = value.first_chunk().copied().unwrap_or_default();
+    let read = postcard::from_bytes::<Binding>(value).ok();
+    let is_certain = matches!(&read, Some(Binding { value: Some(jam @ Stored::Inline(_)), .. }) if jam.digest() != digest);
+    let (rifts, group) = read.map_or(([0; 2], 0), |binding| (binding.rifts, binding.group));
+    Some(Remains {
+        body: postcard::to_stdvec(&Binding { digest, value: None, rifts, group }).ok()?,
+        loss: format!(
+            "{} is lost; its path stays taken, so publish the same value again",
+            key.describe(group)
+        ),
+        is_certain,
+    })
+}
+
 pub(super) fn is_reserved(path: &Path) -> bool {
     RESERVED_PREFIXES.iter().any(|prefix| path.as_str().starts_with(prefix))
 }
@@ -135,16 +152,17 @@ impl Node {
         let cipher = self.keys.outbound(audience, &path)?.cipher;
         let key = BindingKey::new(&self.keys, audience, path)?;
         let rifts = key.rifts(&self.keys);
-        let intake = Intake::new(Vec::new(), value);
-        let held_bytes = intake.held_bytes;
+        let intake = self.store.intake(&asker, Vec::new(), value);
+        let (errand, held_bytes) = (intake.errand.clone(), intake.held_bytes);
+        self.warn_of_disk(&asker);
         self.hold(held_bytes);
-        self.store_value(&asker.clone(), intake, cipher, move |node, stored| {
+        self.store_value(intake, cipher, move |node, stored| {
             node.release(held_bytes);
             match stored {
                 Err(failure) => node.conclude(&asker, Err(failure)),
                 Ok(stored) => node.with_binding(key.clone(), move |node, old| {
                     let binding = Binding::new(stored, rifts, audience);
-                    node.bind_value(asker, audience, key, old, binding);
+                    node.bind_value(asker, audience, key, errand.check().and(old), binding);
                 }),
             }
         });
@@ -159,10 +177,13 @@ impl Node {
     ) -> Result<(), Failure> {
         check_unreserved(&path)?;
         let key = BindingKey::new(&self.keys, audience, path)?;
+        self.warn_of_disk(&asker);
         self.with_binding(key.clone(), move |node, binding| match binding {
             Ok(Some(mut binding)) => {
                 let value = binding.value.take();
                 node.records.put(&key, &binding);
+                node.warn_of_disk(&asker);
+                value.iter().for_each(|value| node.free_if_stuck(value));
                 value.into_iter().for_each(|value| node.discard_stored(value));
                 node.end_binding_when_durable(key, move |node, path| {
                     node.store.invalidate();
@@ -203,6 +224,17 @@ impl Node {
             },
         );
         Ok(())
+    }
+
+    /// Drops a value whose file is damaged. The path stays taken, and takes that value again.
+    pub(crate) fn lose_value(&mut self, key: BindingKey) {
+        self.with_binding(key.clone(), move |node, binding| {
+            if let Ok(Some(mut binding)) = binding {
+                binding.value.take().into_iter().for_each(|value| node.discard_stored(value));
+                node.records.put(&key, &binding);
+            }
+            node.end_binding_when_durable(key, |_, _| {});
+        });
     }
 
     /// Writes a value again under the keys that its reader has now, then serves it.

@@ -115,10 +115,11 @@ impl Node {
                 self.why_no_case(&key.with_path(of.subject.clone()), of.case()?) == Some(kind)
                     && (is_timely || kind == Kind::Yore)
             }
-            Kind::Nigh | Kind::Yore => {
-                return (is_timely && !is_reserved(subject))
-                    .then_some(Place::Reason(kind, key, rifts));
+            Kind::Nigh | Kind::Yore if is_reserved(subject) => {
+                kind == Kind::Nigh
+                    && matches!(audience, Audience::Ship(it) if self.holds_claim(it, subject))
             }
+            Kind::Nigh | Kind::Yore => return is_timely.then_some(Place::Reason(kind, key, rifts)),
         };
         holds.then(|| inline(kind.constant()))
     }

@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use mesa_arena::{ALIGNMENT, Arena};
-use mesa_serf_proto::pipe::{BLOCK_BYTES, BLOCK_SCALE, Head};
+use mesa_serf_proto::pipe::{Authenticator, BLOCK_BYTES, BLOCK_SCALE, Head};
 use mesa_wire::lockstep::{self, Hash, Node, Subtree};
 
 use crate::crypto::Cipher;
@@ -59,8 +59,18 @@ impl Message {
         &self.root
     }
 
+    pub(crate) fn total_bytes(&self) -> u64 {
+        self.total_bytes
+    }
+
     pub(crate) fn head(&self, outbound: &Outbound) -> io::Result<Head> {
-        let mut head = self.bare_head(outbound);
+        Ok(Head { body: self.first_page_body()?, ..self.bare_head(outbound) })
+    }
+
+    /// The message if it is one leaf, and otherwise its proof.
+    pub(crate) fn first_page_body(&self) -> io::Result<Vec<u8>> {
+        let (total_bytes, authenticator) = (self.total_bytes, Authenticator::Mac([0; 16]));
+        let mut head = Head { total_bytes, authenticator, body: Vec::new() };
         let proof = if self.total_bytes > BLOCK_BYTES as u64 {
             self.frontier(0)?
         } else {
@@ -71,7 +81,7 @@ impl Message {
         if !head.is_whole() {
             head.body = proof.iter().flat_map(|node| node.hash).collect();
         }
-        if head.root() == Some(self.root) { Ok(head) } else { Err(damaged("a stored value")) }
+        if head.root() == Some(self.root) { Ok(head.body) } else { Err(damaged("a stored value")) }
     }
 
     /// The first page without its body, which is all that goes with a block.

@@ -4,6 +4,8 @@ mod binding;
 mod bundle;
 mod dated;
 mod fine;
+mod holdings;
+mod intake;
 mod jam_source;
 mod message;
 mod replicas;
@@ -17,15 +19,17 @@ mod writer;
 use std::collections::BTreeSet;
 use std::io;
 
-pub(crate) use binding::BindingKey;
-pub(crate) use bundle::Body as BundleBody;
+pub(crate) use binding::{BindingKey, mourn_binding};
+pub(crate) use bundle::{Body as BundleBody, EVIDENCE_FOLDER};
 pub(crate) use fine::FineServer;
+pub(crate) use holdings::{holdings, piece_together};
+pub(crate) use intake::{Intake, WITHDRAWN};
 pub(crate) use jam_source::JamSource;
 use mesa_wire::Path;
 pub(crate) use message::{CIPHERTEXT_END, Message};
 pub(crate) use replicas::Replica;
 pub(crate) use series::NewCase;
-pub(crate) use stored::{Intake, Stored};
+pub(crate) use stored::{Stored, VALUES_FOLDER};
 
 use crate::disk::Disk;
 use crate::keys::Entropy;
@@ -43,6 +47,9 @@ pub(crate) struct Store {
     dates: dated::Dates,
     replicas: replicas::Replicas,
     loans: bundle::Loans,
+    errands: intake::Errands,
+    keepers: holdings::Keepers,
+
     /// Rises when something stops being served, so that a load that began earlier is dropped.
     generation: u64,
     /// Rises when a path is bound, so that a load that found it unbound looks again.
@@ -68,6 +75,8 @@ impl Store {
             dates: dated::Dates::load(database)?,
             replicas: replicas::Replicas::load(database)?,
             loans: bundle::Loans::default(),
+            errands: intake::Errands::default(),
+            keepers: holdings::Keepers::default(),
             generation: 0,
             bindings_made: 0,
             damaged: BTreeSet::new(),

@@ -110,17 +110,23 @@ impl Node {
     pub(crate) fn evict(&mut self, asker: Asker, name: &WireName) -> Result<(), Failure> {
         let WireName { ship, rift, ref path } = *name;
         let topic = Topic { ship, rift, path: path.as_str()[1..].into() };
-        let replica = self.store.replicas.held.remove(&topic).ok_or_else(|| {
+        self.drop_replica(topic).ok_or_else(|| {
             Failure::new("absent", "this node holds no such value; see `mesa mirror list`")
         })?;
+        self.okay_when_durable(asker);
+        Ok(())
+    }
+
+    pub(crate) fn drop_replica(&mut self, topic: Topic) -> Option<()> {
+        let replica = self.store.replicas.held.remove(&topic)?;
         self.records.remove::<Replica>(&topic);
+        self.free_if_stuck(&replica.message);
         self.discard_stored(replica.message);
         if replica.is_served {
             self.store.invalidate();
             self.order(Order::Mirror { topic, is_served: false });
         }
-        self.okay_when_durable(asker);
-        Ok(())
+        Some(())
     }
 
     /// Tells a new driver which of other ships' names to serve.

@@ -13,7 +13,7 @@ use super::wants::{Answers, Wanted};
 use super::{BindingKey, Message, Stored};
 use crate::crypto::attestation;
 use crate::disk::Disk;
-use crate::error::is_lack_of_means;
+use crate::error::{is_damage, is_lack_of_means};
 use crate::extension::Kind;
 use crate::keys::Outbound;
 use crate::node::Node;
@@ -111,6 +111,9 @@ impl Node {
                     Ok(Loaded::Unbound(key)) => node.scry(audience, key),
                     Ok(Loaded::Outdated(key)) => node.reseal_binding(audience, key, cipher),
                     Ok(Loaded::Nothing) => {}
+                    Err(error) if is_reserved(&path) && is_damage(&error) => {
+                        node.suspect_part(audience, &path)
+                    }
                     Err(error) if is_fleeting && error.kind() == io::ErrorKind::NotFound => {}
                     Err(error) if is_lack_of_means(&error) => {
                         tracing::warn!("cannot load a value to serve it: {error}");

@@ -4,21 +4,21 @@ use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
-use mesa_serf_proto::host::{Content, Failure, Reply};
-use mesa_wire::Noun;
+use mesa_serf_proto::host::{Failure, Reply};
 use mesa_wire::lockstep::Hash;
 use serde::{Deserialize, Serialize};
 
-use super::jam_source::{Jam, JamSource, wrap};
+use super::intake::{Errand, Intake, Value};
+use super::jam_source::{Jam, JamSource};
 use super::message::Message;
 use super::writer::{Writer, Written};
 use crate::crypto::Cipher;
 use crate::disk::Disk;
 use crate::error::{damaged, disk_failure};
-use crate::node::{Asker, Node};
-use crate::records::{Database, Kind, Record};
+use crate::node::Node;
+use crate::records::{Database, Kind, Record, Records};
 
-const FOLDER: &str = "values";
+pub(crate) const VALUES_FOLDER: &str = "values";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Stored {
@@ -47,39 +47,15 @@ impl Record for InUse {
     type Key = u64;
 }
 
-/// A host's value on its way into the pier.
-pub(crate) struct Intake {
-    value: Value,
-    pub(crate) held_bytes: usize,
-}
-
-enum Value {
-    Jam(Jam),
-    File { items: Vec<Noun>, content: Content },
-}
-
 /// The host that a long copy is for. It hears of progress, and the copy stops if it goes.
 struct Copying {
-    asker: Option<Asker>,
+    errand: Option<Errand>,
     number: u64,
     cipher: Option<Cipher>,
     then: Copied,
 }
 
 type Copied = Box<dyn FnOnce(&mut Node, Result<Stored, Failure>) + Send>;
-
-impl Intake {
-    /// The tuple of `items` and then `content`.
-    pub(crate) fn new(items: Vec<Noun>, content: Content) -> Self {
-        match content {
-            Content::Noun(noun) => {
-                let jam = wrap(&items, noun).jam();
-                Self { held_bytes: jam.len(), value: Value::Jam(Jam::of_bytes(jam)) }
-            }
-            content => Self { held_bytes: 0, value: Value::File { items, content } },
-        }
-    }
-}
 
 impl Stored {
     pub(crate) fn digest(&self) -> Hash {
@@ -102,14 +78,29 @@ impl Stored {
         !matches!(self, Self::File(file) if file.cipher.as_ref() != cipher)
     }
 
-    /// The jam, to be read a piece at a time. Nothing checks it against its digest.
-    pub(crate) fn jam_source(&self, disk: &dyn Disk) -> io::Result<JamSource> {
-        match self {
-            Self::Inline(jam) => Ok(JamSource::of_bytes(jam.clone())),
-            Self::File(stored) => disk
-                .open(&file_name(stored.number))
-                .map(|file| JamSource::of_message(file, stored.total_bytes, stored.cipher.clone())),
-        }
+    /// Where it is in the pier, unless it is in its record.
+    pub(crate) fn file_name(&self) -> Option<String> {
+        if let Self::File(file) = self { Some(file_name(file.number)) } else { None }
+    }
+
+    /// Gives a way to fill a buffer with the jam from an offset. Each read is checked.
+    pub(crate) fn jam_reader(
+        &self,
+        disk: &dyn Disk,
+    ) -> io::Result<impl Fn(u64, &mut [u8]) -> io::Result<()> + Send + Sync + use<>> {
+        let cipher = if let Self::File(file) = self { file.cipher.clone() } else { None };
+        let message = self.clone().open(disk, None)?;
+        Ok(move |start: u64, out: &mut [u8]| {
+            let mut filled = 0;
+            while filled < out.len() {
+                let (frame, _) = message.read_frame(start + filled as u64)?;
+                let count = frame.len().min(out.len() - filled);
+                out[filled..][..count].copy_from_slice(&frame[..count]);
+                filled += count;
+            }
+            cipher.iter().for_each(|cipher| cipher.apply(start, out));
+            Ok(())
+        })
     }
 
     /// The message under a `cipher` that it [suits](Self::suits).
@@ -124,11 +115,17 @@ impl Stored {
     }
 }
 
+pub(super) fn mark_in_use(records: &mut Records, stored: &Stored) {
+    if let Stored::File(file) = stored {
+        records.put(&file.number, &InUse);
+    }
+}
+
 /// Deletes the files that a crash left behind, and returns a number that no file has.
 pub(super) fn sweep(disk: &dyn Disk, database: &Database) -> io::Result<u64> {
     let in_use: BTreeSet<u64> =
         database.all::<InUse>()?.into_iter().map(|(number, _)| number).collect();
-    for number in disk.list(FOLDER)?.iter().filter_map(|name| name.parse().ok()) {
+    for number in disk.list(VALUES_FOLDER)?.iter().filter_map(|name| name.parse().ok()) {
         if !in_use.contains(&number) {
             disk.remove(&file_name(number))?;
         }
@@ -141,25 +138,47 @@ impl Node {
     /// `then` must either record the value and [keep](Self::keep) it, or [discard](Self::discard_stored) it.
     pub(crate) fn store_value(
         &mut self,
-        asker: &Asker,
-        intake: Intake,
+        Intake { value, errand, .. }: Intake,
         cipher: Option<Cipher>,
         then: impl FnOnce(&mut Node, Result<Stored, Failure>) + Send + 'static,
     ) {
-        match intake.value {
+        if let Err(failure) = errand.check().and(self.check_space()) {
+            return then(self, Err(failure));
+        }
+        let wanted = errand.clone();
+        let then = move |node: &mut Node, stored: Result<Stored, Failure>| {
+            let stored = node.unless_cancelled(&wanted, stored);
+            then(node, stored);
+        };
+        match value {
             Value::Jam(jam) => self.store_jam(None, jam, cipher, then),
             Value::File { items, content } => {
-                let (disk, scratch, asker) =
-                    (self.disk.clone(), self.scratch.clone(), asker.clone());
+                let (disk, scratch) = (self.disk.clone(), self.scratch.clone());
                 self.work(
                     move || Jam::of_file(&*disk, &scratch, &items, content),
                     move |node, jam| match jam {
-                        Ok(jam) => node.store_jam(Some(asker), jam, cipher, then),
+                        Ok(jam) => node.store_jam(Some(errand), jam, cipher, then),
                         Err(failure) => then(node, Err(failure)),
                     },
                 );
             }
         }
+    }
+
+    /// The last of the disk is kept for the changes that free some.
+    pub(super) fn check_space(&self) -> Result<(), Failure> {
+        self.records.shortage().map_or(Ok(()), |text| Err(Failure::new("disk", text)))
+    }
+
+    /// Discards a value whose request has been cancelled.
+    pub(super) fn unless_cancelled(
+        &mut self,
+        errand: &Errand,
+        stored: Result<Stored, Failure>,
+    ) -> Result<Stored, Failure> {
+        let Err(cancelled) = errand.check() else { return stored };
+        stored.into_iter().for_each(|stored| self.discard_stored(stored));
+        Err(cancelled)
     }
 
     /// Writes a copy of a stored value under another cipher.
@@ -192,9 +211,7 @@ impl Node {
 
     /// Marks a value's file as in use, in the same commit as the record that names it.
     pub(crate) fn keep(&mut self, stored: &Stored) {
-        if let Stored::File(file) = stored {
-            self.records.put(&file.number, &InUse);
-        }
+        mark_in_use(&mut self.records, stored);
     }
 
     /// Deletes a value's file once no durable record names it.
@@ -205,15 +222,20 @@ impl Node {
         }
     }
 
-    /// If this fails, the next start tries again.
-    pub(crate) fn delete_file(&mut self, name: String) {
-        let disk = self.disk.clone();
-        self.work(move || drop(disk.remove(&name)), |_, ()| {});
+    /// Deletes a file that a host wants gone, even if the disk is too full to record that. A crash
+    /// then leaves a record whose file is missing, which costs no more than the host asked for.
+    pub(super) fn free_if_stuck(&mut self, stored: &Stored) {
+        let Some(name) = stored.file_name() else { return };
+        self.when_durable_or_stuck(move |node| {
+            if node.records.failure.is_some() {
+                node.delete_file(name);
+            }
+        });
     }
 
     pub(super) fn store_jam(
         &mut self,
-        asker: Option<Asker>,
+        errand: Option<Errand>,
         jam: Jam,
         cipher: Option<Cipher>,
         then: impl FnOnce(&mut Node, Result<Stored, Failure>) + Send + 'static,
@@ -224,7 +246,7 @@ impl Node {
         };
         let (disk, number) = (self.disk.clone(), self.store.next_file_number);
         self.store.next_file_number += 1;
-        let copying = Copying { asker, number, cipher: cipher.clone(), then: Box::new(then) };
+        let copying = Copying { errand, number, cipher: cipher.clone(), then: Box::new(then) };
         self.work(
             move || disk.create(&file_name(number)).map(|file| Writer::new(source, cipher, file)),
             |node, writer| match writer {
@@ -235,8 +257,8 @@ impl Node {
     }
 
     fn copy(&mut self, mut writer: Writer, copying: Copying) {
-        if let Some(asker) = &copying.asker {
-            if !self.hosts.is_connected(asker.host) {
+        if let Some(errand @ Errand { asker, .. }) = &copying.errand {
+            if !self.hosts.is_connected(asker.host) || errand.check().is_err() {
                 return self.end_copy(copying, Err(io::ErrorKind::ConnectionAborted.into()));
             }
             self.reply(
@@ -248,7 +270,7 @@ impl Node {
         let step = move || {
             let written = writer.step(&scratch)?;
             if written.is_some() {
-                disk.sync_names(FOLDER)?;
+                disk.sync_names(VALUES_FOLDER)?;
             }
             Ok((writer, written))
         };
@@ -273,5 +295,5 @@ impl Node {
 }
 
 fn file_name(number: u64) -> String {
-    format!("{FOLDER}/{number}")
+    format!("{VALUES_FOLDER}/{number}")
 }

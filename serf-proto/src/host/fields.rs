@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 use super::form::{Bounded, Cell, Form, Malformed, Name, Tag, atom_bytes, parse, parse_list};
 use super::frame::tagged;
 use super::{
-    Audience, Content, Download, FlowName, Notice, Peer, PeerFlow, PeerProtocol, Protocol,
+    Audience, Content, Download, Finding, FlowName, Notice, Peer, PeerFlow, PeerProtocol, Protocol,
     Published, SaveForm, SnubList, Source, Space, Wait,
 };
 
@@ -235,6 +235,16 @@ impl Form for Published {
 
     fn from_noun(noun: &Noun) -> Result<Self, Malformed> {
         parse(noun).map(|(audience, path, bytes)| Self { audience, path, bytes })
+    }
+}
+
+impl Form for Finding {
+    fn into_noun(self) -> Noun {
+        (self.file, self.text, self.mended).into_noun()
+    }
+
+    fn from_noun(noun: &Noun) -> Result<Self, Malformed> {
+        parse(noun).map(|(file, text, mended)| Self { file, text, mended })
     }
 }
 

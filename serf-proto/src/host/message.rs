@@ -7,7 +7,7 @@ use mesa_wire::{Atom, Noun, Path, Ship};
 use zeroize::Zeroizing;
 
 use super::{
-    Audience, Case, Content, Download, Failure, FlowName, Folder, Notice, Peer, PeerFlow,
+    Audience, Case, Content, Download, Failure, Finding, FlowName, Folder, Notice, Peer, PeerFlow,
     PeerProtocol, Place, Protocol, Published, Replica, Retention, SaveForm, SnubList, Source, Span,
     Start, Wait, WireName,
 };
@@ -29,7 +29,12 @@ pub enum Request {
     Cancel { target: RequestId },
     /// Subscribes to [`Reply::Notice`].
     Watch,
-
+    /// Reads the whole pier, with [`Reply::Progress`]. Answered by [`Reply::Checked`].
+    Check,
+    /// Writes the pier's records as they now are into a file. From its [`Reply::Okay`] until it is
+    /// cancelled, no file that they name is deleted. The host must first make the file
+    /// `spool/proof-HEX` in the pier, where `HEX` is `proof`.
+    Snapshot { proof: u128, file: File },
     /// Reads a value into a [`Reply::Sage`]. With `progress`, also sends [`Reply::Progress`] and
     /// [`Reply::Waiting`].
     Read { source: Source, progress: bool },
@@ -165,6 +170,8 @@ pub enum Reply {
     Status { json: String },
     /// News for a [`Request::Watch`].
     Notice(Notice),
+    /// What a check found to be damaged.
+    Checked(Vec<Finding>),
 
     /// A value that was read: `[mark noun]`.
     Sage { value: Noun },

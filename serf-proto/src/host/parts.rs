@@ -95,6 +95,25 @@ pub struct Failure {
     pub text: String,
 }
 
+/// Something wrong with one of the pier's files.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+pub struct Finding {
+    /// Its name in the pier, or nothing for a remark on the rest.
+    pub file: String,
+    /// What is wrong, and what that costs.
+    pub text: String,
+    /// Whether it has been put right, with nothing lost.
+    pub mended: bool,
+}
+
+impl std::fmt::Display for Finding {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let colon = if self.file.is_empty() { "" } else { ": " };
+        let outcome = if self.mended { "; it has been mended" } else { "" };
+        write!(formatter, "{}{colon}{}{outcome}", self.file, self.text)
+    }
+}
+
 /// An unfinished download.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Download {

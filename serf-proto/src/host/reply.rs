@@ -37,6 +37,7 @@ impl Reply {
             }
             Self::Status { json } => tagged("status", json),
             Self::Notice(notice) => tagged("notice", notice),
+            Self::Checked(findings) => tagged("checked", findings),
 
             Self::Sage { value } => tagged("sage", value),
             Self::Progress { done, total, ready } => tagged("progress", (done, total, ready)),
@@ -85,6 +86,7 @@ impl Reply {
             }
             "status" => Self::Status { json: parse(body)? },
             "notice" => Self::Notice(parse(body)?),
+            "checked" => Self::Checked(parse(body)?),
 
             "sage" => parse(body).map(|Cell(value)| Self::Sage { value })?,
             "progress" => {

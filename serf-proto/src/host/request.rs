@@ -39,6 +39,11 @@ impl Request {
             Self::Status => tagged("status", ()),
             Self::Cancel { target } => tagged("cancel", target),
             Self::Watch => tagged("watch", ()),
+            Self::Check => tagged("check", ()),
+            Self::Snapshot { proof, file } => {
+                *attached = Some(file);
+                tagged("snapshot", proof)
+            }
 
             Self::Read { source, progress } => match source.space {
                 _ if progress || !source.via.is_empty() => tagged("read", (source, progress)),
@@ -161,6 +166,8 @@ impl Request {
             "status" => parse(body).map(|()| Self::Status)?,
             "cancel" => parse(body).map(|Name(target)| Self::Cancel { target })?,
             "watch" => parse(body).map(|()| Self::Watch)?,
+            "check" => parse(body).map(|()| Self::Check)?,
+            "snapshot" => Self::Snapshot { proof: parse(body)?, file: take_file(files)? },
 
             "keen" | "chum" => {
                 let (ship, path) = parse(body)?;

@@ -16,6 +16,8 @@ use super::memory;
 #[derive(Clone)]
 pub(crate) struct SimDisk(Arc<Mutex<State>>);
 
+pub(crate) type Files = BTreeMap<String, Image>;
+
 /// A file outside the pier.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct HostFile(usize);
@@ -50,6 +52,9 @@ struct State {
     changes: u64,
     planned: Option<(u64, DiskFault)>,
     is_full: bool,
+    capacity_bytes: Option<u64>,
+    failing_reads: u32,
+    syncs_until_failure: Option<u64>,
     has_lost_power: bool,
     defect: Option<Defect>,
     rng: Rng,
@@ -99,7 +104,61 @@ impl SimDisk {
 
     /// Frees space, and calls off any planned fault.
     pub(crate) fn repair(&self) {
-        self.with(|state| (state.planned, state.is_full) = (None, false));
+        self.with(|state| {
+            (state.planned, state.is_full, state.syncs_until_failure) = (None, false, None)
+        });
+    }
+
+    /// Lets the pier take up this much more than it does, however it frees and uses space.
+    pub(crate) fn leave_free(&self, bytes: u64) {
+        self.with(|state| state.capacity_bytes = Some(state.used_bytes() + bytes));
+    }
+
+    pub(crate) fn used_bytes(&self) -> u64 {
+        self.with(|state| state.used_bytes())
+    }
+
+    /// Lets this many syncs through, and fails the next.
+    pub(crate) fn fail_next_sync_after(&self, syncs: u64) {
+        self.with(|state| state.syncs_until_failure = Some(syncs));
+    }
+
+    /// Fails the next few reads of the pier.
+    pub(crate) fn fail_reads(&self, count: u32) {
+        self.with(|state| state.failing_reads = count);
+    }
+
+    /// The pier's files as they are.
+    pub(crate) fn files(&self) -> Files {
+        self.with(|state| {
+            let file = |(name, &inode): (&String, &usize)| {
+                (name.clone(), state.inodes[inode].live.clone())
+            };
+            state.names.iter().map(file).collect()
+        })
+    }
+
+    /// Gives a file other content behind the node's back, or deletes it. It stays the same file.
+    pub(crate) fn replace(&self, name: &str, image: Option<Image>) {
+        self.with(|state| {
+            let inode = image.map(|image| {
+                let inode = state.find(name).unwrap_or_else(|_| state.add(Inode::default()));
+                state.inodes[inode] = Inode::synced(image);
+                inode
+            });
+            let edit = [(name.to_owned(), inode)];
+            state.unsynced_names.retain(|edits| edits.iter().all(|(other, _)| other != name));
+            apply(&mut state.names, &edit);
+            apply(&mut state.durable_names, &edit);
+        });
+    }
+
+    /// Puts the pier back as it was: as a copy of it, or in place as a snapshot of the disk would.
+    pub(crate) fn put_back(&self, files: &Files, is_copy: bool) {
+        let now = self.files();
+        let gone = now.keys().filter(|name| is_copy || !files.contains_key(*name));
+        gone.for_each(|name| self.replace(name, None));
+        files.iter().for_each(|(name, image)| self.replace(name, Some(image.clone())));
     }
 
     pub(crate) fn plant(&self, defect: Defect) {
@@ -116,13 +175,16 @@ impl SimDisk {
             changes: 0,
             planned: None,
             is_full: false,
+            capacity_bytes: None,
+            failing_reads: 0,
+            syncs_until_failure: None,
             has_lost_power: false,
             defect: None,
             rng,
         })))
     }
 
-    pub(super) fn mount(&self) -> Arc<dyn Disk> {
+    pub(crate) fn mount(&self) -> Arc<dyn Disk> {
         Arc::new(Mount { disk: self.clone(), number: self.with(|state| state.mount) })
     }
 
@@ -152,6 +214,10 @@ impl State {
 
     fn find(&self, name: &str) -> io::Result<usize> {
         self.names.get(name).copied().ok_or(ErrorKind::NotFound.into())
+    }
+
+    fn used_bytes(&self) -> u64 {
+        self.names.values().map(|&inode| self.inodes[inode].used_bytes()).sum()
     }
 
     /// Counts a change, and fails it if that is the plan.
@@ -254,6 +320,10 @@ impl Disk for Mount {
         Ok(self.handle(usize::from_le_bytes(number), true))
     }
 
+    fn birthmark(&self, name: &str) -> io::Result<u128> {
+        self.with(|state| Ok(state.find(name)? as u128))
+    }
+
     fn lend(&self, name: &str) -> io::Result<File> {
         self.with(|state| memory_file(&state.inodes[state.find(name)?].live.to_vec()))
     }
@@ -272,12 +342,26 @@ impl DiskFile for Handle {
         if offset + buffer.len() as u64 > self.size()? && !buffer.is_empty() {
             return Err(ErrorKind::UnexpectedEof.into());
         }
-        self.mount.disk.with(|state| state.inodes[self.inode].live.read(offset, buffer));
-        Ok(())
+        self.mount.disk.with(|state| {
+            if !self.is_hosts && state.failing_reads > 0 {
+                state.failing_reads -= 1;
+                return Err(io::Error::from_raw_os_error(libc::EIO));
+            }
+            state.inodes[self.inode].live.read(offset, buffer);
+            Ok(())
+        })
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.mount.with(|state| {
+            let added = state.inodes[self.inode].bytes_added_by(offset, bytes.len());
+            if !self.is_hosts
+                && state
+                    .capacity_bytes
+                    .is_some_and(|it| added > 0 && state.used_bytes() + added > it)
+            {
+                return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+            }
             let outcome = state.admit(true);
             let written = match outcome {
                 Ok(()) => bytes.len(),
@@ -300,21 +384,38 @@ impl DiskFile for Handle {
 
     fn sync(&self) -> io::Result<()> {
         self.mount.with(|state| {
+            if state.syncs_until_failure == Some(0) {
+                state.planned = Some((state.changes, DiskFault::Error));
+            }
+            state.syncs_until_failure = state.syncs_until_failure.and_then(|it| it.checked_sub(1));
             let outcome = state.admit(false);
             let inode = &mut state.inodes[self.inode];
             match (&outcome, state.defect) {
                 (Ok(()), Some(Defect::IgnoresSyncs)) => {}
                 (Ok(()), Some(Defect::IgnoresSyncsOfHostFiles)) if self.is_hosts => {}
                 (Ok(()), _) => inode.write_back(|| true),
-                // Linux drops the pages that it failed to write, so a second sync proves nothing.
+                // Linux marks the pages that it failed to write as clean, so a second sync proves
+                // nothing. They read as written for as long as they stay in its cache.
                 (Err(_), _) => {
-                    let size = inode.live.size();
                     inode.write_back(|| state.rng.bool());
-                    inode.revert();
-                    inode.resize(size);
+                    if state.rng.bool() {
+                        inode.evict();
+                    }
                 }
             }
             outcome
+        })
+    }
+
+    fn forget_cache(&self) -> io::Result<()> {
+        self.mount.with(|state| {
+            let inode = &mut state.inodes[self.inode];
+            if !matches!(state.defect, Some(Defect::IgnoresSyncs | Defect::IgnoresSyncsOfHostFiles))
+            {
+                inode.write_back(|| true);
+                inode.evict();
+            }
+            Ok(())
         })
     }
 }

@@ -14,6 +14,8 @@ pub(super) struct Inode {
     pub(super) generation: u128,
     /// The pages in which the two images may differ.
     dirty: BTreeSet<u64>,
+    /// The pages that take up space.
+    allocated: BTreeSet<u64>,
 }
 
 /// A file's bytes. Pages of zeros take no memory, and clones share the others.
@@ -25,19 +27,31 @@ pub(crate) struct Image {
 
 impl Inode {
     pub(super) fn synced(image: Image) -> Self {
-        Self { live: image.clone(), durable: image, ..Self::default() }
+        let allocated = image.pages.keys().copied().collect();
+        Self { live: image.clone(), durable: image, allocated, ..Self::default() }
     }
 
     pub(super) fn write(&mut self, offset: u64, bytes: &[u8]) {
         self.generation += 1;
         self.live.write(offset, bytes);
         self.dirty.extend(spans(offset, bytes.len()).map(|(page, ..)| page));
+        self.allocated.extend(spans(offset, bytes.len()).map(|(page, ..)| page));
+    }
+
+    pub(super) fn used_bytes(&self) -> u64 {
+        (self.allocated.len() * PAGE_BYTES) as u64
+    }
+
+    pub(super) fn bytes_added_by(&self, offset: u64, length: usize) -> u64 {
+        let new = spans(offset, length).filter(|(page, ..)| !self.allocated.contains(page));
+        (new.count() * PAGE_BYTES) as u64
     }
 
     pub(super) fn resize(&mut self, size: u64) {
         self.generation += 1;
         self.dirty.extend(self.live.pages.range(size / PAGE_BYTES as u64..).map(|(page, _)| page));
         self.live.resize(size);
+        self.allocated.split_off(&size.div_ceil(PAGE_BYTES as u64));
     }
 
     /// Makes durable the length and each changed page for which `reaches_disk` says so.
@@ -49,6 +63,13 @@ impl Inode {
             };
         }
         self.durable.resize(if reaches_disk() { self.live.size } else { self.durable.size });
+    }
+
+    /// Drops the cache, which has no dirty pages.
+    pub(super) fn evict(&mut self) {
+        let size = self.live.size;
+        self.revert();
+        self.live.resize(size);
     }
 
     /// Forgets whatever is not durable.

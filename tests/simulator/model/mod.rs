@@ -19,7 +19,7 @@ mod world;
 use agenda::{Agenda, earliest, from_instant, to_instant};
 pub(crate) use agenda::{Time, micros, millis, seconds, up_to};
 pub(crate) use channel::{Bottleneck, Conditions, Usage};
-pub(crate) use disk::{Defect, DiskFault, HostFile, SimDisk};
+pub(crate) use disk::{Defect, DiskFault, Files, HostFile, SimDisk};
 pub(crate) use driver::Machine;
 pub(crate) use file::Image;
 pub(crate) use hosts::{Session, Task};

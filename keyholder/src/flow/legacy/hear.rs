@@ -3,14 +3,15 @@
 use mesa_serf_proto::host::Protocol;
 use mesa_wire::Noun;
 
-use super::Fragment;
 use super::partial::{self, MAX_FRAGMENTS, MAX_MESSAGE_BYTES};
+use super::{Fragment, Unanswered};
 use crate::disk::Disk;
 use crate::flow::incoming::Beginning;
 use crate::flow::records::Arrived;
 use crate::flow::{FlowId, FlowRef, Opener, budget, inbox, message};
 use crate::legacy::{Bytes, Refused, Unshaped};
 use crate::node::{Node, Turn};
+use crate::pier::hash_file;
 use crate::read::Label;
 
 /// How many of a flow's messages may be in progress.
@@ -51,7 +52,7 @@ impl Node {
         let is_here = number <= heard || arrived.is_some() && !is_pulling;
         let is_next = number == heard + 1;
         if is_here || is_pulling {
-            self.flows.ames.unanswered.insert((id, number));
+            self.owe_answer(id, number);
         }
         if is_here {
             self.note_news(id.ship, origin);
@@ -81,6 +82,7 @@ impl Node {
 
     pub(in crate::flow) fn announce_ack_in_ames(&mut self, id: FlowId, number: u64) {
         if self.flows.ames.unanswered.remove(&(id, number)) {
+            self.forget_debt(id, number);
             let way = self.way_to(id.ship, &[], false);
             self.send_answer(id, number, way);
         }
@@ -92,7 +94,7 @@ impl Node {
     }
 
     /// Whether the sender of an unanswered message may hold acks for its fragments, and so never
-    /// send them again. After a restart only the peer's protocol can tell.
+    /// send them again. A pier of format 1 has only the peer's protocol to tell by.
     pub(in crate::flow) fn may_have_come_in_ames(&self, id: FlowId, number: u64) -> bool {
         self.flows.ames.unanswered.contains(&(id, number))
             || self.agreement(id.ship).agreed != Some(Protocol::Mesa)
@@ -134,6 +136,19 @@ impl Node {
         true
     }
 
+    /// A flow soon forgets a nack, so the duty to explain one in Ames must outlive a crash.
+    fn owe_answer(&mut self, id: FlowId, number: u64) {
+        if self.flows.ames.unanswered.insert((id, number)) && id.opener == Opener::Them {
+            self.records.put(&(id, number), &Unanswered);
+        }
+    }
+
+    pub(super) fn forget_debt(&mut self, id: FlowId, number: u64) {
+        if id.opener == Opener::Them {
+            self.records.remove::<Unanswered>(&(id, number));
+        }
+    }
+
     fn note_new_message(&mut self, id: FlowId, fragment: &Fragment<'_>) {
         self.note_news(id.ship, fragment.origin);
         self.note_spoken(id.ship, Protocol::Legacy);
@@ -141,7 +156,7 @@ impl Node {
 
     fn take_new(&mut self, id: FlowId, number: u64, beginning: Beginning) -> Result<(), Refused> {
         self.receive(id, number, beginning).map_err(|_| Refused::OverLimit)?;
-        self.flows.ames.unanswered.insert((id, number));
+        self.owe_answer(id, number);
         Ok(())
     }
 
@@ -196,7 +211,7 @@ impl Node {
     ) -> Result<(), Refused> {
         if is_due && id.opener == Opener::Them && self.open_peers_flow(id).is_ok() {
             self.note_new_message(id, fragment);
-            self.flows.ames.unanswered.insert((id, fragment.number));
+            self.owe_answer(id, fragment.number);
             let text =
                 format!("a plea may be at most {MAX_MESSAGE_BYTES} bytes in legacy Ames; use Mesa");
             self.refuse(id, "too-large", &text);
@@ -218,8 +233,9 @@ fn store(disk: &dyn Disk, name: &str, jam: &Bytes) -> Result<Arrived, Unshaped> 
     let draft = format!("{name}-draft");
     let file = disk.create(&draft)?;
     jam.write_to(&*file)?;
+    let digest = hash_file(&*file, jam.length)?;
     file.sync()?;
     disk.rename(&draft, name)?;
-    disk.sync_names(inbox::FOLDER)?;
-    Ok(Arrived::File { bytes: jam.length })
+    disk.sync_names(inbox::INBOX_FOLDER)?;
+    Ok(Arrived::File { bytes: jam.length, digest })
 }

@@ -28,7 +28,7 @@ use push::Push;
 use super::{FlowId, Flows, Opener};
 use crate::legacy::Refused;
 use crate::node::Node;
-use crate::records::Database;
+use crate::records::{Database, Kind, Record};
 
 #[derive(Default)]
 pub(super) struct Ames {
@@ -40,6 +40,15 @@ pub(super) struct Ames {
     unanswered: BTreeSet<(FlowId, u64)>,
     explanations: BTreeMap<FlowId, Explanations>,
     corked: Corked,
+}
+
+/// Says that a plea came in Ames, and has not been answered there.
+#[derive(serde::Serialize, serde::Deserialize)]
+struct Unanswered;
+
+impl Record for Unanswered {
+    const KIND: Kind = Kind::Unanswered;
+    type Key = (FlowId, u64);
 }
 
 /// One of the numbered sequences of a flow.
@@ -67,6 +76,7 @@ impl Ames {
             partials: Partials::load(database)?,
             explanations: database.all::<Explanations>()?.into_iter().collect(),
             corked: Corked::load(database)?,
+            unanswered: database.all::<Unanswered>()?.into_iter().map(|(key, _)| key).collect(),
             ..Self::default()
         })
     }
@@ -117,7 +127,11 @@ impl Node {
         let stream = Stream::of(ship, bone);
         match meaning {
             // Each fragment waits for a commit, so none is taken while commits are behind.
-            Meaning::Fragment { .. } if self.records.failure.is_some() || self.is_busy() => {
+            Meaning::Fragment { .. }
+                if self.records.failure.is_some()
+                    || self.records.shortage().is_some()
+                    || self.is_busy() =>
+            {
                 Err(Refused::OverLimit)
             }
             Meaning::Fragment { count, index, data } => {
@@ -137,7 +151,18 @@ impl Node {
     pub(super) fn forget_in_ames(&mut self, id: FlowId) {
         self.forget_explanations(id);
         self.drop_partials((id, 0)..=(id, u64::MAX));
-        self.flows.ames.unanswered.extract_if((id, 0)..=(id, u64::MAX), |_| true).for_each(drop);
+        let unanswered = self.flows.ames.unanswered.extract_if((id, 0)..=(id, u64::MAX), |_| true);
+        unanswered.collect::<Vec<_>>().into_iter().for_each(|(_, it)| self.forget_debt(id, it));
+    }
+
+    /// Gives the answers and makes the offers that a stop cut short.
+    pub(super) fn resume_in_ames(&mut self) {
+        for (id, number) in self.flows.ames.unanswered.clone() {
+            if self.flows.table.get(&id).is_some_and(|flow| number <= flow.ackable) {
+                self.announce_ack_in_ames(id, number);
+            }
+        }
+        self.resume_switches();
     }
 
     /// After a breach, of one ship or of ours, nothing that was agreed or half heard stands.

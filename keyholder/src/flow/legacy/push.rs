@@ -12,7 +12,7 @@ use mesa_wire::{Atom, Noun};
 use super::Stream;
 use super::partial::MAX_MESSAGE_BYTES;
 use crate::disk::Disk;
-use crate::error::damaged;
+
 use crate::flow::{FlowId, Opener, Sending, message};
 use crate::legacy::{Bytes, Pump, Refused, Unshaped, scratch_file};
 use crate::node::{Node, Turn};
@@ -63,6 +63,9 @@ impl Node {
             return;
         };
         match &queued.message {
+            Stored::Inline(jam) if queued.is_filler() => {
+                self.push_held(stream, number, jam.clone())
+            }
             Stored::Inline(jam) => match Noun::cue(jam).ok().and_then(|it| unwrap(id, &it)) {
                 Some(body) => self.push_held(stream, number, body.jam()),
                 None => tracing::error!("a message to {} is malformed, and needs Mesa", id.ship),
@@ -191,6 +194,7 @@ impl Node {
                 }
                 Err(Unshaped::Disk(error)) => {
                     tracing::error!("cannot send a message to {}: {error}", id.ship);
+                    node.suspect_next(id);
                     node.after(HELD_BACK, move |node| node.prepare_long(id, serial));
                 }
                 Err(cause) => tracing::error!("a message to {} needs Mesa: {cause}", id.ship),
@@ -251,7 +255,10 @@ impl Node {
                     node.pump(stream);
                 }
                 // The timer tries again.
-                Err(error) => tracing::error!("cannot send to {}: {error}", stream.id().ship),
+                Err(error) => {
+                    tracing::error!("cannot send to {}: {error}", stream.id().ship);
+                    node.suspect_next(stream.id());
+                }
             }
         });
     }
@@ -295,15 +302,7 @@ fn unwrap(id: FlowId, message: &Noun) -> Option<Noun> {
 }
 
 fn open_long(disk: &dyn Disk, id: FlowId, stored: &Stored, serial: u64) -> Result<Bytes, Unshaped> {
-    let source = stored.jam_source(disk)?;
-    let jam = Bytes::new(source.jam_bytes(), move |offset, out| source.read(offset, out, &mut []));
-    let mut hasher = blake3::Hasher::new();
-    for piece in jam.pieces() {
-        hasher.update(&piece?.1);
-    }
-    if hasher.finalize() != stored.digest() {
-        return Err(damaged("a stored message").into());
-    }
+    let jam = Bytes::new(stored.jam_bytes(), stored.jam_reader(disk)?);
     let body = jam.reshape(|message| unwrap(id, message))?;
     if !body.is_held || body.length <= RUN_BYTES {
         return Ok(body);

@@ -8,7 +8,7 @@ use mesa_wire::{Noun, Ship};
 
 use super::agreement::Agreement;
 use crate::flow::message::{self, Heard};
-use crate::flow::records::{Arrived, FlowRecord, Queued};
+use crate::flow::records::{Arrived, Queued};
 use crate::flow::{FlowId, Opener};
 use crate::node::Node;
 use crate::store::Stored;
@@ -107,7 +107,7 @@ impl Node {
     }
 
     /// Makes the offers that a stop cut short.
-    pub(in crate::flow) fn resume_switches(&mut self) {
+    pub(super) fn resume_switches(&mut self) {
         for ship in self.flows.ames.agreements.keys().copied().collect::<Vec<_>>() {
             self.offer_switch_soon(ship);
         }
@@ -131,11 +131,8 @@ impl Node {
             return self.after(4 * OFFER_DELAY, move |node| node.offer_switch(ship));
         }
         let id = FlowId { ship, opener: Opener::Us, bone: self.take_bone(ship) };
-        self.flows.insert(id, FlowRecord::default());
-        if let Some(flow) = self.flows.reference(id) {
-            _ = self
-                .enqueue(flow, Queued { token: Some(1), message: Stored::Inline(switch.plea()) });
-        }
+        let flow = self.add_own_flow(id, None);
+        _ = self.enqueue(flow, Queued { token: Some(1), message: Stored::Inline(switch.plea()) });
     }
 
     fn wanted_switch(&self, ship: Ship) -> Option<Switch> {

@@ -78,6 +78,27 @@ fn no_nack_becomes_an_ack_however_far_a_peer_pipelines() {
 }
 
 #[test]
+fn a_nack_is_explained_though_the_node_stops_before_it_has_answered() {
+    let mut rig = Rig::with_sink();
+    rig.hear(0, 1, plea(1).remove(0)).unwrap();
+    rig.settle();
+    let id = FlowId { ship: PEER, opener: Opener::Them, bone: 0 };
+    rig.node.refuse(id, "no", "no");
+    rig.node.records.commit_now().unwrap();
+    rig.restart();
+    // The flow itself remembers only the last ten answers.
+    for number in 2..=13 {
+        rig.hear(0, number, plea(1).remove(0)).unwrap();
+        rig.settle();
+        rig.answer(number, None);
+    }
+    rig.hear(0, 1, plea(1).remove(0)).unwrap();
+    rig.settle();
+    assert_eq!(rig.answers(0, 1).last(), Some(&true));
+    assert_eq!(rig.nacks(0), [(1, "no".into())]);
+}
+
+#[test]
 fn a_plea_that_cannot_be_read_back_is_nacked() {
     let mut rig = Rig::with_unreadable_plea(Errno::EIO);
     assert_eq!(rig.answers(0, 1), [true]);
@@ -170,6 +191,13 @@ impl Rig {
         let mut node = Node::open(setup, disk.clone(), now).unwrap();
         node.handle(now, Event::DriverUp { pid: 2 });
         Self { node, disk, sent: Vec::new(), pleas: Vec::new(), _pier: pier }
+    }
+
+    fn restart(&mut self) {
+        let setup = Setup { identity: Claim::Stored, frame_bytes: 1 << 20, entropy: [0; 32] };
+        self.node = Node::open(setup, self.disk.clone(), self.node.now).unwrap();
+        self.node.handle(self.node.now, Event::DriverUp { pid: 2 });
+        self.request(Request::Sink);
     }
 
     fn with_sink() -> Self {
@@ -270,8 +298,12 @@ impl Rig {
 }
 
 impl Disk for FaultyDisk {
+    fn birthmark(&self, name: &str) -> io::Result<u128> {
+        self.0.birthmark(name)
+    }
+
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        let error = self.1.lock().unwrap().take_if(|_| name.starts_with(inbox::FOLDER));
+        let error = self.1.lock().unwrap().take_if(|_| name.starts_with(inbox::INBOX_FOLDER));
         error.map_or_else(|| self.0.open(name), |error| Err(error.into()))
     }
 

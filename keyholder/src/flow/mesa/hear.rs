@@ -14,6 +14,7 @@ use crate::flow::records::Arrived;
 use crate::flow::{Flow, FlowId, FlowRef, Opener, budget, inbox};
 use crate::keys::Inbound;
 use crate::node::{Dropped, Node};
+use crate::pier::hash_file;
 use crate::read::{Destination, Fetched, Label, Plan};
 use crate::store::CIPHERTEXT_END;
 
@@ -33,7 +34,18 @@ impl Node {
     ) -> Result<(), Dropped> {
         let (id, number, inbound) = self.check_names(ack, payload, origin)?;
         let beginning = authenticate(&inbound, head, origin).ok_or(Dropped::PokeForged)?;
-        let standing = self.standing(id, number)?;
+        let mut standing = self.standing(id, number);
+        // Filler takes the place of a long message that its sender has lost.
+        let arrived = self.flows.table.get(&id).and_then(|flow| flow.arrived.get(&number));
+        if let (Some(Arrived::Pulling { .. }), Beginning::Whole(jam)) = (arrived, &beginning)
+            && mesa_wire::Noun::cue(jam).is_err()
+        {
+            self.drop_arrived(id, number..);
+            standing = self.standing(id, number);
+        } else if standing.is_err() && self.catch_up(id, number) {
+            standing = self.standing(id, number);
+        }
+        let standing = standing?;
         // Anyone can replay a poke from anywhere, so one that is answered already teaches nothing.
         if !matches!(standing, Standing::Answered { .. }) {
             self.note_heard(id.ship);
@@ -68,7 +80,7 @@ impl Node {
         let label = Label::Pier(name.clone());
         let open = move || {
             let file = disk.open(&name).or_else(|_| disk.create(&name))?;
-            disk.sync_names(inbox::FOLDER).map(|()| file)
+            disk.sync_names(inbox::INBOX_FOLDER).map(|()| file)
         };
         self.work(open, move |node, file| match file {
             Ok(file) => {
@@ -146,6 +158,25 @@ impl Node {
         }
     }
 
+    fn hash_pulled(&mut self, flow: FlowRef, number: u64, bytes: u64) {
+        let (disk, name) = (self.disk.clone(), inbox::file_name(flow.id, number));
+        self.work(
+            move || hash_file(&*disk.open(&name)?, bytes),
+            move |node, digest| {
+                let arrived = node.flows.find(flow).and_then(|found| found.arrived.get(&number));
+                match (arrived, digest) {
+                    (Some(Arrived::Pulling { .. }), Ok(digest)) => {
+                        node.complete(flow.id, number, Arrived::File { bytes, digest });
+                    }
+                    (_, Err(error)) => {
+                        node.end_pull(flow, number, Err(disk_failure("read it back", &error)))
+                    }
+                    _ => {}
+                }
+            },
+        );
+    }
+
     fn end_pull(&mut self, flow: FlowRef, number: u64, fetched: Result<Fetched, Failure>) {
         let id = flow.id;
         let Some(found) = self.flows.find(flow) else { return };
@@ -155,7 +186,7 @@ impl Node {
             Ok(fetched) if budget::fits_in_memory(max_bytes) => {
                 self.complete(id, number, Arrived::Inline(fetched.jam))
             }
-            Ok(fetched) => self.complete(id, number, Arrived::File { bytes: fetched.file_bytes }),
+            Ok(fetched) => self.hash_pulled(flow, number, fetched.file_bytes),
             Err(failure) if failure.tag == "disk" => {
                 tracing::debug!("cannot take a message from {}: {failure}", id.ship);
                 self.after(DISK_RETRY, move |node| node.pull(id, Vec::new()));

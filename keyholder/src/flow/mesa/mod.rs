@@ -62,6 +62,20 @@ impl Node {
         });
     }
 
+    /// Where the peer's ack of a message of ours is.
+    pub(in crate::flow) fn ack_source(&self, id: FlowId, number: u64) -> Source {
+        self.peers_part(id, Part::Ack(number))
+    }
+
+    /// A part of a flow could not be read for a peer.
+    pub(crate) fn suspect_part(&mut self, audience: Audience, path: &Path) {
+        if let Audience::Ship(reader) = audience
+            && let Some((id, Part::Message(_))) = FlowId::parse_own(reader, path)
+        {
+            self.suspect_next(id);
+        }
+    }
+
     fn announce(&mut self, id: FlowId, part: Part) {
         let Some(Stored::Inline(jam)) = self.flow_value(id.ship, &id.path(part, By::Us)) else {
             return;

@@ -67,7 +67,7 @@ impl Node {
 
     fn load_and_poke(&mut self, flow: FlowRef, number: u64, stored: Stored, outbound: Outbound) {
         self.set_sending(flow, Sending::Preparing);
-        let disk = self.disk.clone();
+        let (disk, digest) = (self.disk.clone(), stored.digest());
         let load = move || {
             let message = stored.open(&*disk, outbound.cipher.as_ref())?;
             std::io::Result::Ok((message.head(&outbound)?, *message.root(), outbound.topic))
@@ -76,15 +76,18 @@ impl Node {
             Err(error) => node.retry_later(flow, &error),
             Ok(_) if !node.set_sending(flow, Sending::Idle) => {}
             Ok((head, root, topic)) => match node.own_part(flow.id, Part::Message(number)) {
-                Ok(current)
-                    if current.topic == topic
-                        && node.flows.find(flow).is_some_and(|found| !found.queue.is_empty()) =>
-                {
+                Ok(current) if current.topic == topic && node.is_next(flow, number, &digest) => {
                     node.poke(flow, number, topic, head, &root)
                 }
                 _ => node.send_next(flow.id),
             },
         });
+    }
+
+    /// Whether a flow's next message is still this one.
+    fn is_next(&mut self, flow: FlowRef, number: u64, digest: &Hash) -> bool {
+        let found = self.flows.find(flow).filter(|found| found.record.acked + 1 == number);
+        found.and_then(|found| found.queue.front()).is_some_and(|it| it.message.digest() == *digest)
     }
 
     /// Keys have changed, or have only now come, since a large message was written.
@@ -95,8 +98,9 @@ impl Node {
                 Ok(new) => new,
                 Err(failure) => return node.retry_later(flow, &failure),
             };
-            let Some(queued) = node.flows.find(flow).and_then(|found| found.queue.front_mut())
-            else {
+            let is_next = node.is_next(flow, number, &new.digest());
+            let found = node.flows.find(flow).filter(|_| is_next);
+            let Some(queued) = found.and_then(|found| found.queue.front_mut()) else {
                 node.discard_stored(new);
                 node.set_sending(flow, Sending::Idle);
                 return node.send_next(flow.id);
@@ -113,16 +117,14 @@ impl Node {
     fn retry_later(&mut self, flow: FlowRef, cause: &dyn std::fmt::Display) {
         if self.flows.find(flow).is_some() {
             tracing::error!("cannot send a message to {}: {cause}", flow.id.ship);
+            self.set_sending(flow, Sending::Idle);
+            self.suspect_next(flow.id);
         }
-        self.after(DISK_RETRY, move |node| {
-            if node.set_sending(flow, Sending::Idle) {
-                node.send_next(flow.id);
-            }
-        });
+        self.after(DISK_RETRY, move |node| node.send_next(flow.id));
     }
 
     fn poke(&mut self, flow: FlowRef, number: u64, payload: Topic, mut head: Head, root: &Hash) {
-        let source = self.peers_part(flow.id, Part::Ack(number));
+        let source = self.ack_source(flow.id, number);
         let Ok(ack) = self.keys.inbound(source.ship, source.space, &source.path) else { return };
         let (ack_name, payload_name) =
             (ack.topic.name(packet::Part::First), payload.name(packet::Part::First));

@@ -9,7 +9,7 @@ use super::{Body, Written};
 use crate::node::Node;
 use crate::store::Stored;
 
-const FOLDER: &str = "evidence";
+pub(crate) const EVIDENCE_FOLDER: &str = "evidence";
 const MAX_FILES: usize = 256;
 
 /// A signed claim, and its message if we have all of that.
@@ -23,7 +23,7 @@ impl Node {
         then: impl FnOnce(&mut Node, Failure) + Send + 'static,
     ) {
         let name = wire_name(&first.0.topic).expect("a name that was vouched for is text");
-        let stem = format!("{FOLDER}/{}", file_stem(&name));
+        let stem = format!("{EVIDENCE_FOLDER}/{}", file_stem(&name));
         let (ship, files) = (name.ship, stem.clone());
         self.notify(&Notice::TwoValues { name });
         let report = move |node: &mut Node, kept: io::Result<u64>| {
@@ -54,12 +54,14 @@ impl Node {
         let extension = if stored.is_some() { EXTENSION } else { "header" };
         let (disk, name) = (self.disk.clone(), format!("{stem}-{}.{extension}", &root[..16]));
         let create = move || {
-            if disk.list(FOLDER)?.len() >= MAX_FILES {
-                return Err(io::Error::other(format!("the pier's {FOLDER} folder is full")));
+            if disk.list(EVIDENCE_FOLDER)?.len() >= MAX_FILES {
+                return Err(io::Error::other(format!(
+                    "the pier's {EVIDENCE_FOLDER} folder is full"
+                )));
             }
             let message = stored.map(|stored| stored.open(&*disk, None)).transpose()?;
             let out = Body(disk.create(&name)?);
-            disk.sync_names(FOLDER)?;
+            disk.sync_names(EVIDENCE_FOLDER)?;
             Ok((out, message))
         };
         self.work(create, move |node, created| match created {

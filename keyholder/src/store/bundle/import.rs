@@ -43,6 +43,8 @@ impl Node {
     ) -> Result<(), Failure> {
         let body =
             Body(self.disk.adopt(file).map_err(|error| disk_failure("read the bundle", &error))?);
+        self.check_space()?;
+        let errand = self.store.errand(&asker);
         let open = move || read_header(&body).map(|header| (header, body));
         self.work(open, move |node, opened| {
             let checked = opened.and_then(|(header, body)| {
@@ -56,8 +58,8 @@ impl Node {
             };
             // The copy is what is hashed, so a change to the file meanwhile gets nothing past.
             let source = JamSource::of_message(Arc::new(body), header.total_bytes, None);
-            node.store_jam(Some(asker.clone()), Jam::Large(source), None, move |node, copy| {
-                match copy {
+            node.store_jam(Some(errand.clone()), Jam::Large(source), None, move |node, copy| {
+                match node.unless_cancelled(&errand, copy) {
                     Ok(copy) => node.check_copy(asker, header, copy, then),
                     Err(failure) => node.conclude(&asker, Err(failure)),
                 }

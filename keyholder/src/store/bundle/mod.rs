@@ -8,6 +8,7 @@ mod loans;
 use std::io;
 use std::sync::Arc;
 
+pub(crate) use evidence::EVIDENCE_FOLDER;
 pub(super) use loans::Loans;
 use mesa_serf_proto::bundle::{HEADER_BYTES, Header};
 

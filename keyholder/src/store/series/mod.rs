@@ -14,16 +14,18 @@ use record::SeriesRecord;
 
 use super::binding::Binding;
 use super::dated::History;
-use super::{BindingKey, Intake, Stored};
+use super::{BindingKey, Stored};
 use crate::extension::{self, Extension, Way};
 use crate::node::{Asker, Node, Turn};
-use crate::records::Database;
+use crate::records::{Database, Records};
 
 const MAX_SERIES: usize = 16_384;
 /// A series' path must leave room in a name for a number as long as this.
 const LONGEST_NUMBER: u64 = 999_999_999_999;
 
 pub(super) type Catalogue = BTreeMap<BindingKey, Series>;
+
+type FoundCases = BTreeMap<BindingKey, ([u32; 2], Vec<Case>)>;
 
 pub(super) struct Series {
     record: SeriesRecord,
@@ -42,6 +44,27 @@ struct Handle {
 pub(super) fn load(database: &Database) -> io::Result<Catalogue> {
     let records = database.all::<SeriesRecord>()?.into_iter();
     Ok(records.map(|(key, record)| (key, Series::new(record))).collect())
+}
+
+/// Adds a binding to what is known of its series, if it is a case of one.
+pub(super) fn note_case(found: &mut FoundCases, key: &BindingKey, binding: &Binding) {
+    let extension = Way::ALL.into_iter().find_map(|way| Extension::parse(&key.path, way));
+    if let Some((case, extension)) = extension.and_then(|it| Some((it.case()?, it))) {
+        let series = found.entry(key.with_path(extension.subject));
+        series.or_insert((binding.rifts, Vec::new())).1.push(case);
+    }
+}
+
+/// Makes each series' record account for the cases that were found, so that none is bound again.
+pub(super) fn pass_cases(records: &mut Records, found: FoundCases) -> io::Result<()> {
+    for (key, (rifts, mut cases)) in found {
+        let record = records.database.get::<SeriesRecord>(&key)?;
+        let mut record = record.unwrap_or_else(|| SeriesRecord::new(rifts));
+        cases.sort_by_key(|case| case.number());
+        cases.into_iter().for_each(|case| record.pass(case));
+        records.put(&key, &record);
+    }
+    Ok(())
 }
 
 impl Series {
@@ -73,7 +96,7 @@ impl Node {
         value: Content,
     ) -> Result<(), Failure> {
         let series = self.series_handle(audience, path)?;
-        let intake = Intake::new(Vec::new(), value);
+        let intake = self.store.intake(&asker, Vec::new(), value);
         let (turn, held_bytes) = (Turn::Series(series.key.clone()), intake.held_bytes);
         self.hold(held_bytes);
         self.in_turn(turn.clone(), move |node| {
@@ -82,7 +105,7 @@ impl Node {
                 let path = node.case_path(&series, case)?;
                 Ok((case, node.keys.outbound(series.audience, &path)?.cipher))
             });
-            let (host, rifts) = (asker.clone(), series.key.rifts(&node.keys));
+            let rifts = series.key.rifts(&node.keys);
             let finish = move |node: &mut Node, stored: Result<(Case, Stored), Failure>| {
                 let bound = stored
                     .and_then(|(case, it)| node.bind_case(asker.clone(), series, rifts, case, it));
@@ -91,11 +114,9 @@ impl Node {
                 node.end_turn(&turn);
             };
             match chosen {
-                Ok((case, cipher)) => {
-                    node.store_value(&host, intake, cipher, move |node, stored| {
-                        finish(node, stored.map(|stored| (case, stored)));
-                    })
-                }
+                Ok((case, cipher)) => node.store_value(intake, cipher, move |node, stored| {
+                    finish(node, stored.map(|stored| (case, stored)));
+                }),
                 Err(failure) => finish(node, Err(failure)),
             }
         });
@@ -117,6 +138,7 @@ impl Node {
             match (node.series_record(&series.key), retention) {
                 (Err(failure), _) => node.conclude(&asker, Err(failure)),
                 (Ok(record), None) => {
+                    node.warn_of_disk(&asker);
                     node.when_durable(move |node| node.reply(&asker, Reply::Span(record.span())));
                 }
                 (Ok(mut record), Some(retention)) => {
@@ -124,7 +146,8 @@ impl Node {
                         Retention::Keep(waves) => record.waves_kept = waves,
                         _ => record.clear(),
                     }
-                    node.commit_series(Some(asker), series, record);
+                    node.commit_series(Some(asker), series.clone(), record);
+                    node.when_durable_or_stuck(move |node| node.free_cases_if_stuck(series));
                 }
             }
             node.end_turn(&turn);

@@ -89,6 +89,18 @@ impl SeriesRecord {
         }
     }
 
+    /// Adds a case that is bound, unless it is known.
+    pub(super) fn pass(&mut self, case: Case) {
+        match case {
+            Case::Wave(number) if self.latest == 0 => {
+                (self.oldest, self.unswept, self.latest) = (number, number, number);
+            }
+            Case::Wave(number) if number <= self.latest => {}
+            Case::Rock(number) if self.has_passed_rock(number) => {}
+            case => self.add(case),
+        }
+    }
+
     pub(super) fn clear(&mut self) {
         (self.oldest, self.rocks_kept) = (self.latest + 1, 0);
     }

@@ -37,6 +37,23 @@ impl Node {
         });
     }
 
+    /// Deletes the files of deleted cases when the disk is too full to record that they are.
+    pub(super) fn free_cases_if_stuck(&mut self, series: Handle) {
+        let found = self.store.series.get(&series.key).filter(|_| self.records.failure.is_some());
+        let cases = found.into_iter().flat_map(|found| found.record.unswept());
+        let key_of = |case| Some(series.key.with_path(self.case_path(&series, case).ok()?));
+        let (keys, database) =
+            (Vec::from_iter(cases.filter_map(key_of)), self.records.database.clone());
+        let file_of =
+            move |key: BindingKey| database.get::<Binding>(&key).ok()??.value?.file_name();
+        if !keys.is_empty() {
+            self.work(
+                move || Vec::from_iter(keys.into_iter().filter_map(file_of)),
+                |node, files| files.into_iter().for_each(|file| node.delete_file(file)),
+            );
+        }
+    }
+
     fn remove_cases(
         &mut self,
         series: Handle,

@@ -1,0 +1,106 @@
+//! What we have had from a peer, so that it can find out that its pier is out of date.
+
+use std::collections::VecDeque;
+
+use mesa_serf_proto::host::Source;
+use mesa_wire::lockstep::Hash;
+use mesa_wire::{Path, Ship};
+use serde::{Deserialize, Serialize};
+
+use super::incoming::REPEATS_ACKED;
+use super::{FlowId, Opener};
+use crate::extension::{Extension, Kind as Word};
+use crate::node::Node;
+use crate::records::{Kind, Record};
+
+/// No value is ever published under this, so no earlier version answers for it.
+const PREFIX: &str = "/a/x/1//flow/";
+
+/// The start of the hash of each of a flow's latest messages, by number.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Receipts(VecDeque<(u64, u64)>);
+
+impl Record for Receipts {
+    const KIND: Kind = Kind::Receipts;
+    type Key = FlowId;
+}
+
+/// Something that may be so of a message. It has a path, which is answered only if it is so.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Claim {
+    /// Nothing has come under its number.
+    Free,
+    /// It has come.
+    Same,
+    /// Another has, or its number is too old to tell, or its flow is closed.
+    Used,
+}
+
+impl Claim {
+    fn word(self) -> &'static str {
+        match self {
+            Self::Free => "free",
+            Self::Same => "same",
+            Self::Used => "used",
+        }
+    }
+
+    fn subject(self, is_plea: bool, bone: u64, number: u64, receipt: u64) -> String {
+        let direction = if is_plea { "for" } else { "bak" };
+        format!("{PREFIX}{}/{direction}/{bone}/{number}/{receipt}", self.word())
+    }
+}
+
+impl Node {
+    pub(super) fn keep_receipt(&mut self, id: FlowId, number: u64, digest: &Hash) {
+        let Some(flow) = self.flows.table.get_mut(&id) else { return };
+        flow.receipts.0.retain(|&(other, _)| other < number && number - other <= REPEATS_ACKED);
+        flow.receipts.0.push_back((number, receipt(digest)));
+        self.records.put(&id, &flow.receipts);
+    }
+
+    /// Where the peer answers if a claim holds of a message of ours.
+    pub(super) fn claim_source(
+        &mut self,
+        id: FlowId,
+        number: u64,
+        digest: &Hash,
+        claim: Claim,
+    ) -> Option<Source> {
+        let subject = claim.subject(id.opener == Opener::Us, id.bone, number, receipt(digest));
+        // A name that has never been asked for is in no cache.
+        let extension = Extension::new(Word::Nigh, self.keys.random(), &subject.parse().ok()?);
+        extension.beside(&self.ack_source(id, number), self.ship()).ok()
+    }
+
+    /// Whether `subject` is a claim about a message of this ship's, and holds.
+    pub(crate) fn holds_claim(&self, ship: Ship, subject: &Path) -> bool {
+        let parse = || {
+            let mut words = subject.as_str().strip_prefix(PREFIX)?.split('/').skip(1);
+            let is_plea = words.next()? == "for";
+            let mut number = || words.next()?.parse::<u64>().ok();
+            let (bone, number, receipt) = (number()?, number()?, number()?);
+            let id = FlowId { ship, opener: if is_plea { Opener::Them } else { Opener::Us }, bone };
+            Some(self.judge(id, number, receipt)?.subject(is_plea, bone, number, receipt))
+        };
+        parse().is_some_and(|true_subject| true_subject == subject.as_str())
+    }
+
+    fn judge(&self, id: FlowId, number: u64, theirs: u64) -> Option<Claim> {
+        let Some(flow) = self.flows.table.get(&id) else {
+            let is_known = id.opener == Opener::Them && !self.was_cork(id, number);
+            return is_known.then(|| if self.is_closed(id) { Claim::Used } else { Claim::Free });
+        };
+        let heard = flow.record.heard;
+        match flow.receipts.0.iter().find(|&&(other, _)| other == number) {
+            Some(&(_, ours)) => Some(if ours == theirs { Claim::Same } else { Claim::Used }),
+            None if number <= heard => (heard - number >= REPEATS_ACKED).then_some(Claim::Used),
+            None if id.opener == Opener::Them && flow.record.is_closing => Some(Claim::Used),
+            None => (!flow.arrived.contains_key(&number)).then_some(Claim::Free),
+        }
+    }
+}
+
+fn receipt(digest: &Hash) -> u64 {
+    u64::from_le_bytes(*digest.first_chunk().expect("a hash is longer"))
+}

@@ -1,0 +1,108 @@
+//! The pier as a whole: opening it, checking it, copying it and repairing it.
+
+mod audit;
+mod format;
+mod health;
+mod mark;
+mod requests;
+mod stopped;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub(crate) use audit::{Audit, Content, Holding, Owner, hash_file};
+use format::Format;
+pub(crate) use health::Health;
+pub(crate) use mark::is_copy;
+pub use stopped::StoppedPier;
+
+use crate::disk::{Disk, RealDisk};
+use crate::error::{Error, mended};
+use crate::records::{Database, TWIN_FILES, salvage};
+use crate::store::mourn_binding;
+use mesa_serf_proto::host::Finding;
+
+/// A pier whose records have been read and found whole. Nothing has been committed.
+pub(crate) struct Opened {
+    pub(crate) database: Database,
+    pub(crate) damage: Vec<Finding>,
+    pub(crate) finish: Finish,
+}
+
+/// The last step of opening, once the pier has its keys and its twins.
+pub(crate) struct Finish(Format);
+
+/// Checks, without changing it, that `directory` is a pier that this version opens or can become
+/// one.
+pub fn check_pier(directory: &Path) -> Result<(), Error> {
+    let shown = directory.display();
+    let unreadable =
+        |error| Error::Pier(format!("cannot read the pier {shown}: {error}; check --pier"));
+    let format = Format::read(&RealDisk::new(directory.to_owned())).map_err(unreadable)?;
+    format.refusal().map_or(Ok(()), |refusal| Err(Error::Pier(format!("{shown} {refusal}"))))
+}
+
+/// The real directory, as a disk.
+pub fn pier_disk(directory: PathBuf) -> Arc<dyn Disk> {
+    Arc::new(RealDisk::new(directory))
+}
+
+/// Makes the pier if it is new. If it is refused, nothing in it has changed.
+pub(crate) fn open(disk: &Arc<dyn Disk>) -> Result<Opened, Error> {
+    let format = Format::read(&**disk)?;
+    if let Some(refusal) = format.refusal() {
+        return Err(Error::Pier(format!("the directory {refusal}")));
+    }
+    if format == Format::New {
+        format::begin(&**disk)?;
+        Database::create(&**disk)?;
+    }
+    let finish = Finish(format);
+    let found = match inspect(disk, format)? {
+        Ok((database, damage)) => {
+            let damage = damage.into_iter().map(mended).collect();
+            return Ok(Opened { database, damage, finish });
+        }
+        Err(found) => found,
+    };
+    let refusal = || {
+        let files = Vec::from_iter(found.iter().map(Finding::to_string)).join(", and ");
+        Error::Pier(format!(
+            "the pier's records are not whole ({files}); run `mesa check --repair`, or restore a backup"
+        ))
+    };
+    let salvaged = salvage(&**disk, mourn_binding, false)?.ok_or_else(refusal)?;
+    let (database, _) = inspect(disk, format)?.map_err(|_| refusal())?;
+    let damage = found.into_iter().map(mended).chain(salvaged.losses).collect();
+    Ok(Opened { database, damage, finish })
+}
+
+impl Finish {
+    pub(crate) fn run(self, disk: &dyn Disk) -> std::io::Result<()> {
+        format::finish(disk, self.0)
+    }
+}
+
+type Inspected = Result<(Database, Vec<Finding>), Vec<Finding>>;
+
+/// The records if they are whole, and in any case the damage to their files.
+fn inspect(disk: &Arc<dyn Disk>, format: Format) -> std::io::Result<Inspected> {
+    let real = |mut damage: Vec<Finding>| {
+        damage.retain(|it| format != Format::First || !TWIN_FILES.contains(&it.file.as_str()));
+        damage
+    };
+    Ok(match Database::inspect(disk.clone())? {
+        Ok(database) => {
+            let mut damage = real(database.take_damage());
+            // The first release could copy a damaged record into a page that redb vouches for.
+            match if format == Format::First { database.find_bad_record()? } else { None } {
+                Some(bad) => {
+                    damage.push(bad);
+                    Err(damage)
+                }
+                None => Ok((database, damage)),
+            }
+        }
+        Err(damage) => Err(real(damage)),
+    })
+}

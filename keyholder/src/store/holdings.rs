@@ -1,0 +1,102 @@
+//! The store's files, for a check, and going on without one that is lost.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use mesa_serf_proto::host::{Audience, Failure};
+
+use super::binding::Binding;
+use super::{BindingKey, Replica, Store, series, stored};
+use crate::node::{Asker, Hosts, Node};
+use crate::pier::{Content, Holding, Owner};
+use crate::records::{Database, Records};
+
+const BINDINGS_A_PAGE: usize = 256;
+
+/// The hosts that are reading the pier's files, and the files that are deleted once they are done.
+#[derive(Default)]
+pub(super) struct Keepers {
+    askers: Vec<Asker>,
+    doomed: Vec<String>,
+}
+
+pub(crate) fn holdings(database: &Database) -> io::Result<Vec<Holding>> {
+    let mut holdings = Vec::new();
+    for_each_binding(database, |key, binding| {
+        let what = key.describe(binding.group);
+        let holding = |stored| Holding::of_stored(stored, what, Owner::Value(key));
+        holdings.extend(binding.value.and_then(holding));
+    })?;
+    for (topic, replica) in database.all::<Replica>()? {
+        let what = format!("a value that was imported from {}", topic.ship);
+        holdings.extend(Holding::of_stored(replica.message, what, Owner::Replica(topic)));
+    }
+    Ok(holdings)
+}
+
+/// After records are lost, marks each file that the rest name as in use, and takes each series past
+/// every case that is bound.
+pub(crate) fn piece_together(records: &mut Records, holdings: &[Holding]) -> io::Result<()> {
+    for holding in holdings {
+        if let Content::Message(message) = &holding.content {
+            stored::mark_in_use(records, message);
+        }
+    }
+    let (database, mut found) = (records.database.clone(), BTreeMap::new());
+    for_each_binding(&database, |key, binding| series::note_case(&mut found, &key, &binding))?;
+    series::pass_cases(records, found)
+}
+
+fn for_each_binding(
+    database: &Database,
+    mut see: impl FnMut(BindingKey, Binding),
+) -> io::Result<()> {
+    let mut after = None;
+    loop {
+        let page = database.page::<Binding>(after.as_ref(), BINDINGS_A_PAGE)?;
+        let Some((last, _)) = page.last() else { return Ok(()) };
+        after = Some(last.clone());
+        page.into_iter().for_each(|(key, binding)| see(key, binding));
+    }
+}
+
+impl BindingKey {
+    pub(super) fn describe(&self, group: u64) -> String {
+        match self.audience(group) {
+            Audience::Public => format!("the value at {}", self.path),
+            Audience::Ship(ship) => format!("the value at {} for {ship}", self.path),
+            Audience::Group(group) => format!("the value at {} for group {group}", self.path),
+        }
+    }
+}
+
+impl Store {
+    /// Deletes no file until this request ends.
+    pub(crate) fn keep_files(&mut self, asker: Asker) -> Result<(), Failure> {
+        Hosts::check_standing(self.keepers.askers.len())?;
+        self.keepers.askers.push(asker);
+        Ok(())
+    }
+
+    pub(crate) fn keeps_files_for(&self, asker: &Asker) -> bool {
+        self.keepers.askers.contains(asker)
+    }
+}
+
+impl Node {
+    pub(crate) fn release_files(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
+        self.store.keepers.askers.retain(|asker| !is_gone(asker));
+        std::mem::take(&mut self.store.keepers.doomed)
+            .into_iter()
+            .for_each(|it| self.delete_file(it));
+    }
+
+    /// If this fails, the next start tries again.
+    pub(crate) fn delete_file(&mut self, name: String) {
+        if !self.store.keepers.askers.is_empty() {
+            return self.store.keepers.doomed.push(name);
+        }
+        let disk = self.disk.clone();
+        self.work(move || drop(disk.remove(&name)), |_, ()| {});
+    }
+}
