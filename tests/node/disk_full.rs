@@ -5,7 +5,8 @@ use std::io::Write;
 use std::process::Command;
 use std::thread;
 
-use mesa_serf_proto::host::{Content, Request};
+use mesa_serf_proto::host::{Audience, Content, Reply, Request, SnubList};
+use mesa_wire::Noun;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, unshare};
 
@@ -43,21 +44,15 @@ fn a_publish_that_runs_out_of_room_leaves_nothing_and_can_be_repeated() {
 
 #[test]
 fn a_node_on_a_full_file_system_keeps_serving_and_catches_up() {
-    // The mount is seen only by this thread and its children.
-    let test = || {
-        let launch = Launch::new(NEC);
+    on_small_disk(64, |launch| {
         let pier = launch.pier();
-        if !mount_small_disk(&pier) {
-            return skip("only root can mount a small disk");
-        }
         let (zod, mut nec) = (Node::start(ZOD), launch.start());
         zod.introduce(&nec);
         nec.route(ZOD, zod.address);
         let (kept, wanted) = (Sample::random(2 * MIB), Sample::random(20 * MIB));
         nec.publish("/kept", &kept, &[]);
         zod.publish("/wanted", &wanted, &[]);
-        let mut ballast = fs::File::create(pier.join("ballast")).unwrap();
-        while ballast.write_all(&[1; 4096]).is_ok() {}
+        let ballast = fill_disk(&pier);
 
         let download = || nec.download(ZOD, "/wanted", zod.address, "pier/copy");
         assert_ran_out_of_room(download());
@@ -68,7 +63,7 @@ fn a_node_on_a_full_file_system_keeps_serving_and_catches_up() {
         sender.send(plea());
         // The journal's space is set aside, so only a change too large for it meets the full disk.
         let ships = (0..40_000).map(|index| mesa_wire::Ship::new((1 << 100) + index)).collect();
-        sender.send(Request::Snub { list: mesa_serf_proto::host::SnubList::Deny, ships });
+        sender.send(Request::Snub { list: SnubList::Deny, ships });
         wait_until("word of the disk", || nec.status()["disk_error"].is_string());
         zod.assert_gets(&nec, "/kept", &[], &kept);
 
@@ -80,8 +75,75 @@ fn a_node_on_a_full_file_system_keeps_serving_and_catches_up() {
         nec.crash_and_resume();
         zod.assert_gets(&nec, "/kept", &[], &kept);
         nec.stop(nix::sys::signal::Signal::SIGTERM).success();
-        drop(ballast);
+    });
+}
+
+#[test]
+fn a_full_disk_leaves_room_to_free_some() {
+    let ways: [&[&str]; 3] =
+        [&["unpublish", "/large"], &["series", "/large", "--clear"], &["cancel", "zod", "/large"]];
+    for (way, is_stuck) in ways.into_iter().flat_map(|way| [(way, false), (way, true)]) {
+        on_small_disk(16, move |launch| {
+            let (pier, sample) = (launch.pier(), Sample::random(12 * MIB));
+            let (zod, mut nec) = (Node::start(ZOD), launch.start());
+            zod.introduce(&nec);
+            match way[0] {
+                "unpublish" => nec.publish("/large", &sample, &[]),
+                "series" => _ = nec.run(&["append", "/large", sample.name()]).success(),
+                _ => {
+                    zod.publish("/large", &Sample::random(20 * MIB), &[]);
+                    assert_ran_out_of_room(nec.download(ZOD, "/large", zod.address, "pier/copy"));
+                }
+            }
+            let _ballast = fill_disk(&pier);
+            let mut host = nec.host();
+            if is_stuck {
+                // Not even the reserve has room for this, and nothing is committed before it.
+                let ships = (0..60_000).map(|index| mesa_wire::Ship::new((1 << 100) + index));
+                host.send(Request::Snub { list: SnubList::Deny, ships: ships.collect() });
+                wait_until("word of the disk", || nec.status()["disk_error"].is_string());
+            } else {
+                let value = || Content::Noun(Noun::cell("atom", random_atom(15_000, 1)));
+                let publish = |at| Request::Publish {
+                    audience: Audience::Public,
+                    path: path(&format!("/{at}")),
+                    value: value(),
+                };
+                let failure = (0..1000).find_map(|at| match host.call(publish(at)) {
+                    Reply::Fail(failure) => Some(failure),
+                    _ => None,
+                });
+                assert!(failure.unwrap().text.contains("free some space"));
+                nec.crash_and_resume();
+            }
+            let Outcome { status, stderr, .. } = nec.run(way);
+            assert!(status.success(), "{way:?}: {stderr}");
+            assert!(!is_stuck || stderr.contains("cannot be written to"), "{way:?}: {stderr}");
+            wait_until("the space", || nec.status()["disk_error"].is_null());
+            nec.publish("/next", &Sample::random(4 * MIB), &[]);
+            nec.run(&["check"]).success();
+        });
+    }
+}
+
+fn fill_disk(pier: &std::path::Path) -> fs::File {
+    let mut ballast = fs::File::create(pier.join("ballast")).unwrap();
+    while ballast.write_all(&[1; 4096]).is_ok() {}
+    ballast
+}
+
+/// The mount is seen only by the test's own thread and its children.
+fn on_small_disk(mebibytes: u32, test: impl FnOnce(Launch) + Send + 'static) {
+    let test = move || {
+        let launch = Launch::new(NEC);
+        let pier = launch.pier();
+        if !mount_small_disk(&pier, mebibytes) {
+            return skip("only root can mount a small disk");
+        }
+        test(launch);
+        // The node could not remove its directory while this was mounted in it.
         umount2(&pier, MntFlags::MNT_DETACH).unwrap();
+        _ = fs::remove_dir_all(pier.parent().unwrap());
     };
     let name = thread::current().name().unwrap_or_default().to_owned();
     thread::Builder::new().name(name).spawn(test).unwrap().join().unwrap();
@@ -99,14 +161,15 @@ fn limit_file_size(process: Process, limit: &str) {
     Job::start(&mut prlimit).finish().success();
 }
 
-/// Mounts 64 MiB in a mount namespace of this thread's own.
-fn mount_small_disk(directory: &std::path::Path) -> bool {
+/// Mounts one in a mount namespace of this thread's own.
+fn mount_small_disk(directory: &std::path::Path, mebibytes: u32) -> bool {
+    let size = format!("size={mebibytes}m");
     let none = None::<&str>;
     fs::create_dir(directory).unwrap();
     unshare(CloneFlags::CLONE_NEWNS)
         .and_then(|()| mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none))
         .and_then(|()| {
-            mount(Some("tmpfs"), directory, Some("tmpfs"), MsFlags::empty(), Some("size=64m"))
+            mount(Some("tmpfs"), directory, Some("tmpfs"), MsFlags::empty(), Some(size.as_str()))
         })
         .is_ok()
 }

@@ -19,7 +19,7 @@ fn a_small_plea_and_its_ack_take_one_round_trip() {
     sink.perform(Request::Sink);
     let plea = sender.send(Host::plea(ZOD, 0, 1, Content::Noun("hello".into())));
     let answer = Socket::new();
-    answer.send(zod.address, &link.receive().0);
+    answer.send(zod.address, &link.receive_poke());
     assert_eq!(sink.ack_next().payload, "hello".into());
     link.send(nec.address, &answer.receive().0);
     assert_eq!(sender.done(&plea), None);

@@ -154,7 +154,7 @@ fn a_poke_with_a_wrong_mac_or_names_that_disagree_changes_nothing() {
     let mut pokes = Vec::new();
     for flow in 0..3 {
         sender.send(Host::plea(ZOD, flow, 1, Content::Noun(flow.into())));
-        let mut heard = std::iter::repeat_with(|| recorder.receive().0);
+        let mut heard = std::iter::repeat_with(|| recorder.receive_poke());
         pokes.push(heard.find(|poke| !pokes.contains(poke)).unwrap());
     }
     let parts = |index: usize| match Packet::decode(&pokes[index]).unwrap().body {

@@ -1,10 +1,13 @@
 //! Tests of whole nodes: real processes, started through the real binary, on real sockets and
 //! files. Each module is a topic, and `support` is the harness.
 
+mod backups;
 mod bundles;
 mod captured_flows;
 mod captured_reads;
 mod commands;
+mod damage;
+mod damage_sweep;
 mod decode;
 mod disk_full;
 mod dns;

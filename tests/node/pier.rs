@@ -111,9 +111,9 @@ fn check_fixture(fixture: &Path) {
     host.perform(Request::Sink);
     peer.perform(Request::Sink);
     assert_eq!(peer.ack_next().payload, 7u64.into());
+    // This ~nec is new, and leaves bone 0 only because the pier remembers what came on it.
     peer.send(plea(ZOD, 1));
-    peer.send(plea(ZOD, 2));
-    assert_eq!(host.ack_next().number, 2);
+    assert_ne!(host.ack_next().flow.bone, 0);
 }
 
 /// A series with a pine given, a place, an imported value, a folder and an unfinished download.
@@ -168,14 +168,6 @@ fn content(bytes: usize) -> Sample {
 
 fn plea(ship: mesa_wire::Ship, token: u64) -> Request {
     Host::plea(ship, 0, token, Content::Noun(token.into()))
-}
-
-fn copy_files(from: &Path, to: &Path) {
-    for file in files_under(from) {
-        let copy = to.join(file.strip_prefix(from).unwrap());
-        fs::create_dir_all(copy.parent().unwrap()).unwrap();
-        fs::copy(file, copy).unwrap();
-    }
 }
 
 fn snapshot(directory: &Path) -> Vec<(PathBuf, Vec<u8>)> {

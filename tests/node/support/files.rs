@@ -85,3 +85,12 @@ pub(crate) fn disk_usage(directory: &Path) -> u64 {
     let files = files_under(directory).into_iter();
     files.filter_map(|file| file.metadata().ok()).map(|metadata| metadata.blocks() * 512).sum()
 }
+
+/// Copies every regular file under a directory.
+pub(crate) fn copy_files(from: &Path, to: &Path) {
+    for file in files_under(from) {
+        let copy = to.join(file.strip_prefix(from).unwrap());
+        fs::create_dir_all(copy.parent().unwrap()).unwrap();
+        fs::copy(file, copy).unwrap();
+    }
+}

@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use capture::{Capture, Message, Player};
 pub(crate) use family::{Hidden, PLANET, STAR};
-pub(crate) use files::{Sample, disk_usage, files_under, scratch};
+pub(crate) use files::{Sample, copy_files, disk_usage, files_under, scratch};
 pub(crate) use gate::Gate;
 pub(crate) use host::{Host, Plea};
 pub(crate) use job::{Job, Outcome};

@@ -103,17 +103,26 @@ impl Launch {
     }
 
     fn serve(&self) -> (Job, Value) {
+        let started = self.try_serve();
+        started.unwrap_or_else(|outcome| panic!("the node did not start: {}", outcome.stderr))
+    }
+
+    fn try_serve(&self) -> Result<(Job, Value), Outcome> {
         let mut supervisor = self.spawn();
         let status = wait_for("the node to serve", || {
             if !supervisor.is_running() {
                 // A busy kernel can keep a dead driver's port for longer than a node waits for it.
-                let reason = supervisor.stderr();
-                assert!(reason.contains("is in use; stop what has it"), "the node did not start");
+                if !supervisor.stderr().contains("is in use; stop what has it") {
+                    return Some(None);
+                }
                 supervisor = self.spawn();
             }
-            status_of(&self.pier())
+            status_of(&self.pier()).map(Some)
         });
-        (supervisor, status)
+        match status {
+            Some(status) => Ok((supervisor, status)),
+            None => Err(supervisor.finish()),
+        }
     }
 }
 
@@ -294,6 +303,11 @@ impl Node {
     /// Starts a stopped node with the same flags, on the same port.
     pub(crate) fn resume(&mut self) {
         self.supervisor = Some(self.launch.serve().0);
+    }
+
+    /// The same, for a node that may refuse to start.
+    pub(crate) fn try_resume(&mut self) -> Result<(), Outcome> {
+        self.launch.try_serve().map(|(supervisor, _)| self.supervisor = Some(supervisor))
     }
 
     /// Kills the whole node, and starts it again.

@@ -16,6 +16,14 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 pub(crate) struct Socket(pub(super) UdpSocket);
 
 impl Socket {
+    /// The next poke, past the peeks by which its sender checks that the number is free.
+    pub(crate) fn receive_poke(&self) -> Vec<u8> {
+        let is_poke = |datagram: &Vec<u8>| {
+            matches!(Packet::decode(datagram), Ok(Packet { body: Body::Poke { .. }, .. }))
+        };
+        std::iter::repeat_with(|| self.receive().0).find(is_poke).unwrap()
+    }
+
     pub(crate) fn new() -> Self {
         Self::with_buffer(ports::bind_fresh())
     }

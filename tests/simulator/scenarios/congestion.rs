@@ -174,8 +174,11 @@ fn small_reads_and_pleas_do_not_wait_behind_a_download() {
     assert!(took < PATH.round_trip * 3, "a first page and then its fragments took {took:?}");
 
     let to = world.ships[PUBLISHER].spec.ship;
-    let flow = Flow { to, name: 1, pleas: 1, max_payload_bytes: 100 };
-    world.start(PUBLISHER, Sink::new(vec![flow]));
+    let [first, flow] = [1, 2].map(|name| Flow { to, name, pleas: 1, max_payload_bytes: 100 });
+    world.start(PUBLISHER, Sink::new(vec![first, flow]));
+    // A run's first flow to a ship takes a round trip more, to check that its bone is free.
+    let first = world.start(reader, Pleader::new(first));
+    assert!(world.finish(first, seconds(5)).unwrap() < PATH.round_trip * 3);
     let plea = world.start(reader, Pleader::new(flow));
     let took = world.finish(plea, seconds(5)).unwrap();
     assert!(took < PATH.round_trip * 2, "a plea, its ack and its boon took {took:?}");

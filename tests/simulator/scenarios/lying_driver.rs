@@ -88,12 +88,12 @@ fn a_frame_of_a_read_that_never_was_is_fatal() {
 fn true_frames_beyond_the_limit_are_fatal() {
     let mut world = two_downloads(24 * MIB);
     world.ships[READER].spec.machine.job_delay = millis(100);
-    let mut is_greedy = true;
+    let mut limits = [u64::MAX, 0].into_iter();
     world.ships[READER].orders.tap = Some(Box::new(move |mut order| {
         if let Order::Fetch { limit, .. } = &mut order.message
-            && std::mem::take(&mut is_greedy)
+            && let Some(lie) = limits.next()
         {
-            *limit = u64::MAX;
+            *limit = lie;
         }
         vec![order]
     }));

@@ -4,6 +4,7 @@ mod backlog;
 mod budgets;
 mod chaos;
 mod congestion;
+mod damage;
 mod disk_faults;
 mod lying_driver;
 mod paths;

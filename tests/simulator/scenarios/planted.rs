@@ -44,7 +44,7 @@ fn a_plea_delivered_twice_by_a_disk_that_lies_about_sync_is_caught() {
         world.network.partition(READER, PUBLISHER);
         world.start(PUBLISHER, Pleader::new(flow));
         world.start(READER, Sink::new(vec![flow]));
-        world.run_for(seconds(1))?;
+        world.run_for(seconds(2))?;
         world.crash(READER, LOSE_ALL, millis(10));
         world.network.heal_partitions();
         world.finish_all(seconds(30))

@@ -1,12 +1,14 @@
 //! What the hosts do, and what they check.
 
 mod flows;
+mod ledger;
 mod series;
 mod values;
 
 pub(crate) use flows::{Flow, Pleader, Sink};
+pub(crate) use ledger::{Clerk, Entry, Ledger};
 pub(crate) use series::{Append, Latest, Subscribe};
-pub(crate) use values::{Publish, Read, Save, Value};
+pub(crate) use values::{Publish, Read, Save, Unpublish, Value};
 
 use crate::model::{Check, Violation};
 

@@ -29,6 +29,10 @@ pub(crate) struct Publish {
     is_done: bool,
 }
 
+/// Withdraws a value.
+#[derive(Debug)]
+pub(crate) struct Unpublish(Publish);
+
 /// Reads a value into a noun.
 #[derive(Debug)]
 pub(crate) struct Read {
@@ -52,6 +56,10 @@ impl Value {
     /// The same value, to be sought at another lane, or with none given.
     pub(crate) fn via(self, lane: Option<SocketAddr>) -> Self {
         Self { lane, ..self }
+    }
+
+    pub(crate) fn path(&self) -> &str {
+        self.path.as_str()
     }
 
     fn source(&self) -> Source {
@@ -102,6 +110,29 @@ impl Task for Publish {
 
     fn is_done(&self) -> bool {
         self.is_done
+    }
+}
+
+impl Unpublish {
+    pub(crate) fn new(value: &Value) -> Self {
+        Self(Publish::new(value))
+    }
+}
+
+impl Task for Unpublish {
+    fn connect(&mut self, session: &mut Session<'_>) {
+        let Value { audience, path, .. } = self.0.value.clone();
+        if !self.is_done() {
+            session.send(1, Request::Unpublish { audience, path });
+        }
+    }
+
+    fn hear(&mut self, id: u64, reply: Reply, session: &mut Session<'_>) -> Result<(), Violation> {
+        self.0.hear(id, reply, session)
+    }
+
+    fn is_done(&self) -> bool {
+        self.0.is_done
     }
 }
 
