@@ -183,6 +183,18 @@ fn a_host_at_its_limit_with_one_ship_leaves_room_for_other_hosts_and_ships() {
 }
 
 #[test]
+fn a_host_at_its_limit_of_watches_or_binds_leaves_room_for_another() {
+    let zod = Node::start(ZOD);
+    let kinds: [fn() -> Request; 2] = [|| Request::Watch, || Request::Bind { prefix: path("/a") }];
+    for request in kinds {
+        let mut hoarder = zod.host();
+        (0..1024).for_each(|_| hoarder.perform(request()));
+        assert_eq!(hoarder.refusal(request()).tag, "limit");
+        zod.host().perform(request());
+    }
+}
+
+#[test]
 fn a_host_that_answers_no_scry_does_not_stop_anothers() {
     let (zod, nec) = Node::pair();
     let (mut mute, mut prompt, stranger) = (zod.host(), zod.host(), Socket::new());

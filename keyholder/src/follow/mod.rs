@@ -17,11 +17,9 @@ use window::{Found, Window};
 
 use crate::extension::{Extension, Kind};
 use crate::node::{Asker, Node};
-use crate::read::{DELETED, MAX_NOUN_BYTES, Plan, Quota, ReadKey};
+use crate::read::{DELETED, MAX_NOUN_BYTES, Plan, ReadKey};
 use crate::records::Database;
 
-/// The [`Quota`] of follows, and again of searches.
-const MAX_FOLLOWS: usize = 1024;
 /// The cases of all follows that wait for their turn, shared among hosts and ships.
 const ALL_EARLY_BYTES: u64 = 16 << 20;
 /// A follow that gets nothing for this long has reached the end of its series.
@@ -90,7 +88,8 @@ impl Node {
         source: Source,
         start: Start,
     ) -> Result<(), Failure> {
-        self.check_quota(self.follows.table.values().map(Follow::pair), &asker, &source)?;
+        let standing = self.follows.table.values().map(Follow::pair);
+        self.check_standing_with(standing, (asker.host, source.ship))?;
         let place = match start {
             Start::After(place) => Some(place),
             Start::Saved(label) => self.follows.places.get(&source, label),
@@ -124,19 +123,6 @@ impl Node {
         for key in gone.map(|(&key, _)| key).collect::<Vec<_>>() {
             self.stop_search(key);
         }
-    }
-
-    fn check_quota(
-        &self,
-        open: impl ExactSizeIterator<Item = (u64, Ship)>,
-        asker: &Asker,
-        source: &Source,
-    ) -> Result<(), Failure> {
-        if Quota::admits_beside(self.now, MAX_FOLLOWS, open, (asker.host, source.ship)) {
-            return Ok(());
-        }
-        let text = format!("{MAX_FOLLOWS} requests of this kind already stand; cancel some");
-        Err(Failure::new("limit", text))
     }
 
     /// `deleted` is the case that was due, if that turned out to be gone.

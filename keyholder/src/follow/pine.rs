@@ -68,7 +68,7 @@ impl Bounds {
 impl Node {
     pub(crate) fn pine_for_host(&mut self, asker: Asker, source: Source) -> Result<(), Failure> {
         let open = self.follows.searches.values().map(|it| (it.asker.host, it.source.ship));
-        self.check_quota(open, &asker, &source)?;
+        self.check_standing_with(open, (asker.host, source.ship))?;
         self.seek_span(asker.clone(), source.clone(), Freshness::Exact, move |node, span| {
             let reply = span.and_then(|span| {
                 let wave = Case::Wave(span.latest.max(span.oldest));

@@ -3,11 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use mesa_serf_proto::host::{Failure, Notice, Reply, RequestId, Wait};
+use mesa_wire::Ship;
 
 use super::{Action, Node};
+use crate::read::Quota;
 use crate::store::WITHDRAWN;
 
-/// How many binds, sinks or watches may stand at once.
+/// The [`Quota`] of each kind of request that stands, such as binds, watches or follows.
 const MAX_STANDING: usize = 1024;
 
 /// A request's place: its host, and the host's name for it.
@@ -38,13 +40,7 @@ impl Hosts {
 
     /// Checks that one more request may join the `standing` ones of its kind.
     pub(crate) fn check_standing(standing: usize) -> Result<(), Failure> {
-        if standing < MAX_STANDING {
-            return Ok(());
-        }
-        Err(Failure::new(
-            "limit",
-            format!("{MAX_STANDING} requests of this kind already stand; cancel some"),
-        ))
+        if standing < MAX_STANDING { Ok(()) } else { Err(too_many_stand()) }
     }
 
     pub(crate) fn has_greeted(&self, host: u64) -> bool {
@@ -77,6 +73,26 @@ impl Node {
         }
     }
 
+    /// Checks that a request may join the `standing` ones of its kind.
+    pub(crate) fn check_standing<'a>(
+        &self,
+        standing: impl ExactSizeIterator<Item = &'a Asker>,
+        asker: &Asker,
+    ) -> Result<(), Failure> {
+        let pair = |asker: &Asker| (asker.host, self.ship());
+        self.check_standing_with(standing.map(pair), pair(asker))
+    }
+
+    /// The same, for a kind that names a ship. Each is given as its host and that ship.
+    pub(crate) fn check_standing_with(
+        &self,
+        standing: impl ExactSizeIterator<Item = (u64, Ship)>,
+        pair: (u64, Ship),
+    ) -> Result<(), Failure> {
+        let has_room = Quota::admits_beside(self.now, MAX_STANDING, standing, pair);
+        if has_room { Ok(()) } else { Err(too_many_stand()) }
+    }
+
     pub(crate) fn okay_when_durable(&mut self, asker: Asker) {
         self.warn_of_disk(&asker);
         self.when_durable(move |node| node.reply(&asker, Reply::Okay));
@@ -101,7 +117,7 @@ impl Node {
     }
 
     pub(super) fn watch(&mut self, asker: Asker) -> Result<(), Failure> {
-        Hosts::check_standing(self.hosts.watchers.len())?;
+        self.check_standing(self.hosts.watchers.iter(), &asker)?;
         self.reply(&asker, Reply::Okay);
         for ship in self.awaited_strangers() {
             self.reply(&asker, Reply::Notice(Notice::Stranger { ship }));
@@ -144,4 +160,11 @@ impl Node {
         self.end_loans(is_gone);
         self.release_files(is_gone);
     }
+}
+
+fn too_many_stand() -> Failure {
+    Failure::new(
+        "limit",
+        format!("{MAX_STANDING} requests of this kind already stand; cancel some"),
+    )
 }

@@ -1,7 +1,5 @@
 //! The hosts' connections, each held back on its own if it falls behind.
 
-mod allocator;
-
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::AsFd;
@@ -65,7 +63,6 @@ struct Host {
 
 impl HostSockets {
     pub(super) fn new(listener: UnixListener) -> io::Result<Self> {
-        allocator::return_large_buffers();
         listener.set_nonblocking(true)?;
         Ok(Self {
             listener,

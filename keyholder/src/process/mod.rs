@@ -1,5 +1,6 @@
 //! The keyholder process: the node, joined to its sockets and its threads.
 
+mod allocator;
 mod driver_end;
 mod host_sockets;
 mod workers;
@@ -65,6 +66,7 @@ struct Process {
 
 /// Runs a keyholder until the supervisor closes `control`.
 pub fn run(config: Config, control: Control, hosts: UnixListener) -> Result<(), Error> {
+    allocator::return_large_buffers();
     let identity = match config.identity {
         Identity::Fake(ship) => Claim::Fake(ship),
         Identity::Stored => Claim::Stored,

@@ -21,9 +21,7 @@ use crate::keys::Outbound;
 use crate::node::{Asker, Node, Turn};
 use crate::read::Quota;
 
-/// The [`Quota`] of binds.
-const MAX_BINDS: usize = 1024;
-/// That of tickets, for each host and reader. Public readers count as one.
+/// The [`Quota`] of tickets, for each host and reader. Public readers count as one.
 const MAX_OPEN_SCRIES: usize = 1024;
 const ANYONE: Ship = Ship::new(u128::MAX);
 /// After this long unanswered, a ticket lapses and the next peek causes a new one.
@@ -142,11 +140,7 @@ impl Scries {
 
 impl Node {
     pub(crate) fn bind(&mut self, asker: Asker, prefix: Path) -> Result<(), Failure> {
-        let binds = self.store.scries.binds.iter().map(|(bind, _)| (bind.host, ANYONE));
-        if !Quota::admits_beside(self.now, MAX_BINDS, binds, (asker.host, ANYONE)) {
-            let text = format!("{MAX_BINDS} requests of this kind already stand; cancel some");
-            return Err(Failure::new("limit", text));
-        }
+        self.check_standing(self.store.scries.binds.iter().map(|(bind, _)| bind), &asker)?;
         self.reply(&asker, Reply::Okay);
         self.store.scries.binds.push((asker, prefix));
         Ok(())
