@@ -1,6 +1,6 @@
 //! `mesa export`
 
-use std::io::{self, IsTerminal};
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use mesa_serf_proto::bundle::{self, EXTENSION};
 use mesa_serf_proto::host::{Audience, Reply, Request, Source};
 use mesa_wire::Ship;
 
-use super::get::{Wanted, Whence};
+use super::get::{self, Wanted, Whence};
 use crate::node::{Node, unexpected};
 use crate::output::{Destination, Target};
 use crate::partial::Partial;
@@ -61,11 +61,15 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
             write(&mut node, &value, &partial)?;
             target.finish(partial)
         }
-        (Some(Destination::Stream(mut out)), Value::Own(..)) => {
-            let partial = spool(&mut node, &value)?;
-            let copied = io::copy(&mut partial.file(), &mut out);
-            partial.remove();
-            copied.map(drop).map_err(output::write_error)
+        (Some(Destination::Stream(out)), Value::Own(audience, path)) => {
+            get::pass_on(&mut node, out, |_, bookmark, file| {
+                Ok(Request::StreamExport {
+                    audience: *audience,
+                    path: path.clone(),
+                    bookmark,
+                    file,
+                })
+            })
         }
     }
 }

@@ -255,6 +255,22 @@ fn a_value_larger_than_any_file_may_be_streams_to_a_pipe() {
 }
 
 #[test]
+fn a_bundle_of_our_own_streams_too_and_outlasts_a_restart() {
+    let (mut zod, _nec) = Node::pair();
+    zod.publish("/file", &Sample::random(40 * MIB), &["--to", "nec"]);
+    let (export, file) = (["export", "/file", "--to", "nec"], zod.file("bundle"));
+    Job::start(zod.command(&export).arg("-o").arg(&file)).finish().success();
+    limit_file_size(zod.keyholder(), 24 * MIB);
+    let (mut output, export) = piped(&mut zod.command(&export));
+    let mut start = vec![0; 5 << 20];
+    output.read_exact(&mut start).unwrap();
+    zod.crash_and_resume();
+    Sample::of(&fs::read(file).unwrap()).assert_read_from(start.chain(output));
+    export.finish().success();
+    zod.run(&["export", "/never"]).refusal("/never");
+}
+
+#[test]
 fn a_stream_goes_on_from_where_it_was_after_any_kill() {
     let (zod, mut nec) = Node::pair();
     let sample = Sample::random(72 * MIB + 5);

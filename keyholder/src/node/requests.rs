@@ -87,6 +87,9 @@ impl Node {
             Request::Export { audience, path, file } => {
                 self.export(asker, (audience, path), file)?
             }
+            Request::StreamExport { audience, path, bookmark, file } => {
+                self.stream_own(asker, (audience, path), bookmark, file)?
+            }
             Request::Bundle { source, label, file } => {
                 self.save_for_host(asker, source, None, label, None, file)?
             }

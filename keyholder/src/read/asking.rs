@@ -23,6 +23,11 @@ impl Node {
         else {
             return Ok(());
         };
+        if let Some(own) = read.plan.own.clone() {
+            let id = self.assign_id(key, own.1.topic.clone(), None);
+            self.read_from_pier(key, id, move |_| Ok(*own));
+            return Ok(());
+        }
         let Source { ship, space, ref path, ref via } = read.plan.source;
         let (topic, inbound) = if read.plan.is_attestation {
             (
@@ -49,7 +54,7 @@ impl Node {
         let replica = self.replica(&topic).filter(|_| inbound.is_some() && poke.is_none());
         let id = self.assign_id(key, topic.clone(), inbound);
         if let Some(replica) = replica {
-            self.read_replica(key, id, replica);
+            self.read_from_pier(key, id, move |disk| replica.open(disk));
             return Ok(());
         }
         self.order(Order::Ask(Ask { read: id, topic, via, relay, poke }));
@@ -83,7 +88,8 @@ impl Node {
     ) -> Result<(), &'static str> {
         let Some(key) = self.read_of(id)? else { return Ok(()) };
         let root = head.root().ok_or("a first page of an impossible length")?;
-        let Some(asked) = self.reads.table.get(&key).and_then(|read| read.asked.as_ref()) else {
+        let read = self.reads.table.get(&key).filter(|read| read.plan.own.is_none());
+        let Some(asked) = read.and_then(|read| read.asked.as_ref()) else {
             return Ok(());
         };
         let (ship, is_attestation) = (asked.topic.ship, asked.inbound.is_none());

@@ -42,7 +42,7 @@ pub(crate) use quota::Quota;
 pub(crate) use sink::Fetched;
 
 use crate::disk::DiskFile;
-use crate::keys::Inbound;
+use crate::keys::{Inbound, Outbound};
 use crate::node::{Asker, Node};
 use crate::records::Database;
 
@@ -103,6 +103,8 @@ pub(crate) struct Plan {
     whole: Option<Asker>,
     /// Its ring, if its file is one.
     stream: Option<Box<stream::Stream>>,
+    /// The message, if it is one of our own.
+    own: Option<Box<(crate::store::Message, Outbound)>>,
 }
 
 enum Target {
@@ -150,7 +152,7 @@ struct Read {
 struct Asked {
     id: ReadId,
     topic: Topic,
-    /// `None` for an attestation.
+    /// `None` for an attestation, or a value of our own.
     inbound: Option<Box<Inbound>>,
     accepted: Option<Box<Accepted>>,
     is_fetching: bool,
@@ -178,6 +180,7 @@ impl Plan {
             is_sealed: false,
             whole: None,
             stream: None,
+            own: None,
         }
     }
 

@@ -9,8 +9,11 @@ use mesa_wire::lockstep::Hash;
 
 use super::checker::{Frame, FrameBytes};
 use super::{Asked, Read, ReadKey};
+use crate::disk::Disk;
+use crate::error::disk_failure;
+use crate::keys::Outbound;
 use crate::node::Node;
-use crate::store::Replica;
+use crate::store::Message;
 
 /// A frame's bytes, and the frontier after it.
 type StoredFrame = (Vec<u8>, Vec<Hash>);
@@ -31,26 +34,33 @@ impl Node {
     }
 
     /// The driver never learns the read's number, and so ignores the orders about it.
-    pub(super) fn read_replica(&mut self, key: ReadKey, id: ReadId, replica: Replica) {
+    pub(super) fn read_from_pier(
+        &mut self,
+        key: ReadKey,
+        id: ReadId,
+        open: impl FnOnce(&dyn Disk) -> io::Result<(Message, Outbound)> + Send + 'static,
+    ) {
         let disk = self.disk.clone();
         let open = move || {
-            let (message, outbound) = replica.open(&*disk)?;
+            let (message, outbound) = open(&*disk)?;
             Ok((message.head(&outbound)?, message))
         };
         self.work(open, move |node, opened: io::Result<_>| {
             let asked = node.reads.table.get_mut(&key).and_then(|read| read.asked.as_mut());
             let Some(asked) = asked.filter(|asked| asked.id == id) else { return };
-            let topic = asked.topic.clone();
-            let accepted = opened.map_err(|error| unusable(&error)).and_then(|(head, message)| {
-                asked.replica = Some(Box::new(message));
-                let root = head.root();
-                let inbound = asked.inbound.as_ref().zip(root);
-                // The keys may have been replaced since it was imported.
-                let holds = inbound.is_some_and(|(it, root)| it.holds(&root, &head.authenticator));
-                root.filter(|_| holds)
-                    .map(|root| (root, head))
-                    .ok_or_else(|| unusable(&"the publisher's present keys do not vouch for it"))
-            });
+            let (topic, is_own) = (asked.topic.clone(), asked.inbound.is_none());
+            let accepted =
+                opened.map_err(|error| unreadable(&error, is_own)).and_then(|(head, message)| {
+                    asked.replica = Some(Box::new(message));
+                    let root = head.root();
+                    let inbound = asked.inbound.as_ref().zip(root);
+                    // The keys may have been replaced since it was imported.
+                    let holds =
+                        inbound.is_some_and(|(it, root)| it.holds(&root, &head.authenticator));
+                    root.filter(|_| holds || is_own).map(|root| (root, head)).ok_or_else(|| {
+                        unusable(&"the publisher's present keys do not vouch for it")
+                    })
+                });
             match accepted {
                 Ok((root, head)) => {
                     let lane = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)).into();
@@ -58,7 +68,7 @@ impl Node {
                     node.accept(key, message, head, Origin { lane, relayed: true, next_hop: None });
                 }
                 // It was dropped before it could be opened.
-                Err(_) if node.replica(&topic).is_none() => node.restart_read(key),
+                Err(_) if !is_own && node.replica(&topic).is_none() => node.restart_read(key),
                 Err(failure) => node.end_read(key, Err(failure), None),
             }
         });
@@ -82,15 +92,20 @@ impl Node {
 
     fn take_replica_frame(&mut self, key: ReadKey, (id, frame): (ReadId, io::Result<StoredFrame>)) {
         let read = self.reads.by_id.get(&id).and_then(|key| self.reads.table.get_mut(key));
+        let is_own = read.as_ref().is_some_and(|read| read.plan.own.is_some());
         let Some(download) = read.and_then(|read| read.download.as_mut()) else { return };
         match frame {
             Ok((bytes, frontier)) => {
                 let length = bytes.len() as u64;
                 download.receive(Frame { bytes: FrameBytes::Whole(bytes), frontier }, length);
             }
-            Err(error) => self.end_read(key, Err(unusable(&error)), None),
+            Err(error) => self.end_read(key, Err(unreadable(&error, is_own)), None),
         }
     }
+}
+
+fn unreadable(error: &io::Error, is_own: bool) -> Failure {
+    if is_own { disk_failure("read the value", error) } else { unusable(error) }
 }
 
 fn unusable(cause: &dyn std::fmt::Display) -> Failure {

@@ -7,10 +7,10 @@ use std::fs::File;
 use std::sync::Arc;
 
 use mesa_serf_proto::bundle::HEADER_BYTES;
-use mesa_serf_proto::host::{Failure, Reply, SaveForm, Source};
+use mesa_serf_proto::host::{Audience, Failure, Reply, SaveForm, Source, Space};
 use mesa_serf_proto::pipe::BLOCK_BYTES;
-use mesa_wire::Atom;
 use mesa_wire::lockstep::MAX_MESSAGE_BYTES;
+use mesa_wire::{Atom, Path};
 use zeroize::Zeroizing;
 
 use super::download::ahead_bytes;
@@ -49,7 +49,45 @@ impl Node {
         bookmark: Option<Atom>,
         file: File,
     ) -> Result<(), Failure> {
-        self.check_room_for_file(&asker, &source)?;
+        let plan = self.plan_stream(&asker, source, form, bookmark, file)?;
+        self.start_stream_read(asker, plan)
+    }
+
+    /// Streams a bundle of one of our own values.
+    pub(crate) fn stream_own(
+        &mut self,
+        asker: Asker,
+        (audience, path): (Audience, Path),
+        bookmark: Option<Atom>,
+        file: File,
+    ) -> Result<(), Failure> {
+        let space = match audience {
+            Audience::Public => Space::Public,
+            Audience::Ship(_) => Space::Private,
+            Audience::Group(group) => Space::Group(group),
+        };
+        let source = Source { ship: self.ship(), path: path.clone(), space, via: Vec::new() };
+        self.open_for_export((audience, path), move |node, opened| {
+            if !node.hosts.is_connected(asker.host) {
+                return;
+            }
+            let started = opened.and_then(|own| {
+                let plan = node.plan_stream(&asker, source, None, bookmark, file)?;
+                node.start_stream_read(asker.clone(), Plan { own: Some(Box::new(own)), ..plan })
+            });
+            started.unwrap_or_else(|failure| node.conclude(&asker, Err(failure)));
+        })
+    }
+
+    fn plan_stream(
+        &mut self,
+        asker: &Asker,
+        source: Source,
+        form: Option<SaveForm>,
+        bookmark: Option<Atom>,
+        file: File,
+    ) -> Result<Plan, Failure> {
+        self.check_room_for_file(asker, &source)?;
         let bytes = ahead_bytes(self.reads.frame_bytes as u64) + SLACK_BYTES;
         let ring = self.disk.adopt(file).map_err(unwritable)?;
         let window = Arc::new(Window { ring, bytes });
@@ -72,11 +110,15 @@ impl Node {
             has_given: false,
             blocked: None,
         };
-        let plan = Plan {
+        Ok(Plan {
             is_sealed: form.is_none(),
             stream: Some(Box::new(stream)),
             ..Plan::to_file(source, destination).for_host(asker.clone(), true)
-        };
+        })
+    }
+
+    fn start_stream_read(&mut self, asker: Asker, plan: Plan) -> Result<(), Failure> {
+        let lead_bytes = plan.stream.as_ref().map_or(0, |stream| stream.lead_bytes);
         self.start_read(plan, move |node, fetched| {
             let saved = fetched.map(|it| Reply::Saved { bytes: lead_bytes + it.file_bytes });
             node.conclude(&asker, saved);

@@ -133,6 +133,8 @@ pub enum Request {
 
     /// Writes one of our values into a file as a bundle. Answered by [`Reply::Saved`].
     Export { audience: Audience, path: Path, file: File },
+    /// As [`Request::Export`], but as a [`Request::Stream`].
+    StreamExport { audience: Audience, path: Path, bookmark: Option<Atom>, file: File },
     /// As [`Request::Save`], but the file becomes a bundle.
     Bundle { source: Source, label: String, file: File },
     /// As [`Request::Stream`], but the pieces make a bundle.

@@ -136,6 +136,10 @@ impl Request {
                 *attached = Some(file);
                 tagged("export", (audience, path))
             }
+            Self::StreamExport { audience, path, bookmark, file } => {
+                *attached = Some(file);
+                tagged("stream-export", (audience, path, bookmark))
+            }
             Self::Bundle { source, label, file } => {
                 *attached = Some(file);
                 tagged("bundle", (source, label))
@@ -286,6 +290,10 @@ impl Request {
             "export" => {
                 let (audience, path) = parse(body)?;
                 Self::Export { audience, path, file: take_file(files)? }
+            }
+            "stream-export" => {
+                let (audience, path, bookmark) = parse(body)?;
+                Self::StreamExport { audience, path, bookmark, file: take_file(files)? }
             }
             "bundle" => {
                 let (source, Label(label)) = parse(body)?;

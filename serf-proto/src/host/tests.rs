@@ -82,6 +82,7 @@ const REQUESTS: &[(&str, &str)] = &[
     ("%follow [1 ~ [%publ ~] ~] %saved 'x'", "start: Saved(\"x\")"),
     ("%place [1 ~ [%publ ~] ~] 'x' ~ 2 ~", "Some(Place { number: 2, rift: None })"),
     ("%export [%chum 1] %a ~", "Export { audience: Ship(~nec), path: /a, file"),
+    ("%stream-export [%chum 1] [%a ~] ~", "Ship(~nec), path: /a, bookmark: None, file"),
     ("%bundle [1 ~ [%publ ~] ~] 'x'", "label: \"x\", file"),
     ("%stream-bundle [1 ~ [%publ ~] ~] ~", "via: [] }, bookmark: None, file"),
     ("%import 0", "Import { serve: true, file"),

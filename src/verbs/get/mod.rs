@@ -12,7 +12,7 @@ use anyhow::{Result, anyhow};
 use mesa_serf_proto::host::{Failure, Reply, Request, SaveForm, Source, Space};
 use mesa_wire::Ship;
 
-pub(super) use self::stream::write_all;
+pub(super) use self::stream::{pass_on, write_all};
 use crate::node::{Node, unexpected};
 use crate::output::{Destination, Target};
 use crate::{args, interrupt};

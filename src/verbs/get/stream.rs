@@ -24,12 +24,28 @@ const CHANGED: &str =
     "the value changed while it was being written; discard the output and run this again";
 
 pub(super) fn download(node: &mut Node, wanted: Wanted<'_>, out: File) -> Result<()> {
+    pass_on(node, out, |node, bookmark, file| {
+        folders::lend(node, wanted.source)?;
+        let source = wanted.source.clone();
+        Ok(match wanted.form {
+            Some(form) => Request::Stream { source, form, bookmark, file },
+            None => Request::StreamBundle { source, bookmark, file },
+        })
+    })
+}
+
+/// Writes to `out` what the node streams for `request`, which is given a bookmark and a ring.
+pub(crate) fn pass_on(
+    node: &mut Node,
+    out: File,
+    request: impl Fn(&mut Node, Option<Atom>, File) -> Result<Request>,
+) -> Result<()> {
     if out.is_terminal() {
         node.progress.hide_bar();
     }
     let mut stream = Stream::new(out);
     loop {
-        match node.across_restarts(|node| stream.follow(node, wanted)) {
+        match node.across_restarts(|node| stream.follow(node, &request)) {
             Err(error) if has_tag(&error, "restarted") => {}
             outcome => return outcome,
         }
@@ -54,17 +70,17 @@ impl Stream {
         Self { is_terminal: out.is_terminal(), out, written, seen, bookmark: None }
     }
 
-    fn follow(&mut self, node: &mut Node, wanted: Wanted<'_>) -> Result<()> {
-        folders::lend(node, wanted.source)?;
+    fn follow(
+        &mut self,
+        node: &mut Node,
+        request: impl Fn(&mut Node, Option<Atom>, File) -> Result<Request>,
+    ) -> Result<()> {
         // A new one each time, as a write for the last request may be under way.
         let ring = memfd_create("mesa-stream", MFdFlags::MFD_CLOEXEC).map(File::from);
         let ring = ring.context("cannot set memory aside for the stream")?;
         let bookmark = self.bookmark.as_ref().map(|(bookmark, _)| bookmark.clone());
-        let (source, file) = (wanted.source.clone(), ring.try_clone()?);
-        let target = node.send(match wanted.form {
-            Some(form) => Request::Stream { source, form, bookmark, file },
-            None => Request::StreamBundle { source, bookmark, file },
-        })?;
+        let request = request(node, bookmark, ring.try_clone()?)?;
+        let target = node.send(request)?;
         loop {
             match node.receive()? {
                 (id, _) if id != target => {}

@@ -8,9 +8,10 @@ use mesa_wire::Path;
 
 use super::Body;
 use crate::error::disk_failure;
+use crate::keys::Outbound;
 use crate::node::{Asker, Node};
 use crate::store::binding::{Binding, absent};
-use crate::store::{BindingKey, Stored};
+use crate::store::{BindingKey, Message, Stored};
 
 impl Node {
     pub(crate) fn export(
@@ -21,6 +22,28 @@ impl Node {
     ) -> Result<(), Failure> {
         let out =
             Body(self.disk.adopt(file).map_err(|error| disk_failure("write to the file", &error))?);
+        self.open_for_export((audience, path), move |node, opened| {
+            let (message, outbound) = match opened {
+                Ok(opened) => opened,
+                Err(failure) => return node.conclude(&asker, Err(failure)),
+            };
+            let (total_bytes, root) = (message.total_bytes, message.root);
+            let authenticator = outbound.vouch(&root);
+            let header = Header { topic: outbound.topic, total_bytes, root, authenticator };
+            let finish = move |node: &mut Node, written: std::io::Result<u64>| {
+                let written = written.map_err(|error| disk_failure("write the bundle", &error));
+                node.conclude(&asker, written.map(|bytes| Reply::Saved { bytes }));
+            };
+            node.write_bundle(out, header, message, 0, Box::new(finish));
+        })
+    }
+
+    /// Gives `then` one of our values as it would go on the wire.
+    pub(crate) fn open_for_export(
+        &mut self,
+        (audience, path): (Audience, Path),
+        then: impl FnOnce(&mut Node, Result<(Message, Outbound), Failure>) + Send + 'static,
+    ) -> Result<(), Failure> {
         let outbound = self.keys.outbound(audience, &path)?;
         let key = BindingKey::new(&self.keys, audience, path.clone())?;
         let (rifts, database) = (key.rifts(&self.keys), self.records.database.clone());
@@ -34,38 +57,29 @@ impl Node {
                 .ok_or_else(|| absent(&path))
         };
         let cipher = outbound.cipher.clone();
-        let write = move |node: &mut Node, stored: Result<Stored, Failure>, is_temporary: bool| {
+        let open = move |node: &mut Node, stored: Result<Stored, Failure>, is_temporary: bool| {
             let stored = match stored {
                 Ok(stored) => stored,
-                Err(failure) => return node.conclude(&asker, Err(failure)),
+                Err(failure) => return then(node, Err(failure)),
             };
             let (disk, cipher) = (node.disk.clone(), outbound.cipher.clone());
             let temporary = is_temporary.then(|| stored.clone());
-            let finish = move |node: &mut Node, written: std::io::Result<u64>| {
-                temporary.into_iter().for_each(|stored| node.discard_stored(stored));
-                let written = written.map_err(|error| disk_failure("write the bundle", &error));
-                node.conclude(&asker, written.map(|bytes| Reply::Saved { bytes }));
-            };
             node.work(
                 move || stored.open(&*disk, cipher.as_ref()),
-                move |node, opened| match opened {
-                    Ok(message) => {
-                        let (total_bytes, root) = (message.total_bytes, message.root);
-                        let authenticator = outbound.vouch(&root);
-                        let header =
-                            Header { topic: outbound.topic, total_bytes, root, authenticator };
-                        node.write_bundle(out, header, message, 0, Box::new(finish));
-                    }
-                    Err(error) => finish(node, Err(error)),
+                move |node, opened| {
+                    // Its file is open, and so outlasts its name.
+                    temporary.into_iter().for_each(|stored| node.discard_stored(stored));
+                    let opened = opened.map_err(|error| disk_failure("read the value", &error));
+                    then(node, opened.map(|message| (message, outbound)));
                 },
             );
         };
         self.work(find, move |node, stored: Result<Stored, Failure>| match stored {
             // Its reader's keys or ours have changed since it was stored.
             Ok(stored) if !stored.suits(cipher.as_ref()) => {
-                node.reseal(stored, cipher, move |node, stored| write(node, stored, true));
+                node.reseal(stored, cipher, move |node, stored| open(node, stored, true));
             }
-            stored => write(node, stored, false),
+            stored => open(node, stored, false),
         });
         Ok(())
     }
