@@ -183,9 +183,10 @@ fn a_host_at_its_limit_with_one_ship_leaves_room_for_other_hosts_and_ships() {
 }
 
 #[test]
-fn a_host_at_its_limit_of_watches_or_binds_leaves_room_for_another() {
+fn a_host_at_its_limit_of_watches_sinks_or_binds_leaves_room_for_another() {
     let zod = Node::start(ZOD);
-    let kinds: [fn() -> Request; 2] = [|| Request::Watch, || Request::Bind { prefix: path("/a") }];
+    let kinds: [fn() -> Request; 3] =
+        [|| Request::Watch, || Request::Sink, || Request::Bind { prefix: path("/a") }];
     for request in kinds {
         let mut hoarder = zod.host();
         (0..1024).for_each(|_| hoarder.perform(request()));

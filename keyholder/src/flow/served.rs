@@ -7,11 +7,11 @@ use super::message::{self, MAX_EXPLANATION_BYTES};
 use super::outgoing::closed;
 use super::records::Arrived;
 use super::{FlowId, Lineup, Opener};
-use crate::node::{Asker, Hosts, Node};
+use crate::node::{Asker, Node};
 
 impl Node {
     pub(crate) fn add_sink(&mut self, asker: Asker) -> Result<(), Failure> {
-        Hosts::check_standing(self.flows.sinks.len())?;
+        self.check_standing(self.flows.sinks.iter(), &asker)?;
         self.reply(&asker, Reply::Okay);
         self.flows.sinks.push(asker);
         self.offer_all();

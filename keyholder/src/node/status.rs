@@ -6,7 +6,7 @@ use mesa_serf_proto::host::{Failure, Protocol, Reply};
 use mesa_serf_proto::pipe::{DriverStatus, Order, PeerStatus};
 use serde_json::{Value, json};
 
-use super::{Asker, Hosts, Node};
+use super::{Asker, Node};
 
 const DRIVER_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -15,7 +15,7 @@ impl Node {
         if self.driver.pid.is_none() {
             return Err(starting());
         }
-        Hosts::check_standing(self.driver.status_askers.len())?;
+        self.check_standing(self.driver.status_askers.iter(), &asker)?;
         if self.driver.status_askers.is_empty() {
             self.order(Order::Status);
             let first = asker.clone();

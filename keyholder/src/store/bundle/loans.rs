@@ -6,7 +6,7 @@ use std::fs::File;
 use mesa_serf_proto::host::{Failure, Reply, WireName};
 use mesa_serf_proto::pipe::Topic;
 
-use crate::node::{Asker, Hosts, Node};
+use crate::node::{Asker, Node};
 use crate::store::Replica;
 
 #[derive(Default)]
@@ -31,8 +31,9 @@ impl Node {
         file: File,
     ) -> Result<(), Failure> {
         self.verify_bundle(asker, Some(name), file, |node, asker, replica| {
-            let standing = node.store.loans.0.values().map(|loan| loan.lenders.len()).sum();
-            let checked = Hosts::check_standing(standing);
+            let lenders: Vec<_> =
+                node.store.loans.0.values().flat_map(|loan| &loan.lenders).collect();
+            let checked = node.check_standing(lenders.into_iter(), &asker);
             if checked.is_ok() && node.hosts.is_connected(asker.host) {
                 node.add_loan(asker.clone(), replica);
             } else {
