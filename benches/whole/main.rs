@@ -6,25 +6,30 @@
 //! |---|---|---|
 //! | `MESA_BENCH_MIB` | the size of the file | 1024 |
 //! | `MESA_BENCH_ROUNDS` | the rounds that each median is taken over | 5 |
+//! | `MESA_BENCH_DIVISOR` | what crowds of peers and reads are divided by | 1 |
 //! | `MESA_BENCH_PLOT` | where to write the main job's plot | nowhere |
 //!
 //! `cargo test --bench whole` runs every row once at a small size, to show that it works.
 
 mod bulk;
 mod contender;
+mod crowd;
 mod legacy;
 mod paths;
 mod peers;
+mod pings;
 mod plot;
 mod race;
 mod relay;
 mod small;
+mod star;
 mod storage;
 #[expect(dead_code, unused_imports, reason = "the benchmarks need a part of the tests' harness")]
 #[path = "../../tests/node/support/mod.rs"]
 mod support;
 
 use std::env;
+use std::time::Duration;
 
 use support::MIB;
 
@@ -48,6 +53,8 @@ const ROWS: &[Row] = &[
     ("plea-rate", small::plea_rate),
     ("append-latency", small::append_latency),
     ("idle", small::idle),
+    ("dead-peers", crowd::dead_peers),
+    ("star", star::sponsees),
     ("proxy", paths::lossy_proxy),
     ("veth-limited", paths::limited_veth),
     ("veth-split", paths::split_veth),
@@ -56,6 +63,18 @@ const ROWS: &[Row] = &[
 struct Settings {
     file_bytes: u64,
     rounds: usize,
+    /// What crowds, and the time spent watching them, are divided by.
+    divisor: u32,
+}
+
+impl Settings {
+    fn scaled(&self, count: u64) -> u64 {
+        count.div_ceil(self.divisor.into())
+    }
+
+    fn shortened(&self, time: Duration) -> Duration {
+        time / self.divisor
+    }
 }
 
 fn main() {
@@ -64,10 +83,12 @@ fn main() {
         return peers::main(&args[1..]);
     }
     // Only `cargo bench` passes this flag.
-    let (mib, rounds) = if args.iter().any(|arg| arg == "--bench") { (1024, 5) } else { (8, 1) };
+    let (mib, rounds, divisor) =
+        if args.iter().any(|arg| arg == "--bench") { (1024, 5, 1) } else { (8, 1, 100) };
     let settings = Settings {
         file_bytes: setting("MESA_BENCH_MIB", mib) * MIB,
         rounds: setting("MESA_BENCH_ROUNDS", rounds) as usize,
+        divisor: setting("MESA_BENCH_DIVISOR", divisor).try_into().unwrap_or(u32::MAX),
     };
     let filters: Vec<_> = args.iter().filter(|arg| !arg.starts_with('-')).collect();
     let is_wanted =
