@@ -4,11 +4,12 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use mesa_keyholder::{Action, Claim, Disk, DiskFile, Event, Node, Setup};
-use mesa_serf_proto::pipe::{Ask, Order, Report};
+use mesa_serf_proto::pipe::{Head, Order, Origin, Parcel, ReadId, Report};
 use mesa_wire::Ship;
 use mesa_wire::packet::{Body, Packet, Part};
 
@@ -18,25 +19,52 @@ struct Pier(Mutex<BTreeMap<String, Arc<Bytes>>>);
 #[derive(Debug, Default)]
 struct Bytes(Mutex<Vec<u8>>);
 
-/// The poke with which a fake ship first pings its sponsor.
-pub(crate) fn first_ping(ship: Ship) -> Vec<u8> {
-    let setup = Setup { identity: Claim::Fake(ship), frame_bytes: 1 << 20, entropy: [0; 32] };
-    let now = Instant::now();
-    let mut node = Node::open(setup, Arc::new(Pier::default()), now).unwrap();
-    node.handle(now, Event::DriverUp { pid: 2 });
-    node.handle(now, Event::Report(Report::Ping { sponsor: ship.default_sponsor() }.into()));
-    loop {
-        node.poll(now);
-        match node.next_action().expect("the ship sent no ping") {
-            Action::Work(job) | Action::Commit(job) => node.handle(now, Event::Finished(job.run())),
-            Action::Order(order) => {
-                if let Order::Ask(Ask { topic, poke: Some((payload, head)), .. }) = order.message {
-                    let (ack, payload) = (topic.name(Part::First), payload.name(Part::First));
+/// A fake ship, with no driver.
+pub(crate) struct Pinger {
+    node: Node,
+    sponsor: Ship,
+    /// The read of its latest ping's ack.
+    read: ReadId,
+}
+
+impl Pinger {
+    pub(crate) fn new(ship: Ship) -> Self {
+        let setup = Setup { identity: Claim::Fake(ship), frame_bytes: 1 << 20, entropy: [0; 32] };
+        let mut node = Node::open(setup, Arc::new(Pier::default()), Instant::now()).unwrap();
+        node.handle(Instant::now(), Event::DriverUp { pid: 2 });
+        Self { node, sponsor: ship.default_sponsor(), read: 0 }
+    }
+
+    /// The poke that carries its next ping.
+    pub(crate) fn ping(&mut self) -> Vec<u8> {
+        self.report(Report::Ping { sponsor: self.sponsor });
+        let (node, now) = (&mut self.node, Instant::now());
+        loop {
+            node.poll(now);
+            match node.next_action().expect("the ship sent no ping") {
+                Action::Work(job) | Action::Commit(job) => {
+                    node.handle(now, Event::Finished(job.run()))
+                }
+                Action::Order(Parcel { message: Order::Ask(ask), .. }) => {
+                    let Some((payload, head)) = &ask.poke else { continue };
+                    let (ack, payload) = (ask.topic.name(Part::First), payload.name(Part::First));
+                    self.read = ask.read;
                     return Packet::new(Body::Poke { ack, payload, data: head.data() }).encode();
                 }
+                _ => {}
             }
-            _ => {}
         }
+    }
+
+    pub(crate) fn take_ack(&mut self, (page, from): (Vec<u8>, SocketAddr)) {
+        let Body::Page { data, .. } = Packet::decode(&page).unwrap().body else { unreachable!() };
+        let origin = Origin { lane: from.into(), relayed: false, next_hop: None };
+        let head = Head::of(&data).unwrap().padded();
+        self.report(Report::First { read: self.read, head, origin });
+    }
+
+    fn report(&mut self, report: Report) {
+        self.node.handle(Instant::now(), Event::Report(report.into()));
     }
 }
 
@@ -66,6 +94,10 @@ impl Disk for Pier {
         let files = self.0.lock().unwrap();
         let names = files.keys().map(|name| name.rsplit_once('/').unwrap_or(("", name)));
         Ok(names.filter(|(within, _)| *within == folder).map(|(_, name)| name.into()).collect())
+    }
+
+    fn birthmark(&self, _: &str) -> io::Result<u128> {
+        Ok(0)
     }
 
     fn sync_names(&self, _: &str) -> io::Result<()> {

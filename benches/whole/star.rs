@@ -7,7 +7,7 @@ use mesa_wire::Ship;
 use mesa_wire::stun::Stun;
 
 use crate::Settings;
-use crate::pings::first_ping;
+use crate::pings::Pinger;
 use crate::race::cpu_time;
 use crate::support::{KIB, Launch, STAR, Socket};
 
@@ -22,9 +22,7 @@ const PING_INTERVAL: Duration = Duration::from_secs(600);
 
 pub(crate) fn sponsees(settings: &Settings) {
     let sizes = PLANETS.map(|count| settings.scaled(count) as usize);
-    let planet = |number: usize| Ship::new((number as u128) << 16 | STAR.number());
-    let pings: Vec<_> =
-        (1..=sizes[1] + pings_a_round(sizes[1])).map(|number| first_ping(planet(number))).collect();
+    let pings: Vec<_> = (0..sizes[1]).map(|planet| pinger(planet).ping()).collect();
     let round = settings.shortened(STUN_INTERVAL);
     println!(
         "  {:>8}{:>22}{:>26}{:>18}{:>14}",
@@ -37,8 +35,8 @@ pub(crate) fn sponsees(settings: &Settings) {
     );
 }
 
-fn pings_a_round(planets: usize) -> usize {
-    (planets as f64 * STUN_INTERVAL.div_duration_f64(PING_INTERVAL)).ceil() as usize
+fn pinger(planet: usize) -> Pinger {
+    Pinger::new(Ship::new((planet as u128 + 1) << 16 | STAR.number()))
 }
 
 /// Gives the time to take `count` first pings, the share of a core after that, and the memory.
@@ -58,21 +56,28 @@ fn measure(pings: &[Vec<u8>], count: usize, round: Duration) -> [f64; 3] {
     });
     star.await_sponsees(count as u64);
 
-    // The pings that are due in one round come from new planets, and so cost a little more.
-    let (before, start) = (times(), Instant::now());
-    let (newcomers, mut sent) = (pings_a_round(count), 0);
+    let meeting = times().iter().sum::<Duration>() - at_start.iter().sum::<Duration>();
+
+    let due = (count as f64 * STUN_INTERVAL.div_duration_f64(PING_INTERVAL)).ceil() as usize;
+    let second_ping = |planet| {
+        let mut pinger = pinger(planet);
+        let ack = socket(planet).ask(star.address, &pinger.ping());
+        pinger.take_ack(ack);
+        pinger.ping()
+    };
+    let reminders: Vec<_> = (0..due).map(second_ping).collect();
+    let (before, start, mut sent) = (times(), Instant::now(), 0);
     for planet in 0..count {
-        let due = start + round.mul_f64(planet as f64 / count as f64);
-        thread::sleep(due.saturating_duration_since(Instant::now()));
+        let at = start + round.mul_f64(planet as f64 / count as f64);
+        thread::sleep(at.saturating_duration_since(Instant::now()));
         socket(planet).send(star.address, &Stun::Request { id: [planet as u8; 12] }.encode());
-        if sent * count < (planet + 1) * newcomers {
-            socket(planet).send(star.address, &pings[count + sent]);
+        if sent * count < (planet + 1) * due {
+            socket(sent).send(star.address, &reminders[sent]);
             sent += 1;
         }
     }
     let (after, elapsed) = (times(), start.elapsed());
     let shares = [0, 1].map(|it| 100.0 * (after[it] - before[it]).div_duration_f64(elapsed));
-    let meeting: Duration = [0, 1].map(|it| before[it] - at_start[it]).iter().sum();
     let (idle, kib) = (shares[0] + shares[1], (star.peak_bytes() - bytes_at_start) / KIB);
     let (met, parts) = (format!("{meeting:.2?}"), format!("{:.2}%, {:.2}%", shares[0], shares[1]));
     println!("  {count:>8}{met:>22}{parts:>26}{idle:>18.2}{kib:>14}");

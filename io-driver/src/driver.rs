@@ -11,7 +11,7 @@ use mesa_serf_proto::control::SandboxLayer;
 use mesa_serf_proto::pipe::{Order, Pipe, Platform, Report};
 
 use crate::backend::{
-    Interest, Joiner, LOOK_INTERVAL, Machine, Network, Plain, Ring, Sender, Socket,
+    Doze, Interest, Joiner, LOOK_INTERVAL, Machine, Network, Plain, Ring, Sender, Socket,
 };
 use crate::{Backend, Config, Datagrams, Engine};
 
@@ -29,6 +29,7 @@ pub struct Driver {
     joiner: Joiner,
     sender: Sender,
     machine: Machine,
+    doze: Doze,
     pipe: Pipe<Report, Order>,
 }
 
@@ -39,8 +40,9 @@ impl Driver {
         let socket = Socket::new(socket, &config, engine.platform())?;
         let sender = Sender::new(socket.is_ipv6());
         let network = choose_backend(config.backend, socket, &pipe, engine.platform())?;
+        let doze = Doze::new(pipe.try_clone()?.into());
         let (joiner, machine) = (Joiner::new(), Machine::new());
-        Ok(Self { engine, network, joiner, sender, machine, pipe: Pipe::new(pipe)? })
+        Ok(Self { engine, network, joiner, sender, machine, doze, pipe: Pipe::new(pipe)? })
     }
 
     /// Runs until the keyholder closes the pipe. `sandbox` is only reported.
@@ -74,6 +76,8 @@ impl Driver {
                 deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
             let timeout = if has_orders { Some(Duration::ZERO) } else { timeout };
             let interest = Interest { read: !has_orders, write: self.pipe.wants_to_write() };
+            let tally = &self.engine.output().tally;
+            let timeout = if interest.write { timeout } else { self.doze.nap(tally, timeout) };
             has_orders |= self.network.wait(timeout, interest)?;
         }
     }

@@ -46,6 +46,7 @@ pub(crate) enum Counted {
     LegacyIn,
     LegacyOut,
     LegacyForwarded,
+    StunRequests,
 }
 
 #[derive(Default)]
@@ -61,6 +62,10 @@ impl Tally {
 
     pub(crate) fn count(&mut self, what: Counted, amount: usize) {
         *self.counts.entry(what).or_default() += amount as u64;
+    }
+
+    pub(crate) fn total(&self, what: Counted) -> u64 {
+        self.counts.get(&what).copied().unwrap_or(0)
     }
 
     pub(crate) fn drops(&self) -> BTreeMap<String, u64> {
@@ -95,6 +100,7 @@ impl Tally {
             Counted::LegacyIn => "legacy_in",
             Counted::LegacyOut => "legacy_out",
             Counted::LegacyForwarded => "legacy_forwarded",
+            Counted::StunRequests => "stun_requests",
         };
         self.counts.iter().map(|(&what, &count)| (name(what).to_owned(), count)).collect()
     }

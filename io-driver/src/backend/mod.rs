@@ -1,5 +1,6 @@
 //! Two ways to move datagrams between the engine and the kernel.
 
+mod doze;
 mod header;
 mod joiner;
 mod machine;
@@ -11,6 +12,7 @@ mod socket;
 use std::io;
 use std::time::Duration;
 
+pub(crate) use doze::Doze;
 pub(crate) use header::SendHeader;
 pub(crate) use joiner::Joiner;
 pub(crate) use machine::{LOOK_INTERVAL, Machine};

@@ -61,6 +61,7 @@ impl Engine {
         let Some(stun) = Stun::decode(bytes) else { return self.handle_legacy(now, lane, bytes) };
         match stun {
             Stun::Request { id } => {
+                self.out.tally.count(Counted::StunRequests, 1);
                 let id = self.out.soundings.answer(lane, id, self.identity.is_some());
                 self.out.outbox.push_stun(lane, &Stun::Response { id, address: lane.remote });
                 Ok(())

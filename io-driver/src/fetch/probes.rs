@@ -21,6 +21,10 @@ const MAX_TRICKLE: f64 = 4.0;
 /// An old read's retry lets younger ones go first, for as long as it has waited or this long.
 const MAX_DEFERENCE: Duration = Duration::from_secs(8);
 
+/// Long waits end on multiples of this, since to wake for each costs both ends more than its packet.
+const TICK: Duration = Duration::from_millis(100);
+const LONG_WAIT: Duration = Duration::from_secs(1);
+
 #[derive(Default)]
 pub(super) struct Probes {
     timers: BTreeSet<(Instant, ReadId)>,
@@ -28,6 +32,7 @@ pub(super) struct Probes {
     visits: BTreeSet<(Instant, Ship)>,
     /// The ships that share the trickle.
     silent: BTreeSet<Ship>,
+    first_tick: Option<Instant>,
 }
 
 impl Probes {
@@ -153,8 +158,15 @@ impl Probes {
             peer.presence.sound(now, peer.ship, &lanes, out);
         }
         if let Some(at) = held_until.into_iter().chain(peer.next_sounding(now, trickle)).min() {
+            let at = self.align(now, at);
             self.visit_by(at, peer);
         }
+    }
+
+    fn align(&mut self, now: Instant, at: Instant) -> Instant {
+        let past_tick = (at - *self.first_tick.get_or_insert(now)).as_nanos() % TICK.as_nanos();
+        let is_moved = at - now >= LONG_WAIT && past_tick > 0;
+        if is_moved { at + TICK - Duration::from_nanos(past_tick as u64) } else { at }
     }
 
     /// Returns when to go on, if some probe is held back.
@@ -179,7 +191,7 @@ impl Probes {
                     read.schedule = Schedule::Dormant;
                     peer.dormant.insert(id);
                 } else {
-                    let at = now + peer.retry_after(read.probes, read.waited(now));
+                    let at = self.align(now, now + peer.retry_after(read.probes, read.waited(now)));
                     // A read that waits for the keyholder to make room could not use another answer.
                     if read.download.is_some() || read.may_check(true) {
                         peer.spend_probe(
