@@ -12,13 +12,16 @@ pub(super) fn print(status: &Value) -> Result<()> {
     let mut rows = Vec::new();
     for peer in items(&status["peers"]) {
         let route = match (&peer["lane"], peer["live"] == true) {
+            (Value::Null, _) if peer["relay"].is_string() => {
+                format!("none (by {})", text(&peer["relay"]))
+            }
             (Value::Null, _) => "none".to_owned(),
             (lane, true) => format!("{} (live)", text(lane)),
             (lane, false) => text(lane),
         };
         let row = |link: Option<&Value>| {
             let field = |name: &str| link.map_or("-".to_owned(), |link| text(&link[name]));
-            let micros = link.and_then(|link| link["round_trip_micros"].as_f64());
+            let micros = link.unwrap_or(peer)["round_trip_micros"].as_f64();
             let round_trip =
                 micros.map_or("-".to_owned(), |micros| format!("{:.2} ms", micros / 1000.0));
             [
