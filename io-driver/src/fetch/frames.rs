@@ -2,6 +2,9 @@
 //!
 //! A download with work to do waits in its ship's line until it is given a frame. It then runs, and
 //! may open more, until it has none open. Ships share the memory by the rule of [`Shares`].
+//!
+//! A frame that is taken back is work undone, so a ship that is merely slow must not lose every one.
+//! But there may be more such ships than frames. So together they count as one holder.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
@@ -22,7 +25,7 @@ const BULK_BUDGET_BYTES: usize = 24 << 20;
 /// Memory kept for messages of one frame, so that they never wait for large ones.
 const SMALL_BUDGET_BYTES: usize = 4 << 20;
 
-/// A ship has stalled if it fills no frame for this long.
+/// A ship is slow if it fills no frame for this long.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Frames return to their pool from the pipe, unannounced, so a download that has none looks again.
@@ -40,12 +43,18 @@ pub(super) struct Frames {
 
 struct Room {
     pool: Pool,
-    shares: Shares<Ship>,
+    shares: Shares<Holder>,
     /// The ships with a line: those that have kept up, and the slow.
     turns: [VecDeque<Ship>; 2],
 }
 
-/// One ship's downloads that wait for one room.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Holder {
+    Ship(Ship),
+    Slow,
+}
+
+/// One ship's downloads in one room.
 #[derive(Default)]
 pub(super) struct Line {
     /// By ticket. Tickets count bytes for each message, so that no one message holds up the others.
@@ -53,8 +62,9 @@ pub(super) struct Line {
     served_ticket: u64,
     running: usize,
     has_turn: bool,
-    /// It stalled and lost a frame. Until it keeps up it has only the first half of the room, and
-    /// takes from no one, or slow ships would undo each other's work for ever.
+    held_bytes: u64,
+    /// When it last filled a frame, or began to hold any.
+    filling_since: Option<Instant>,
     is_slow: bool,
 }
 
@@ -107,8 +117,7 @@ impl Frames {
             Tenure::Waiting { .. } if bytes == 0 && download.has_work() => return,
             Tenure::Running { bytes: held } if bytes > 0 => {
                 if bytes != held {
-                    room.shares.add(now, peer.ship, bytes);
-                    room.shares.remove(peer.ship, held);
+                    room.charge(now, peer.ship, line, [held, bytes]);
                     read.tenure = Tenure::Running { bytes };
                 }
                 return;
@@ -120,7 +129,7 @@ impl Frames {
             Tenure::Idle => {}
             Tenure::Waiting { ticket } => drop(line.waiting.remove(&(ticket, id))),
             Tenure::Running { bytes } => {
-                room.shares.remove(peer.ship, bytes);
+                room.charge(now, peer.ship, line, [bytes, 0]);
                 line.running -= 1;
                 self.running.retain(|&other| other != id);
                 group.filling.retain(|&other| other != id);
@@ -128,7 +137,7 @@ impl Frames {
         }
         if bytes > 0 {
             read.tenure = Tenure::Running { bytes };
-            room.shares.add(now, peer.ship, bytes);
+            room.charge(now, peer.ship, line, [0, bytes]);
             line.running += 1;
             self.running.push_front(id);
             group.filling.push(id);
@@ -144,9 +153,11 @@ impl Frames {
 
     /// A download has filled a frame. Call it before [`settle`](Self::settle).
     pub(super) fn note_progress(&mut self, now: Instant, assembly: &Assembly, peer: &mut Peer) {
-        let shares = &mut self.rooms[class(assembly)].shares;
-        peer.lines[class(assembly)].is_slow &= shares.has_stalled(now, peer.ship);
-        shares.progress(now, peer.ship);
+        let (room, line) = (&mut self.rooms[class(assembly)], &mut peer.lines[class(assembly)]);
+        if line.filling_since.replace(now).is_some_and(|since| now - since < PATIENCE) {
+            room.set_slow(now, peer.ship, line, false);
+        }
+        room.shares.progress(now, line.holder(peer.ship));
     }
 
     /// The pool of a running download, how many frames it may have from what is free there, and
@@ -156,13 +167,16 @@ impl Frames {
         let (open, cost) = (assembly.open_frames(), assembly.cost());
         let most = room.pool.budget_bytes() / cost / line.running.max(1);
         let most = if line.waiting.is_empty() { most } else { 0 };
-        (&room.pool, most.min(open + room.spare_bytes(line) / cost), open < most)
+        let spare = room.pool.budget_bytes().saturating_sub(room.shares.used() as usize) / cost;
+        (&room.pool, most.min(open + spare), open < most)
     }
 
     /// Gives frames to the downloads in line, a ship at a time. Returns when to try again.
     pub(super) fn serve_lines(&mut self, now: Instant, tables: &mut Tables<'_>) -> Option<Instant> {
         let mut deadline = None;
-        for (class, pace) in [(0, 0), (0, 1), (1, 0), (1, 1)] {
+        let slow_go_first = self.rooms.each_ref().map(|room| room.shares.held(Holder::Slow) == 0);
+        for (class, is_second) in [(0, false), (0, true), (1, false), (1, true)] {
+            let pace = usize::from(is_second != slow_go_first[class]);
             let mut refused = 0;
             while refused < MAX_REFUSALS
                 && let Some(&ship) = self.rooms[class].turns[pace].get(refused)
@@ -201,12 +215,21 @@ impl Frames {
             let download = read.download.as_mut().ok_or(None)?;
             let peer = tables.peers.get(now, read.ask.topic.ship);
             let (class, cost) = (class(download.assembly()), download.assembly().cost());
-            let (room, line) = (&self.rooms[class], &peer.lines[class]);
-            if line.is_slow && room.spare_bytes(line) < cost && room.shares.used() > 0 {
-                return Err(None);
+            let room = &mut self.rooms[class];
+            if room.shares.has_stalled(now, Holder::Slow) {
+                room.shares.progress(now, Holder::Slow);
             }
-            match room.shares.claim(now, peer.ship, cost as u64) {
+            let holder = peer.lines[class].holder(peer.ship);
+            match room.shares.claim(now, holder, cost as u64) {
+                Claim::Wait if room.shares.has_stalled(now, holder) => {
+                    room.set_slow(now, peer.ship, &mut peer.lines[class], true);
+                }
                 Claim::Wait => return Err(room.shares.next_stall(now)),
+                Claim::TakeFrom(giver @ Holder::Ship(ship))
+                    if room.shares.has_stalled(now, giver) =>
+                {
+                    room.set_slow(now, ship, &mut tables.peers.get(now, ship).lines[class], true);
+                }
                 Claim::TakeFrom(giver) => self.take_frame(now, giver, class, tables).ok_or(None)?,
                 Claim::Granted if download.open_frame(&room.pool) => {
                     self.settle(now, read, peer, tables.topics);
@@ -217,22 +240,23 @@ impl Frames {
         }
     }
 
-    /// Closes the frame of a ship's that has least in it.
+    /// Closes the frame of a holder's that has least in it.
     fn take_frame(
         &mut self,
         now: Instant,
-        ship: Ship,
+        giver: Holder,
         room: usize,
         tables: &mut Tables<'_>,
     ) -> Option<()> {
         let loss = |&id: &ReadId| {
-            let read = tables.reads.get(&id).filter(|read| read.ask.topic.ship == ship)?;
+            let read = tables.reads.get(&id)?;
+            let ship = read.ask.topic.ship;
             let download = read.download.as_ref().filter(|it| class(it.assembly()) == room)?;
-            Some((download.asked_of_last_frame(), id))
+            let is_givers = tables.peers.find(ship)?.lines[room].holder(ship) == giver;
+            is_givers.then(|| (download.asked_of_last_frame(), id, ship))
         };
-        let (_, id) = self.running.iter().filter_map(loss).min()?;
+        let (_, id, ship) = self.running.iter().filter_map(loss).min()?;
         let (read, peer) = (tables.reads.get_mut(&id)?, tables.peers.get(now, ship));
-        peer.lines[room].is_slow |= self.rooms[room].shares.has_stalled(now, ship);
         read.download.as_mut()?.close_last_frame(now, &mut peer.links);
         self.settle(now, read, peer, tables.topics);
         Some(())
@@ -240,15 +264,32 @@ impl Frames {
 }
 
 impl Room {
-    fn spare_bytes(&self, line: &Line) -> usize {
-        let limit = self.pool.budget_bytes() / if line.is_slow { 2 } else { 1 };
-        limit.saturating_sub(self.shares.used() as usize)
+    /// Counts `new` bytes in place of `old` ones.
+    fn charge(&mut self, now: Instant, ship: Ship, line: &mut Line, [old, new]: [u64; 2]) {
+        if line.held_bytes == 0 {
+            line.filling_since = Some(now);
+        }
+        line.held_bytes = line.held_bytes + new - old;
+        self.shares.add(now, line.holder(ship), new);
+        self.shares.remove(line.holder(ship), old);
+    }
+
+    fn set_slow(&mut self, now: Instant, ship: Ship, line: &mut Line, is_slow: bool) {
+        if line.is_slow != is_slow {
+            self.shares.remove(line.holder(ship), line.held_bytes);
+            line.is_slow = is_slow;
+            self.shares.add(now, line.holder(ship), line.held_bytes);
+        }
     }
 }
 
 impl Line {
     pub(super) fn has_turn(&self) -> bool {
         self.has_turn
+    }
+
+    fn holder(&self, ship: Ship) -> Holder {
+        if self.is_slow { Holder::Slow } else { Holder::Ship(ship) }
     }
 }
 

@@ -60,6 +60,18 @@ fn downloads_that_crawl_give_their_frames_to_one_that_does_not_and_still_finish(
 }
 
 #[test]
+fn a_download_that_crawls_keeps_its_share_beside_a_ship_that_wants_every_frame() {
+    let (mut net, publisher, reader) = pair();
+    let slow = crawl(&mut net, reader, 1, MIB);
+    net.delay = |from| if from > address(99) { SECOND / 5 } else { SECOND / 10 };
+    let value = Value::new(STAR, "a", MIB);
+    net.publish(publisher, &value);
+    (0..1000).for_each(|_| _ = net.read(reader, &value.topic, publisher));
+    net.finish_reads(reader, &slow);
+    assert!(net.figure(reader, "reads") > 500);
+}
+
+#[test]
 fn thousands_of_reads_of_one_value_do_not_starve_another() {
     for bytes in [10, 20_000] {
         let (mut net, publisher, reader) = pair();
