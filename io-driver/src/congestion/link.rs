@@ -188,7 +188,12 @@ impl Link {
 
     /// An answer that comes sooner than this after a second peek answers the first.
     pub(crate) fn too_soon(&self) -> Duration {
-        if self.round_trip.is_measured() { self.round_trip.least() * 3 / 4 } else { Duration::ZERO }
+        self.least_round_trip() * 3 / 4
+    }
+
+    /// Zero until it has been measured.
+    pub(crate) fn least_round_trip(&self) -> Duration {
+        if self.round_trip.is_measured() { self.round_trip.least() } else { Duration::ZERO }
     }
 
     /// When it last had work, unless it has some now.

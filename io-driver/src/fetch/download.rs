@@ -30,6 +30,8 @@ const MAX_PEEKS_AT_ONCE: u32 = 512;
 pub(super) struct Download {
     pub(super) head: Head,
     pub(super) limit_bytes: u64,
+    /// Whether another read wants the message too, or has done.
+    pub(super) is_shared: bool,
     assembly: Assembly,
     sources: Vec<Source>,
     /// The first leaf that has never been asked for.
@@ -84,6 +86,7 @@ impl Download {
         Self {
             head,
             limit_bytes: 0,
+            is_shared: false,
             next_leaf: assembly.end(),
             assembly,
             sources: Vec::new(),
@@ -176,7 +179,7 @@ impl Download {
         }
         out.tally.count(Counted::FragmentsFetched, stored);
         for source in self.sources.iter_mut().filter(|source| source.health == Health::Live) {
-            source.flight.settle(now, links.get(now, source.lane.remote));
+            source.flight.settle(now, links.get(now, source.lane.remote), self.is_shared);
         }
         for _ in 0..misshapen {
             self.blame(now, sender, links, out);

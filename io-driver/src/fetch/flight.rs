@@ -102,8 +102,9 @@ impl Flight {
         self.quiet_since = now;
     }
 
-    /// Tells the link of the answers since the last call.
-    pub(super) fn settle(&mut self, now: Instant, link: &mut Link) {
+    /// Tells the link of the answers since the last call. If the message `is_shared`, one that comes
+    /// sooner than ever may answer another download's peek, and says nothing of the round trip.
+    pub(super) fn settle(&mut self, now: Instant, link: &mut Link, is_shared: bool) {
         let Some((count, latest)) = self.answers.take() else { return };
         if latest.repeated {
             if now - latest.stamp.asked_at >= link.too_soon() {
@@ -114,7 +115,8 @@ impl Flight {
                 link.on_reordered();
             }
         }
-        link.on_answered(now, count, &latest.stamp, latest.repeated);
+        let is_anothers = is_shared && now - latest.stamp.asked_at < link.least_round_trip();
+        link.on_answered(now, count, &latest.stamp, latest.repeated || is_anothers);
         (self.timeouts, self.was_ever_answered) = (0, true);
         self.trim();
     }

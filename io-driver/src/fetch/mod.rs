@@ -303,12 +303,15 @@ impl Fetcher {
         out: &mut Output,
     ) -> Result<(), Dropped> {
         self.topic.assign(name);
-        self.ids.clone_from(&self.topics.group(&self.topic).ok_or(Dropped::Unasked)?.filling);
+        let group = self.topics.group(&self.topic).ok_or(Dropped::Unasked)?;
+        let is_shared = group.is_shared;
+        self.ids.clone_from(&group.filling);
         let peer = self.peers.get(now, name.ship);
         let mut outcome = Err(Dropped::Unasked);
         for id in &self.ids {
             let Some(read) = self.reads.get_mut(id) else { continue };
             let Some(download) = &mut read.download else { continue };
+            download.is_shared = is_shared;
             let assembly = download.assembly();
             let (verified, open_frames) = (assembly.verified_leaves(), assembly.open_frames());
             let (pages, links) = (pages.clone(), &mut peer.links);

@@ -17,6 +17,8 @@ pub(super) struct Topics {
 /// The reads of one message.
 pub(super) struct Group {
     number: ReadId,
+    /// Whether it has ever had a second.
+    pub(super) is_shared: bool,
     /// Those that have a frame open.
     pub(super) filling: Vec<ReadId>,
     /// The latest ticket that any of them took to wait for a frame.
@@ -33,9 +35,10 @@ pub(super) struct Seat {
 
 impl Topics {
     pub(super) fn join(&mut self, topic: &Topic, read: ReadId) -> Seat {
-        let new = Group { number: read, filling: Vec::new(), last_ticket: 0 };
-        let group = self.groups.entry(topic.clone()).or_insert(new).number;
-        let seat = Seat { group, rank: 0, read };
+        let new = Group { number: read, is_shared: false, filling: Vec::new(), last_ticket: 0 };
+        let group = self.groups.entry(topic.clone()).or_insert(new);
+        group.is_shared |= group.number != read;
+        let seat = Seat { group: group.number, rank: 0, read };
         self.seats.insert(seat);
         seat
     }

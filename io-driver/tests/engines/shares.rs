@@ -72,6 +72,17 @@ fn a_download_that_crawls_keeps_its_share_beside_a_ship_that_wants_every_frame()
 }
 
 #[test]
+fn downloads_that_take_each_others_pages_do_not_mistake_the_path_for_a_short_one() {
+    let (mut net, publisher, reader) = pair();
+    net.delay = |_| SECOND / 10;
+    let value = Value::new(STAR, "a", MIB);
+    net.publish(publisher, &value);
+    (0..30).for_each(|_| _ = net.read(reader, &value.topic, publisher));
+    let taken = net.finish();
+    assert!(taken < 25 * SECOND, "{taken:?}");
+}
+
+#[test]
 fn thousands_of_reads_of_one_value_do_not_starve_another() {
     for bytes in [10, 20_000] {
         let (mut net, publisher, reader) = pair();
