@@ -15,8 +15,14 @@ pub enum Error {
     #[error("{0}")]
     Identity(String),
     /// The disk or a socket failed.
-    #[error("the keyholder cannot go on: {0}")]
-    Io(#[from] io::Error),
+    #[error("the keyholder cannot go on: {0}; check the pier's disk and its free space")]
+    Io(io::Error),
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
 }
 
 /// Damage to one of the pier's files.

@@ -105,15 +105,22 @@ impl Target {
         Ok(partial)
     }
 
-    /// Whether only the file's own file system, and not that of `partial`, has room for `bytes`.
-    pub(crate) fn alone_has_room(&self, partial: &Partial, bytes: u64) -> bool {
+    /// Whether only the file's own file system, and not that of `partial`, has room for `bytes`. If
+    /// that is another one and has none, the download could never be put in its place.
+    pub(crate) fn alone_has_room(&self, partial: &Partial, bytes: u64) -> Result<bool> {
         let room = |file: &File| {
             let (metadata, disk) = (file.metadata().ok()?, fstatvfs(file).ok()?);
             let free_bytes = disk.blocks_available().saturating_mul(disk.fragment_size());
             Some((metadata.dev(), free_bytes.saturating_add(metadata.blocks() * 512) >= bytes))
         };
         let own = self.existing().ok().flatten().and_then(|file| room(&file));
-        matches!((own, room(partial.file())), (Some((one, true)), Some((other, false))) if one != other)
+        match own.zip(room(partial.file())).filter(|((one, _), (other, _))| one != other) {
+            Some(((_, false), _)) => Err(anyhow::anyhow!(
+                "the disk of {} has no room for the value; free some space",
+                self.path.display()
+            )),
+            rooms => Ok(rooms.is_some_and(|(_, (_, has_room))| !has_room)),
+        }
     }
 
     /// Gives up the old content, for the new to be written straight in.

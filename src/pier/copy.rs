@@ -25,6 +25,13 @@ pub(crate) fn copy(mut from: Access, to: &Path) -> Result<(Stopped, Vec<Finding>
     let shown = to.display();
     let cannot = |error| anyhow!("cannot use {shown}: {error}; choose another directory");
     let is_new = !to.exists();
+    let absolute = std::path::absolute(to).map_err(cannot)?;
+    let nearest = absolute.ancestors().find_map(|ancestor| ancestor.canonicalize().ok());
+    let source = from.path().canonicalize()?;
+    ensure!(
+        nearest.is_none_or(|nearest| !nearest.starts_with(source)),
+        "{shown} is inside the pier; choose another directory"
+    );
     DirBuilder::new().recursive(true).mode(0o700).create(to).map_err(cannot)?;
     ensure!(
         strangers(to).map_err(cannot)?.is_empty(),
@@ -50,11 +57,6 @@ pub(crate) fn copy(mut from: Access, to: &Path) -> Result<(Stopped, Vec<Finding>
 fn fill(from: &mut Access, to: &Path) -> Result<Vec<Finding>> {
     let cannot = |error| anyhow!("cannot copy into {}: {error}; check its disk", to.display());
     let source = from.path().to_owned();
-    ensure!(
-        !to.canonicalize()?.starts_with(source.canonicalize()?),
-        "{} is inside the pier; choose another directory",
-        to.display()
-    );
     match from {
         Access::Stopped(stopped) => {
             stopped.apply(|pier| pier.snapshot(RECORDS_NAME, &*pier_disk(to.to_owned())))?;

@@ -21,7 +21,7 @@ pub(crate) const LOCK_NAME: &str = "lock";
 pub(crate) const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) enum Access {
-    Running(Node),
+    Running(Box<Node>),
     Stopped(Stopped),
 }
 
@@ -37,7 +37,7 @@ impl Access {
         let stopped = |lock| Stopped { path: path.to_owned(), _lock: lock };
         while start.elapsed() < LOCK_PATIENCE {
             if Client::connect(path).is_ok() {
-                return Node::connect(path).map(Self::Running);
+                return Node::connect(path).map(|node| Self::Running(node.into()));
             }
             // No lock file is left in what is not a pier.
             stopped(None).apply(|_| Ok(()))?;

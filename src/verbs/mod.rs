@@ -5,10 +5,12 @@ mod backup;
 mod cancel;
 mod check;
 mod completions;
+mod cork;
 mod decode;
 mod demo;
 mod downloads;
 mod export;
+mod flows;
 mod folder;
 mod follow;
 mod get;
@@ -19,6 +21,7 @@ mod listen;
 mod man;
 mod mirror;
 mod peer;
+mod ping;
 mod poke;
 mod protocol;
 mod publish;
@@ -76,6 +79,12 @@ pub(crate) enum Verb {
     Poke(poke::Args),
     /// Print the pleas that come in, and ack them
     Listen(listen::Args),
+    /// List the open flows, and what each is waiting for
+    Flows(flows::Args),
+    /// Close a flow that this ship opened
+    Cork(cork::Args),
+    /// Show how a ship is reached and how fast, or which step fails
+    Ping(ping::Args),
     /// Manage group keys
     #[command(subcommand)]
     Group(group::Args),
@@ -124,6 +133,9 @@ impl Verb {
             Self::Folder(args) => folder::run(args, &pier?),
             Self::Poke(args) => poke::run(args, &pier?),
             Self::Listen(args) => listen::run(args, &pier?),
+            Self::Flows(args) => flows::run(&args, &pier?),
+            Self::Cork(args) => cork::run(args, &pier?),
+            Self::Ping(args) => ping::run(&args, &pier?),
             Self::Group(args) => group::run(args, &pier?),
             Self::Peer(args) => peer::run(args, &pier?),
             Self::Rekey(args) => rekey::run(&args, &pier?),

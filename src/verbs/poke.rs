@@ -10,15 +10,16 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use mesa_serf_proto::host::{Content, Failure, FlowName, MAX_FRAME_BYTES, Reply, Request};
 use mesa_wire::{Atom, Noun, Ship};
 
+use super::cork;
 use super::publish::{DEFAULT_MEDIA_TYPE, media_type};
 use crate::node::Node;
 use crate::payload::{Format, Message};
 use crate::{args, input, interrupt, noun_json, output, tang};
 
-/// How long to wait for the node to record that a flow is to be closed.
-const CORK_PATIENCE: Duration = Duration::from_secs(1);
+/// How long to wait for a flow to close. The node goes on with that, for as long as it runs.
+const CORK_PATIENCE: Duration = Duration::from_secs(3);
 /// The tags with which the node itself fails a plea that it has taken.
-const OWN_ERRORS: [&str; 2] = ["out-of-date", "damaged"];
+const OWN_ERRORS: [&str; 3] = ["out-of-date", "damaged", "abandoned"];
 /// Text can take a few times the room of its jam.
 const MAX_INPUT_BYTES: u64 = 4 * MAX_FRAME_BYTES as u64;
 
@@ -111,10 +112,16 @@ pub(super) fn run(mut args: Args, pier: &Path) -> Result<()> {
     node.set_timeout(Some(CORK_PATIENCE));
     if args.flow.is_none() {
         // The plea's outcome matters more than a flow left open.
-        let _ = node.perform(Request::Cork { flow });
+        let _ = match is_answered {
+            true => cork::close(&mut node, flow),
+            false => node.perform(Request::Cork { flow }),
+        };
     } else if args.cork && is_answered {
         node.set_timeout(None);
-        return outcome.and(node.perform(Request::Cork { flow }));
+        let corked = node.perform(Request::Cork { flow: flow.clone() });
+        node.set_timeout(Some(CORK_PATIENCE));
+        let _ = cork::close(&mut node, flow);
+        return outcome.and(corked);
     }
     outcome.map_err(|error| match args.flow {
         _ if is_answered || error.is::<Failure>() => error,

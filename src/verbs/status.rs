@@ -127,7 +127,8 @@ fn describe(status: &Value) -> Vec<(&'static str, String)> {
         lines.push(("buffers", format!("clamped to {given} of {shown}; for full speed, {advice}")));
     }
     lines.extend(status["disk_error"].as_str().map(|error| ("DISK", error.to_owned())));
-    let mend = |path| format!("{} is not being served; publish it again", text(path));
+    let mend =
+        |path| format!("{} is not being served; publish it again, or repair the pier", text(path));
     lines.extend(prometheus::items(&status["damaged"]).map(|path| ("DAMAGED", mend(path))));
     let findings = prometheus::items(&status["damage"]).map(|it| {
         let (file, mended) = (text(&it["file"]), it["mended"] == true);

@@ -4,6 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
+use std::time::Duration;
 
 use mesa_serf_proto::host::{Audience, Content, FlowName, Reply, Request, Space};
 use mesa_wire::Noun;
@@ -81,6 +82,37 @@ fn a_plea_from_a_new_pier_for_old_keys_is_delivered() {
             poke.finish().success();
         }
     }
+}
+
+#[test]
+fn a_slow_path_does_not_pass_for_a_ship_that_has_had_nothing() {
+    let mut pair = Pair::new(Peer::Ours);
+    pair.deliver("f", 1, "first");
+    pair.nec.stop(Signal::SIGTERM).success();
+    fs::remove_dir_all(pair.nec.pier()).unwrap();
+    pair.nec.resume();
+    pair.prepare();
+    let faults = Faults { delay: Duration::from_millis(600), ..Faults::default() };
+    pair.link = Proxy::with_hook(pair.zod.address, faults, |_, _| Verdict::Pass);
+    pair.deliver("f", 1, "other");
+}
+
+#[test]
+fn a_plea_that_was_queued_in_the_copy_vouches_for_no_later_one() {
+    let mut pair = Pair::new(Peer::Stock);
+    // With no lane it is sent for want of an answer, and into the void.
+    let mut host = pair.nec.host();
+    let flow = FlowName { ship: ZOD, name: "f".into() };
+    let (vane, path, payload) = ("g".into(), Noun::NULL, Content::Noun("first".into()));
+    host.send(Request::Plea { flow, token: 1, vane, path, payload });
+    wait_until("the plea to be sent", || pair.nec.count("tables", "open_reads") == 2);
+    let old = pair.save();
+    pair.deliver("f", 1, "first");
+    pair.deliver("f", 2, "second");
+    pair.go_back(old.path(), Return::RolledBack);
+    _ = pair.poke("f", 1, "first").finish();
+    let Outcome { status, stderr, .. } = pair.poke("f", 2, "other").finish();
+    assert!(!status.success() && stderr.contains("out of date"), "{stderr}");
 }
 
 #[test]

@@ -185,6 +185,54 @@ fn a_check_of_a_running_node_names_a_damaged_value_and_a_repair_keeps_its_path()
 }
 
 #[test]
+fn a_follower_is_told_of_a_lost_wave_and_goes_on() {
+    let (mut zod, nec) = Node::pair();
+    for sample in [Sample::of(b"one"), Sample::random(50_000), Sample::of(b"three")] {
+        zod.run(&["append", "/log", sample.name()]).success();
+    }
+    fs::remove_file(zod.pier().join("values/0")).unwrap();
+    let via = zod.address.to_string();
+    let follow =
+        Job::start(&mut nec.command(&["follow", "zod", "/log", "--count", "2", "--via", &via]));
+    wait_until("the loss to be named", || zod.status()["damaged"][0] == "/mesa/wave/all/2/log");
+    zod.stop(Signal::SIGTERM).success();
+    zod.run(&["check", "--repair"]).success();
+    zod.resume();
+    let Outcome { stdout, stderr, .. } = follow.finish();
+    assert!(stdout == b"onethree" && stderr.contains("missed"), "{stderr}");
+}
+
+#[test]
+fn records_that_have_gone_back_to_their_last_checkpoint_are_not_believed() {
+    let mut zod = Node::start(ZOD);
+    let trees = || fs::read(zod.pier().join(TREES[0])).unwrap();
+    // This one finds the journal full, and so is in the trees alone.
+    let last = (0..100).find(|&number| {
+        publish(&zod, number..number + 1);
+        trees().windows(32).any(|bytes| bytes == marked(number))
+    });
+    _ = zod.stop(Signal::SIGKILL);
+    flip(&zod.pier(), &TREES, &marked(last.unwrap()));
+    zod.resume();
+    assert_eq!(zod.host().refusal(rival(last.unwrap())).tag, "taken");
+}
+
+#[test]
+fn a_path_that_is_damaged_in_both_copies_stops_the_node_and_is_named() {
+    let (mut zod, at) = (Node::start(ZOD), "a-path-of-some-length");
+    zod.publish(&format!("/{at}"), &Sample::of(b"value"), &[]);
+    let trees = || fs::read(zod.pier().join(TREES[0])).unwrap();
+    (0..100)
+        .take_while(|_| !trees().windows(at.len()).any(|bytes| bytes == at.as_bytes()))
+        .for_each(|number| publish(&zod, number..number + 1));
+    _ = zod.stop(Signal::SIGKILL);
+    flip(&zod.pier(), &TREES, at.as_bytes());
+    zod.try_resume().unwrap_err().refusal("records.redb");
+    zod.run(&["check", "--repair"]).success();
+    zod.resume();
+}
+
+#[test]
 fn a_request_that_is_cancelled_while_its_file_is_copied_changes_nothing() {
     let zod = Node::start(ZOD);
     let file = fs::File::create_new(zod.file("huge")).unwrap();

@@ -126,6 +126,21 @@ fn a_full_disk_leaves_room_to_free_some() {
     }
 }
 
+#[test]
+fn a_pier_of_the_first_format_starts_on_a_full_disk_and_can_free_it() {
+    on_small_disk(2, |launch| {
+        let (pier, fixture) =
+            (launch.pier(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/piers/format-1"));
+        copy_files(fixture.as_ref(), &pier);
+        let ballast = fill_disk(&pier);
+        let zod = launch.with_any_identity().start();
+        let unpublish = Job::start(&mut zod.command(&["unpublish", "/large"]));
+        wait_until("the value's space", || !pier.join("values/0").exists());
+        ballast.set_len(0).unwrap();
+        unpublish.finish().success();
+    });
+}
+
 fn fill_disk(pier: &std::path::Path) -> fs::File {
     let mut ballast = fs::File::create(pier.join("ballast")).unwrap();
     while ballast.write_all(&[1; 4096]).is_ok() {}

@@ -13,6 +13,7 @@ mod disk_full;
 mod dns;
 mod exactly_once;
 mod example_host;
+mod flow_ends;
 mod flows;
 mod forgery;
 mod hoarding;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use mesa_wire::{Rank, Ship};
+use mesa_wire::Ship;
 use serde::{Deserialize, Serialize};
 
 use super::{FlowId, Flows};
@@ -14,9 +14,6 @@ pub(super) const BONE_STEP: u64 = 4;
 
 /// A peer that leaves more gaps than this between its closed bones can open no more flows.
 const MAX_CLOSED_RUNS: usize = 8192;
-
-/// Once this many ships' bones are on record, a new comet can open no flow.
-const MAX_SHIPS_WITH_COMETS: usize = 262_144;
 
 /// A ship's bones start from zero, and stay below this until its pier is out of date.
 const FIRST_ERA_END: u64 = 1 << 32;
@@ -41,10 +38,13 @@ pub(super) struct Bones {
     /// Our next bone. It never goes back, even after a breach, so no path is ever used twice.
     pub(super) next_own: u64,
     /// The peer's closed bones, as the first and last of each run.
-    closed: BTreeMap<u64, u64>,
+    pub(super) closed: BTreeMap<u64, u64>,
     /// Whether this run knows that no other copy of the pier has used `next_own`.
     #[serde(skip)]
-    is_current: bool,
+    pub(super) is_current: bool,
+    /// Whether the ship is known not to be away.
+    #[serde(skip)]
+    pub(super) is_recalled: bool,
 }
 
 impl Record for Bones {
@@ -102,10 +102,7 @@ impl Flows {
 
     /// Whether another closed bone of this ship could be remembered.
     pub(super) fn can_remember_bone(&self, ship: Ship) -> bool {
-        match self.bones.get(&ship) {
-            Some(bones) => bones.closed.len() < MAX_CLOSED_RUNS,
-            None => ship.rank() != Rank::Comet || self.bones.len() < MAX_SHIPS_WITH_COMETS,
-        }
+        self.bones.get(&ship).is_none_or(|bones| bones.closed.len() < MAX_CLOSED_RUNS)
     }
 }
 
@@ -113,7 +110,7 @@ impl Node {
     pub(super) fn take_bone(&mut self, ship: Ship) -> u64 {
         let next = self.flows.next_bone(ship);
         let bone = if next == self.flows.ping_bone(ship) { next + BONE_STEP } else { next };
-        let bones = self.flows.bones.entry(ship).or_default();
+        let bones = self.flows.bones_of(ship);
         bones.next_own = bone + BONE_STEP;
         self.records.put(&ship, bones);
         bone
@@ -127,7 +124,7 @@ impl Node {
             return;
         }
         let next_own = if next < MAX_LEAPT_BONE { self.leap_from(next) } else { next };
-        let bones = self.flows.bones.entry(ship).or_default();
+        let bones = self.flows.bones_of(ship);
         (bones.next_own, bones.is_current) = (next_own, true);
         self.records.put(&ship, bones);
     }
@@ -146,7 +143,7 @@ impl Node {
     }
 
     pub(super) fn close_bone(&mut self, ship: Ship, bone: u64) {
-        let bones = self.flows.bones.entry(ship).or_default();
+        let bones = self.flows.bones_of(ship);
         bones.close(bone);
         self.records.put(&ship, bones);
     }

@@ -1,7 +1,9 @@
-//! How much of peers' messages may wait for hosts.
+//! How much of peers' messages may wait for hosts, shared among ships and among each one's flows.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
+use mesa_arena::{Claim, Shares};
 use mesa_wire::{Rank, Ship};
 
 use super::records::Arrived;
@@ -10,38 +12,105 @@ use crate::store::INLINE_BYTES;
 
 /// The longest plea or boon that is taken.
 pub(super) const MAX_MESSAGE_BYTES: u64 = 1 << 30;
-
 /// What may wait for hosts from one ship, and from all of its class.
-const ONE_SHIP: Usage =
-    Usage { memory_bytes: ONE_SHIP_MEMORY_BYTES, disk_bytes: ONE_SHIP_DISK_BYTES, pulls: 32 };
-const ALL_SHIPS: Usage =
-    Usage { memory_bytes: ALL_MEMORY_BYTES, disk_bytes: ALL_DISK_BYTES, pulls: 96 };
 const ONE_SHIP_MEMORY_BYTES: u64 = 8 << 20;
 const ONE_SHIP_DISK_BYTES: u64 = 2 << 30;
 const ALL_MEMORY_BYTES: u64 = 16 << 20;
 const ALL_DISK_BYTES: u64 = 4 << 30;
-
+/// Reads into files, each of which holds a descriptor.
+const ONE_SHIP_PULLS: u64 = 32;
+const ALL_PULLS: u64 = 96;
 /// What a message's table entries count for.
 const OVERHEAD_BYTES: u64 = 128;
+/// A sender repeats its poke more often than this for as long as it is there.
+pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Pleas and boons are counted apart, so that neither holds up the other.
 #[derive(Default)]
-pub(super) struct Budget(BTreeMap<(Share, Opener), Usage>);
+pub(super) struct Budget {
+    classes: BTreeMap<(Class, Opener), (Room<Ship>, Shares<Ship>)>,
+    /// Each ship's flows, by bone.
+    ships: BTreeMap<(Ship, Opener), Room<u64>>,
+}
 
-/// What a limit applies to. Anyone can make comets, so they must not use up other ships' room.
+/// Anyone can make comets, so they must not use up other ships' room.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Share {
-    Ship(Ship),
+pub(super) enum Class {
     Comets,
     Others,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+/// Room that cannot be taken back, since what is in it has been or may have been acked.
+pub(super) struct Ration<H> {
+    shares: Shares<H>,
+    capacity: u64,
+}
+
+struct Room<H> {
+    memory: Ration<H>,
+    disk: Ration<H>,
+}
+
+#[derive(Clone, Copy)]
 struct Usage {
     memory_bytes: u64,
     disk_bytes: u64,
-    /// Reads into files, each of which holds a descriptor.
     pulls: u64,
+}
+
+impl Class {
+    pub(super) fn of(ship: Ship) -> Self {
+        if ship.rank() == Rank::Comet { Self::Comets } else { Self::Others }
+    }
+}
+
+impl<H: Copy + Ord> Ration<H> {
+    pub(super) fn new(capacity: u64) -> Self {
+        Self { shares: Shares::new(capacity, PATIENCE), capacity }
+    }
+
+    /// One message can be more than a share, so whoever holds nothing gets any room that there is.
+    pub(super) fn admits(&self, now: Instant, holder: H, amount: u64) -> bool {
+        let fits = self.shares.used() + amount <= self.capacity;
+        amount == 0
+            || fits && self.shares.held(holder) == 0
+            || self.shares.admits(now, holder, amount)
+    }
+
+    pub(super) fn add(&mut self, now: Instant, holder: H, amount: u64) {
+        self.shares.add(now, holder, amount);
+    }
+
+    /// Room comes back when its message has been dealt with, which is progress.
+    pub(super) fn remove(&mut self, now: Instant, holder: H, amount: u64) {
+        self.shares.remove(holder, amount);
+        self.shares.progress(now, holder);
+    }
+}
+
+impl<H: Copy + Ord> Room<H> {
+    fn new(memory_bytes: u64, disk_bytes: u64) -> Self {
+        Self { memory: Ration::new(memory_bytes), disk: Ration::new(disk_bytes) }
+    }
+
+    fn admits(&self, now: Instant, holder: H, usage: Usage) -> bool {
+        self.memory.admits(now, holder, usage.memory_bytes)
+            && self.disk.admits(now, holder, usage.disk_bytes)
+    }
+
+    fn add(&mut self, now: Instant, holder: H, usage: Usage) {
+        self.memory.add(now, holder, usage.memory_bytes);
+        self.disk.add(now, holder, usage.disk_bytes);
+    }
+
+    fn remove(&mut self, now: Instant, holder: H, usage: Usage) {
+        self.memory.remove(now, holder, usage.memory_bytes);
+        self.disk.remove(now, holder, usage.disk_bytes);
+    }
+
+    fn used_bytes(&self) -> u64 {
+        self.memory.shares.used() + self.disk.shares.used()
+    }
 }
 
 impl Usage {
@@ -54,57 +123,68 @@ impl Usage {
         };
         Self { memory_bytes: memory_bytes + OVERHEAD_BYTES, disk_bytes, pulls }
     }
-
-    fn combine(self, other: Self, with: fn(u64, u64) -> u64) -> Self {
-        Self {
-            memory_bytes: with(self.memory_bytes, other.memory_bytes),
-            disk_bytes: with(self.disk_bytes, other.disk_bytes),
-            pulls: with(self.pulls, other.pulls),
-        }
-    }
-
-    fn is_within(self, limit: Self) -> bool {
-        self.combine(limit, u64::max) == limit
-    }
 }
 
 impl Budget {
     pub(super) fn total_bytes(&self) -> u64 {
-        let classes = self.0.iter().filter(|((share, _), _)| !matches!(share, Share::Ship(_)));
-        classes.map(|(_, usage)| usage.memory_bytes + usage.disk_bytes).sum()
+        self.classes.values().map(|(room, _)| room.used_bytes()).sum()
     }
 
-    pub(super) fn has_room_for(&self, id: FlowId, arrived: &Arrived) -> bool {
-        let fits = |(share, limit)| {
-            let usage = self.0.get(&(share, id.opener)).copied().unwrap_or_default();
-            usage.combine(Usage::of(arrived), u64::saturating_add).is_within(limit)
+    /// Only a pull can be taken back, as its sender still has all of it.
+    pub(super) fn claim(&self, now: Instant, id: FlowId, arrived: &Arrived) -> Claim<Ship> {
+        let usage = Usage::of(arrived);
+        let flows = self.ships.get(&(id.ship, id.opener));
+        if usage.disk_bytes > MAX_MESSAGE_BYTES
+            || flows.is_some_and(|it| !it.admits(now, id.bone, usage))
+        {
+            return Claim::Wait;
+        }
+        let Some((ships, pulls)) = self.classes.get(&(Class::of(id.ship), id.opener)) else {
+            return Claim::Granted;
         };
-        !matches!(*arrived, Arrived::Pulling { max_bytes } if max_bytes > MAX_MESSAGE_BYTES)
-            && Share::of(id.ship).into_iter().zip([ONE_SHIP, ALL_SHIPS]).all(fits)
-    }
-
-    pub(super) fn add(&mut self, id: FlowId, arrived: &Arrived) {
-        self.change(id, arrived, u64::saturating_add);
-    }
-
-    pub(super) fn remove(&mut self, id: FlowId, arrived: &Arrived) {
-        self.change(id, arrived, u64::saturating_sub);
-    }
-
-    fn change(&mut self, id: FlowId, arrived: &Arrived, with: fn(u64, u64) -> u64) {
-        for key in Share::of(id.ship).map(|share| (share, id.opener)) {
-            let usage = self.0.remove(&key).unwrap_or_default().combine(Usage::of(arrived), with);
-            if usage != Usage::default() {
-                self.0.insert(key, usage);
-            }
+        if pulls.held(id.ship) + usage.pulls > ONE_SHIP_PULLS {
+            return Claim::Wait;
+        }
+        if ships.admits(now, id.ship, usage) {
+            return pulls.claim(now, id.ship, usage.pulls);
+        }
+        // A claim for more than is free is met only by a ship that has stalled.
+        let beyond_free = (ALL_PULLS + 1).saturating_sub(pulls.used());
+        match pulls.claim(now, id.ship, beyond_free) {
+            claim @ Claim::TakeFrom(_) if usage.disk_bytes > 0 => claim,
+            _ => Claim::Wait,
         }
     }
-}
 
-impl Share {
-    /// The ship's own share, and that of its class.
-    pub(super) fn of(ship: Ship) -> [Self; 2] {
-        [Self::Ship(ship), if ship.rank() == Rank::Comet { Self::Comets } else { Self::Others }]
+    /// A ship is still sending what we are pulling.
+    pub(super) fn note_poked(&mut self, now: Instant, id: FlowId) {
+        if let Some((_, pulls)) = self.classes.get_mut(&(Class::of(id.ship), id.opener)) {
+            pulls.progress(now, id.ship);
+        }
+    }
+
+    pub(super) fn add(&mut self, now: Instant, id: FlowId, arrived: &Arrived) {
+        let usage = Usage::of(arrived);
+        let class =
+            || (Room::new(ALL_MEMORY_BYTES, ALL_DISK_BYTES), Shares::new(ALL_PULLS, PATIENCE));
+        let (ships, pulls) =
+            self.classes.entry((Class::of(id.ship), id.opener)).or_insert_with(class);
+        ships.add(now, id.ship, usage);
+        pulls.add(now, id.ship, usage.pulls);
+        let ship = || Room::new(ONE_SHIP_MEMORY_BYTES, ONE_SHIP_DISK_BYTES);
+        self.ships.entry((id.ship, id.opener)).or_insert_with(ship).add(now, id.bone, usage);
+    }
+
+    pub(super) fn remove(&mut self, now: Instant, id: FlowId, arrived: &Arrived) {
+        let (usage, key) = (Usage::of(arrived), (id.ship, id.opener));
+        if let Some((ships, pulls)) = self.classes.get_mut(&(Class::of(id.ship), id.opener)) {
+            ships.remove(now, id.ship, usage);
+            pulls.remove(id.ship, usage.pulls);
+        }
+        self.ships.entry(key).and_modify(|flows| flows.remove(now, id.bone, usage));
+        if self.ships.get(&key).is_some_and(|flows| flows.used_bytes() == 0) {
+            self.ships.remove(&key);
+        }
     }
 }
 
@@ -114,4 +194,8 @@ pub(super) fn fits_in_memory(bytes: u64) -> bool {
 
 pub(super) fn is_on_disk(arrived: &Arrived) -> bool {
     Usage::of(arrived).disk_bytes > 0
+}
+
+pub(super) fn is_pull_to_disk(arrived: &Arrived) -> bool {
+    Usage::of(arrived).pulls > 0
 }

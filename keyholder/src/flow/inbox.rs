@@ -5,6 +5,7 @@ use std::io;
 use std::ops::RangeBounds;
 use std::time::Duration;
 
+use mesa_arena::Claim;
 use mesa_serf_proto::host::{PeerFlow, Reply};
 use mesa_wire::{CueError, Noun};
 
@@ -39,12 +40,31 @@ impl Node {
         waiting.map(|(&id, _)| id).collect::<Vec<_>>().into_iter().for_each(|id| self.offer(id));
     }
 
+    /// A pull that gives way starts again at its sender's next poke.
+    pub(super) fn make_room_in_inbox(&mut self, id: FlowId, arrived: &Arrived) -> bool {
+        loop {
+            let ship = match self.flows.inbox.claim(self.now, id, arrived) {
+                Claim::TakeFrom(ship) => ship,
+                claim => return claim == Claim::Granted,
+            };
+            let flows = self.flows.table.range(FlowId::range(Some(ship)));
+            let pull =
+                flows.filter(|(other, _)| other.opener == id.opener).find_map(|(&other, flow)| {
+                    let (&number, last) = flow.arrived.last_key_value()?;
+                    budget::is_pull_to_disk(last).then_some((other, number))
+                });
+            let Some((other, number)) = pull else { return false };
+            self.pause_in_ames(other);
+            self.drop_arrived(other, number..);
+        }
+    }
+
     pub(super) fn set_arrived(&mut self, id: FlowId, number: u64, arrived: Arrived) {
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
         self.records.put(&(id, number), &arrived);
-        self.flows.inbox.add(id, &arrived);
+        self.flows.inbox.add(self.now, id, &arrived);
         if let Some(earlier) = flow.arrived.insert(number, arrived) {
-            self.flows.inbox.remove(id, &earlier);
+            self.flows.inbox.remove(self.now, id, &earlier);
         }
     }
 
@@ -58,7 +78,7 @@ impl Node {
             self.cancel_read(read);
         }
         for (number, arrived) in dropped {
-            self.flows.inbox.remove(id, &arrived);
+            self.flows.inbox.remove(self.now, id, &arrived);
             self.records.remove::<Arrived>(&(id, number));
             if budget::is_on_disk(&arrived) {
                 let name = file_name(id, number);

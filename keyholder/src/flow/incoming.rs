@@ -5,10 +5,10 @@ use std::net::SocketAddr;
 use mesa_serf_proto::host::Notice;
 use mesa_wire::Noun;
 
-use super::budget::MAX_MESSAGE_BYTES;
+use super::budget::{Class, MAX_MESSAGE_BYTES};
 use super::message::{self, Heard, Routine};
 use super::records::{Arrived, FlowRecord};
-use super::{FlowId, FlowRef, Opener};
+use super::{FlowId, FlowRef, MAX_FLOWS_WITH_ONE_SHIP, Opener};
 use crate::node::{Dropped, Node};
 
 /// How many of the latest messages are acked again if they are repeated.
@@ -73,9 +73,8 @@ impl Node {
         // A boon cannot be nacked, so one that is too large is left unanswered.
         let is_refused = is_too_large && id.opener == Opener::Them;
         // What the node answers by itself never waits, so it needs no room.
-        let has_room = is_refused
-            || self.flows.inbox.has_room_for(id, &arrived)
-            || routine(id, &arrived).is_some();
+        let has_room =
+            is_refused || routine(id, &arrived).is_some() || self.make_room_in_inbox(id, &arrived);
         if !has_room || self.records.failure.is_some() || self.records.shortage().is_some() {
             return Err(Dropped::PokeOverLimit);
         }
@@ -96,16 +95,18 @@ impl Node {
     }
 
     pub(super) fn can_open_peers_flow(&self, id: FlowId) -> bool {
-        self.flows.has_room_for_flow(id.ship, id.opener) && self.flows.can_remember_bone(id.ship)
+        self.flows.served[Class::of(id.ship) as usize].held(id.ship) < MAX_FLOWS_WITH_ONE_SHIP
+            && self.flows.can_remember_bone(id.ship)
+            && !self.flows.may_be_away(id.ship)
     }
 
     /// Makes the flow that a peer's first plea opens, unless it exists.
     pub(super) fn open_peers_flow(&mut self, id: FlowId) -> Result<(), Dropped> {
         if !self.flows.table.contains_key(&id) {
-            if !self.can_open_peers_flow(id) {
+            if !self.can_open_peers_flow(id) || !self.make_room_for_flow(id.ship) {
                 return Err(Dropped::PokeOverLimit);
             }
-            self.flows.insert(id, FlowRecord::default()).vetting.is_current = true;
+            self.flows.insert(self.now, id, FlowRecord::default()).vetting.is_current = true;
             self.save_flow(id);
         }
         Ok(())
@@ -156,8 +157,7 @@ impl Node {
         self.process(id, Some(message::explanation(message::error(tag, text))));
     }
 
-    /// The peer has closed its flow. It wants no more boons, and the flow lasts only until the peer
-    /// shows that it has our ack.
+    /// The peer has closed its flow. It wants no more boons, and the flow ends once that is acked.
     fn take_cork(&mut self, id: FlowId) {
         self.end_probe(id);
         self.stop_sending(id);

@@ -5,12 +5,15 @@
 //! of those two roles. `mesa` and `legacy` carry the messages, behind `carriage`, and alone know
 //! how they look on the wire.
 
+mod away;
+mod backlog;
 mod bones;
 mod budget;
 mod carriage;
 mod inbox;
 mod incoming;
 mod legacy;
+mod listing;
 mod mesa;
 mod message;
 mod opened;
@@ -25,10 +28,12 @@ mod vetting;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::RangeInclusive;
+use std::time::Instant;
 
 use bones::Bones;
-use budget::{Budget, Share};
+use budget::{Budget, Class, PATIENCE};
 pub(crate) use inbox::INBOX_FOLDER;
+use mesa_arena::Shares;
 use mesa_serf_proto::host::{Failure, Reply};
 use mesa_wire::{Atom, Ship};
 use outcomes::Outcomes;
@@ -41,11 +46,12 @@ use vetting::Vetting;
 use crate::node::{Asker, Node};
 use crate::read::ReadKey;
 
-/// Open flows in each role, with one ship and with all of its class.
-const MAX_FLOWS_WITH_ONE_SHIP: usize = 4096;
-const MAX_FLOWS: usize = 32_768;
+/// Open flows in each role, with one ship.
+const MAX_FLOWS_WITH_ONE_SHIP: u64 = 4096;
+/// Flows of ours, and those in memory that each class of ship has opened.
+const MAX_OWN_FLOWS: u64 = 65_536;
+const MAX_SERVED_FLOWS: u64 = 32_768;
 
-#[derive(Default)]
 pub(crate) struct Flows {
     table: BTreeMap<FlowId, Flow>,
     /// The bone of each flow that we opened, by the host's name for it.
@@ -62,13 +68,15 @@ pub(crate) struct Flows {
     broken: Vec<(FlowId, u64)>,
     /// Flows that we have closed, until that is durable.
     closing: BTreeSet<FlowId>,
-    /// How many flows are open in each role.
-    counts: BTreeMap<(Share, Opener), usize>,
+    /// How many flows we have opened with each ship, and how many each class of ship has with us.
+    own: Shares<Ship>,
+    served: [Shares<Ship>; 2],
+    absences: away::Absences,
     /// Hosts that take pleas. The last is asked first.
     sinks: Vec<Asker>,
     /// For a flow that has refused a message for want of room: the host, and that message's token.
     refusals: BTreeMap<Lineup, (u64, u128)>,
-    queued: outgoing::Backlog,
+    queued: backlog::Backlog,
     inbox: Budget,
     is_pull_expiry_set: bool,
     ames: legacy::Ames,
@@ -148,6 +156,10 @@ enum Sending {
 }
 
 impl FlowId {
+    pub(crate) fn ship(self) -> Ship {
+        self.ship
+    }
+
     fn range(ship: Option<Ship>) -> RangeInclusive<Self> {
         let first = Self { ship: ship.unwrap_or(Ship::new(0)), opener: Opener::Us, bone: 0 };
         first..=Self {
@@ -159,6 +171,30 @@ impl FlowId {
 }
 
 impl Flows {
+    fn new(ames: legacy::Ames, bone_floor: u64) -> Self {
+        Self {
+            table: BTreeMap::new(),
+            names: BTreeMap::new(),
+            retired: BTreeMap::new(),
+            retirement_order: BTreeMap::new(),
+            bones: BTreeMap::new(),
+            bone_floor,
+            are_new_bones_free: false,
+            broken: Vec::new(),
+            closing: BTreeSet::new(),
+            own: Shares::new(MAX_OWN_FLOWS, PATIENCE),
+            served: [(); 2].map(|()| Shares::new(MAX_SERVED_FLOWS, PATIENCE)),
+            absences: away::Absences::default(),
+            sinks: Vec::new(),
+            refusals: BTreeMap::new(),
+            queued: backlog::Backlog::default(),
+            inbox: Budget::default(),
+            is_pull_expiry_set: false,
+            ames,
+            last_epoch: 0,
+        }
+    }
+
     /// The ship of each flow that has something to send.
     pub(crate) fn ships(&self) -> impl Iterator<Item = Ship> {
         self.table.iter().filter(|(_, flow)| !flow.queue.is_empty()).map(|(id, _)| id.ship)
@@ -167,7 +203,7 @@ impl Flows {
     pub(crate) fn tables(&self) -> [(&'static str, usize); 3] {
         [
             ("flows", self.table.len()),
-            ("queued_messages", self.queued.messages),
+            ("queued_messages", self.queued.messages()),
             ("arrived_bytes", self.inbox.total_bytes() as usize),
         ]
     }
@@ -184,16 +220,19 @@ impl Flows {
         self.table.get_mut(&flow.id).filter(|found| found.epoch == flow.epoch)
     }
 
-    fn has_room_for_flow(&self, ship: Ship, opener: Opener) -> bool {
-        let count = |share| self.counts.get(&(share, opener)).copied().unwrap_or(0);
-        let [own, class] = Share::of(ship).map(count);
-        own < MAX_FLOWS_WITH_ONE_SHIP && class < MAX_FLOWS
+    fn has_room_for_own_flow(&self, now: Instant, ship: Ship) -> bool {
+        self.own.held(ship) < MAX_FLOWS_WITH_ONE_SHIP && self.own.admits(now, ship, 1)
     }
 
-    fn insert(&mut self, id: FlowId, record: FlowRecord) -> &mut Flow {
-        for share in Share::of(id.ship) {
-            *self.counts.entry((share, id.opener)).or_default() += 1;
+    fn counts(&mut self, id: FlowId) -> &mut Shares<Ship> {
+        match id.opener {
+            Opener::Us => &mut self.own,
+            Opener::Them => &mut self.served[Class::of(id.ship) as usize],
         }
+    }
+
+    fn insert(&mut self, now: Instant, id: FlowId, record: FlowRecord) -> &mut Flow {
+        self.counts(id).add(now, id.ship, 1);
         self.names.extend(record.name.clone().map(|name| ((id.ship, name), id.bone)));
         self.last_epoch += 1;
         self.table.entry(id).or_insert(Flow {
@@ -222,15 +261,7 @@ impl Flows {
 
     fn remove(&mut self, id: FlowId) -> Option<Flow> {
         let flow = self.table.remove(&id)?;
-        for key in Share::of(id.ship).map(|share| (share, id.opener)) {
-            if self
-                .counts
-                .get_mut(&key)
-                .is_some_and(|count| std::mem::replace(count, *count - 1) == 1)
-            {
-                self.counts.remove(&key);
-            }
-        }
+        self.counts(id).remove(id.ship, 1);
         if let Some(name) = &flow.record.name {
             self.names.remove(&(id.ship, name.clone()));
         }
@@ -241,15 +272,20 @@ impl Flows {
 impl Node {
     /// Takes up, after a start, whatever the flows were doing.
     pub(crate) fn resume_flows(&mut self) {
+        self.resume_flows_among(self.flows.ids(None));
+        self.resume_switches();
+    }
+
+    fn resume_flows_among(&mut self, ids: Vec<FlowId>) {
         for (id, number) in std::mem::take(&mut self.flows.broken) {
             self.records.remove::<Queued>(&(id, number));
             self.lose_queue(id);
         }
-        for id in self.flows.ids(None) {
+        for id in ids {
             self.send_next(id);
             self.pull(id, Vec::new());
+            self.resume_in_ames(id);
         }
-        self.resume_in_ames();
     }
 
     /// Sends again, under the keys as they are now, to one ship or to all.
@@ -277,12 +313,19 @@ impl Node {
         let flows = &mut self.flows;
         flows.sinks.retain(|sink| !is_gone(sink));
         flows.refusals.retain(|_, (host, _)| self.hosts.is_connected(*host));
-        for flow in flows.table.values_mut() {
-            flow.waiters.values_mut().for_each(|waiters| waiters.retain(|waiter| !is_gone(waiter)));
+        let mut deserted = Vec::new();
+        for (&id, flow) in &mut flows.table {
+            let had_waiters = !flow.waiters.is_empty();
+            flow.waiters.retain(|_, waiters| {
+                waiters.retain(|waiter| !is_gone(waiter));
+                !waiters.is_empty()
+            });
+            deserted.extend((had_waiters && flow.waiters.is_empty()).then_some(id));
             if flow.listener.take_if(|listener| is_gone(listener)).is_some() {
                 flow.offered = 0;
             }
         }
+        deserted.into_iter().for_each(|id| self.drop_unanswered_pings(id));
         self.offer_all();
     }
 
@@ -319,9 +362,27 @@ impl Node {
     /// Adds a flow of ours, on a bone that has not been used.
     fn add_own_flow(&mut self, id: FlowId, name: Option<Atom>) -> FlowRef {
         let is_current = self.flows.are_bones_current(id.ship);
-        let flow = self.flows.insert(id, FlowRecord { name, ..FlowRecord::default() });
+        let flow = self.flows.insert(self.now, id, FlowRecord { name, ..FlowRecord::default() });
         (flow.is_new, flow.vetting.is_current) = (true, is_current);
         FlowRef { id, epoch: flow.epoch }
+    }
+
+    /// Whether a flow stops asking once its peer has long been absent, until that is heard. A comet
+    /// that has gone may never be back, and no one waits for a cork or the node's own pleas.
+    fn is_patient(&self, id: FlowId) -> bool {
+        let Some(flow) = self.flows.table.get(&id) else { return false };
+        match (id.opener, &flow.record.name) {
+            (Opener::Them, _) => Class::of(id.ship) == Class::Comets,
+            (Opener::Us, None) => !self.is_our_sponsor(id.ship),
+            (Opener::Us, Some(_)) => flow.queue.front().is_some_and(|it| it.token.is_none()),
+        }
+    }
+
+    /// A ship has sent a new message, or answered one.
+    fn note_active(&mut self, id: FlowId) {
+        self.flows.counts(id).progress(self.now, id.ship);
+        self.flows.inbox.note_poked(self.now, id);
+        self.wake_line(id.ship);
     }
 
     fn save_flow(&mut self, id: FlowId) {

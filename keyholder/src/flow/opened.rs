@@ -6,7 +6,7 @@ use mesa_wire::{Noun, Rank};
 use super::outcomes::Outcome;
 use super::outgoing::closed;
 use super::records::Queued;
-use super::{FlowId, FlowRef, Lineup, MAX_FLOWS, MAX_FLOWS_WITH_ONE_SHIP, Opener, message};
+use super::{FlowId, FlowRef, Lineup, MAX_FLOWS_WITH_ONE_SHIP, MAX_OWN_FLOWS, Opener, message};
 use crate::node::{Asker, Node, Turn};
 use crate::store::Stored;
 
@@ -64,6 +64,22 @@ impl Node {
         self.in_turn(turn.clone(), move |node| {
             if let Err(failure) = node.queue_cork(&asker, &name) {
                 node.conclude(&asker, Err(failure));
+            }
+            node.end_turn(&turn);
+        });
+    }
+
+    pub(crate) fn abandon(&mut self, asker: Asker, name: FlowName) {
+        let turn = Turn::Intake(Lineup::Pleas(name.ship, name.name.clone()));
+        self.in_turn(turn.clone(), move |node| {
+            match node.named_flow(&name) {
+                Some(id) => {
+                    let text = "the flow was ended by force; a plea that was being sent may have been delivered";
+                    node.end_sending(id, &message::error("abandoned", text));
+                    node.delete_flow(id, None);
+                    node.okay_when_durable(asker);
+                }
+                None => node.conclude(&asker, Err(node.no_such_flow(&name))),
             }
             node.end_turn(&turn);
         });
@@ -156,9 +172,9 @@ impl Node {
     }
 
     fn open_flow(&mut self, FlowName { ship, name }: FlowName) -> Result<FlowId, Failure> {
-        if !self.flows.has_room_for_flow(ship, Opener::Us) {
+        if !self.flows.has_room_for_own_flow(self.now, ship) {
             let text = format!(
-                "the limit is {MAX_FLOWS_WITH_ONE_SHIP} open flows with one ship and {MAX_FLOWS} in all; cork some"
+                "the limit is {MAX_FLOWS_WITH_ONE_SHIP} open flows with one ship, or its share of {MAX_OWN_FLOWS}; cork some, as `mesa flows` shows them"
             );
             return Err(Failure::new("limit", text));
         }
@@ -172,7 +188,12 @@ impl Node {
         flow
     }
 
-    fn await_done(&mut self, asker: &Asker, id: FlowId, number: u64) -> Result<(), Failure> {
+    pub(super) fn await_done(
+        &mut self,
+        asker: &Asker,
+        id: FlowId,
+        number: u64,
+    ) -> Result<(), Failure> {
         let waiters =
             self.flows.table.get_mut(&id).ok_or_else(closed)?.waiters.entry(number).or_default();
         if waiters.len() >= MAX_WAITERS {

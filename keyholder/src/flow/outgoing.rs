@@ -6,34 +6,11 @@ use mesa_wire::{Noun, Ship};
 use super::records::Queued;
 use super::{FlowId, FlowRef, Lineup, Opener, Sending};
 use crate::node::{Asker, Node, Turn};
-use crate::store::{Intake, Stored};
-
-/// Messages that await acks: on one flow, on all, and the bytes of those that are in memory.
-const MAX_QUEUED_ON_ONE_FLOW: usize = 16_384;
-const MAX_QUEUED: usize = 65_536;
-const MAX_QUEUED_BYTES: usize = 32 << 20;
+use crate::store::{INLINE_BYTES, Intake};
 
 /// Boons are backing up when this many wait for a quiet peer, or this many for any.
 const CLOG_IF_QUIET: usize = 5;
 const CLOG: usize = 1024;
-
-#[derive(Default)]
-pub(super) struct Backlog {
-    pub(super) messages: usize,
-    bytes: usize,
-}
-
-impl Backlog {
-    pub(super) fn add(&mut self, queued: &Queued) {
-        self.messages += 1;
-        self.bytes += inline_bytes(queued);
-    }
-
-    pub(super) fn remove(&mut self, queued: &Queued) {
-        self.messages -= 1;
-        self.bytes -= inline_bytes(queued);
-    }
-}
 
 impl Node {
     /// Adds a host's message to a flow, after all that the host sent before it. `admit` picks the
@@ -43,13 +20,17 @@ impl Node {
         asker: Asker,
         lineup: Lineup,
         token: u128,
-        intake: Intake,
+        mut intake: Intake,
         admit: impl FnOnce(&mut Node, &Asker) -> Result<Option<FlowId>, Failure> + Send + 'static,
         queued: fn(&mut Node, Asker, FlowId, u64),
     ) {
         let (turn, held_bytes) = (Turn::Intake(lineup.clone()), intake.held_bytes);
         self.hold(held_bytes);
-        self.in_turn(turn.clone(), move |node| {
+        let ship = match &lineup {
+            Lineup::Pleas(ship, _) | Lineup::Boons(FlowId { ship, .. }) => *ship,
+        };
+        let waited_for = turn.clone();
+        let take_in = move |node: &mut Node| {
             let host = asker.host;
             let admitted =
                 node.check_order(&lineup, host, token).and_then(|()| admit(node, &asker));
@@ -67,6 +48,8 @@ impl Node {
                 Ok(Some(flow)) => flow,
                 other => return end(node, other.err(), &asker),
             };
+            let bytes = if held_bytes == 0 { INLINE_BYTES } else { held_bytes };
+            intake.is_filed = !node.flows.queued.has_memory_for(node.now, ship, bytes);
             let cipher = node.cipher_of_next(flow.id);
             node.store_value(intake, cipher, move |node, stored| {
                 let number = stored
@@ -76,7 +59,8 @@ impl Node {
                 }
                 end(node, number.err(), &asker);
             });
-        });
+        };
+        self.in_turn(waited_for, move |node| node.with_flows_of(ship, take_in));
     }
 
     /// Puts a message at the end of a flow's queue, and returns its number.
@@ -89,7 +73,7 @@ impl Node {
         found.record.is_closing = queued.token.is_none();
         found.queue.push_back(queued.clone());
         let number = found.record.acked + found.queue.len() as u64;
-        self.flows.queued.add(&queued);
+        self.flows.queued.add(self.now, flow.id.ship, &queued);
         self.keep(&queued.message);
         self.records.put(&(flow.id, number), &queued);
         self.save_flow(flow.id);
@@ -116,6 +100,8 @@ impl Node {
         }
         let is_cork = queued.token.is_none();
         self.stop_pushing(id);
+        self.flows.queued.note_acked(self.now, id.ship);
+        self.flows.counts(id).progress(self.now, id.ship);
         self.finish_switch(id, &queued.message, error.is_some());
         self.forget_queued(id, number, queued);
         self.save_flow(id);
@@ -185,7 +171,7 @@ impl Node {
     }
 
     pub(super) fn forget_queued(&mut self, id: FlowId, number: u64, queued: Queued) {
-        self.flows.queued.remove(&queued);
+        self.flows.queued.remove(id.ship, &queued);
         self.records.remove::<Queued>(&(id, number));
         self.discard_stored(queued.message);
     }
@@ -213,12 +199,7 @@ impl Node {
     fn check_room(&mut self, id: FlowId) -> Result<FlowRef, Failure> {
         let flow =
             self.flows.table.get(&id).filter(|flow| !flow.record.is_closing).ok_or_else(closed)?;
-        let Backlog { messages, bytes } = self.flows.queued;
-        // An empty flow always takes one, so that silent peers cannot hold up the others.
-        let is_full = flow.queue.len() >= MAX_QUEUED_ON_ONE_FLOW
-            || messages >= MAX_QUEUED
-            || bytes >= MAX_QUEUED_BYTES;
-        if is_full && !flow.queue.is_empty() {
+        if !self.flows.queued.admits(self.now, id.ship, flow.queue.len()) {
             return Err(Failure::new(
                 "clog",
                 "too many messages await their acks; send this one again once some have them",
@@ -230,8 +211,4 @@ impl Node {
 
 pub(super) fn closed() -> Failure {
     Failure::new("closed", "that flow is closed; open a new one")
-}
-
-fn inline_bytes(queued: &Queued) -> usize {
-    if let Stored::Inline(jam) = &queued.message { jam.len() } else { 0 }
 }

@@ -74,7 +74,10 @@ impl Node {
     }
 
     /// Whether `subject` is a claim about a message of this ship's, and holds.
-    pub(crate) fn holds_claim(&self, ship: Ship, subject: &Path) -> bool {
+    pub(crate) fn holds_claim(&mut self, ship: Ship, subject: &Path) -> bool {
+        if !self.has_flows_of(ship) {
+            return false;
+        }
         let parse = || {
             let mut words = subject.as_str().strip_prefix(PREFIX)?.split('/').skip(1);
             let is_plea = words.next()? == "for";

@@ -2,16 +2,18 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::io;
+use std::time::Instant;
 
 use mesa_wire::lockstep::Hash;
 use mesa_wire::{Atom, Ship};
 use serde::{Deserialize, Serialize};
 
+use super::away::Away;
 use super::bones::{BoneFloor, Bones};
 use super::outcomes::Outcome;
 use super::receipts::Receipts;
 use super::vetting::Unvetted;
-use super::{FlowId, Flows, inbox};
+use super::{FlowId, Flows, Opener, budget, inbox};
 use crate::disk::Disk;
 use crate::node::Node;
 use crate::pier::Holding;
@@ -105,46 +107,119 @@ impl Record for Retired {
     type Key = (Ship, Atom);
 }
 
+/// Which flows to read.
+pub(super) enum Scope {
+    /// All but those that these ships opened.
+    AllBut(BTreeSet<Ship>),
+    ServedFor(Ship),
+}
+
+/// The records of some flows.
+pub(super) struct Loaded {
+    flows: Vec<(FlowId, FlowRecord)>,
+    queued: Vec<((FlowId, u64), Queued)>,
+    outcomes: Vec<((FlowId, u128), Outcome)>,
+    receipts: Vec<(FlowId, Receipts)>,
+    unvetted: Vec<(FlowId, Unvetted)>,
+    arrived: Vec<((FlowId, u64), Arrived)>,
+}
+
+impl Scope {
+    /// In the order of their keys.
+    fn read<R: Record<Key: Ord + Copy>>(
+        &self,
+        database: &Database,
+        id_of: fn(R::Key) -> FlowId,
+    ) -> io::Result<Vec<(R::Key, R)>> {
+        let mut records = Vec::new();
+        match self {
+            Self::AllBut(away) => database.for_each::<R>(&(), |key, record| {
+                let FlowId { ship, opener, .. } = id_of(key);
+                records.extend(
+                    (opener == Opener::Us || !away.contains(&ship)).then_some((key, record)),
+                );
+            })?,
+            Self::ServedFor(ship) => {
+                database.for_each::<R>(&(ship, Opener::Them), |key, record| {
+                    records.push((key, record))
+                })?;
+            }
+        }
+        records.sort_by_key(|&(key, _)| key);
+        Ok(records)
+    }
+}
+
+impl Loaded {
+    pub(super) fn read(database: &Database, scope: &Scope) -> io::Result<Self> {
+        Ok(Self {
+            flows: scope.read(database, |id| id)?,
+            queued: scope.read(database, |(id, _)| id)?,
+            outcomes: scope.read(database, |(id, _)| id)?,
+            receipts: scope.read(database, |id| id)?,
+            unvetted: scope.read(database, |id| id)?,
+            arrived: scope.read(database, |(id, _)| id)?,
+        })
+    }
+}
+
 impl Flows {
-    pub(crate) fn load(disk: &dyn Disk, database: &Database) -> io::Result<Self> {
-        let mut flows =
-            Self { bones: database.all::<Bones>()?.into_iter().collect(), ..Self::default() };
-        flows.bone_floor = database.get(&())?.map_or(0, |BoneFloor(floor)| floor);
-        flows.ames = super::legacy::Ames::load(database)?;
+    pub(crate) fn load(disk: &dyn Disk, database: &Database, now: Instant) -> io::Result<Self> {
+        let bone_floor = database.get(&())?.map_or(0, |BoneFloor(floor)| floor);
+        let mut flows = Self::new(super::legacy::Ames::load(database, now)?, bone_floor);
         for (name, retired) in database.all::<Retired>()? {
             flows.retirement_order.insert(retired.order, name.clone());
             flows.retired.insert(name, retired);
         }
-        for (id, record) in database.all::<FlowRecord>()? {
-            flows.insert(id, record);
+        let mut away = BTreeSet::new();
+        database.for_each::<Away>(&(), |ship, _| _ = away.insert(ship))?;
+        away.iter().for_each(|&ship| flows.absences.note(ship));
+        flows.absorb(now, Loaded::read(database, &Scope::AllBut(away.clone()))?);
+        database.for_each::<Bones>(&(), |ship, bones| {
+            if !away.contains(&ship) || flows.has_own_flows(ship) {
+                *flows.bones_of(ship) = bones;
+            }
+        })?;
+        let mut files = BTreeSet::new();
+        database.for_each::<Arrived>(&(), |(id, number), arrived| {
+            files.extend(budget::is_on_disk(&arrived).then(|| inbox::file_name(id, number)));
+        })?;
+        inbox::sweep(disk, &files)?;
+        Ok(flows)
+    }
+
+    /// Takes in flows that are not in memory, and gives their names.
+    pub(super) fn absorb(&mut self, now: Instant, loaded: Loaded) -> Vec<FlowId> {
+        let ids = loaded.flows.iter().map(|&(id, _)| id).collect();
+        for (id, record) in loaded.flows {
+            self.insert(now, id, record);
         }
-        for ((id, number), queued) in sorted::<Queued>(database)? {
-            if let Some(flow) = flows.table.get_mut(&id) {
-                flows.queued.add(&queued);
+        for ((id, number), queued) in loaded.queued {
+            if let Some(flow) = self.table.get_mut(&id) {
+                self.queued.add(now, id.ship, &queued);
                 flow.queue.push_back(queued);
                 flow.sendable += 1;
-                flows.broken.extend((number != flow.sendable).then_some((id, number)));
+                self.broken.extend((number != flow.sendable).then_some((id, number)));
             }
         }
-        for (id, receipts) in database.all::<Receipts>()? {
-            flows.table.entry(id).and_modify(|flow| flow.receipts = receipts);
+        for ((id, _), outcome) in loaded.outcomes {
+            self.table.entry(id).and_modify(|flow| flow.outcomes.restore(outcome));
         }
-        for (id, unvetted) in database.all::<Unvetted>()? {
-            flows.table.entry(id).and_modify(|flow| flow.vetting.unvetted = Some(unvetted));
+        for (id, receipts) in loaded.receipts {
+            self.table.entry(id).and_modify(|flow| flow.receipts = receipts);
         }
-        for ((id, _), outcome) in sorted::<Outcome>(database)? {
-            flows.table.entry(id).and_modify(|flow| flow.outcomes.restore(outcome));
+        for (id, unvetted) in loaded.unvetted {
+            self.table.entry(id).and_modify(|flow| {
+                (flow.vetting.unvetted, flow.vetting.is_inherited) = (Some(unvetted), true)
+            });
         }
-        let mut files = BTreeSet::new();
-        for ((id, number), arrived) in database.all::<Arrived>()? {
-            if let Some(flow) = flows.table.get_mut(&id) {
-                files.insert(inbox::file_name(id, number));
-                flows.inbox.add(id, &arrived);
+        for ((id, number), arrived) in loaded.arrived {
+            if let Some(flow) = self.table.get_mut(&id) {
+                self.inbox.add(now, id, &arrived);
                 flow.arrived.insert(number, arrived);
             }
         }
-        inbox::sweep(disk, &files)?;
-        Ok(flows)
+        ids
     }
 }
 
@@ -180,10 +255,4 @@ impl Node {
             self.records.remove::<Retired>(&oldest);
         }
     }
-}
-
-fn sorted<R: Record<Key: Ord + Copy>>(database: &Database) -> io::Result<Vec<(R::Key, R)>> {
-    let mut records = database.all::<R>()?;
-    records.sort_by_key(|&(key, _)| key);
-    Ok(records)
 }

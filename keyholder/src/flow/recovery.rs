@@ -1,6 +1,6 @@
 //! Going on when a flow's numbers have been used by another copy of the pier, or a message is lost.
 
-use mesa_serf_proto::host::{FlowName, Reply};
+use mesa_serf_proto::host::{Failure, FlowName, Reply};
 use mesa_wire::Noun;
 
 use super::records::{Arrived, Queued};
@@ -45,7 +45,8 @@ impl Node {
         }
         self.leave_bones(ship, id.bone);
         if !is_named {
-            self.delete_flow(id, None);
+            let text = "the pier was out of date on that flow; ping again";
+            self.delete_flow(id, Some(&Failure::new("out-of-date", text)));
             self.handle_ping(ship);
         } else if is_untouched {
             self.move_queue(id, None);
@@ -109,7 +110,7 @@ impl Node {
         let new = Queued { token: queued.token, message: Stored::Inline(filler) };
         let lost = std::mem::replace(queued, new.clone());
         self.forget_queued(id, number, lost);
-        self.flows.queued.add(&new);
+        self.flows.queued.add(self.now, id.ship, &new);
         self.records.put(&(id, number), &new);
         if index == Some(0) {
             self.end_probe(id);
@@ -214,7 +215,7 @@ impl Node {
         flow.record.last_token = flow.queue.front().and_then(|queued| queued.token);
         flow.record.is_closing = false;
         for (number, queued) in (first..).zip(&moved) {
-            self.flows.queued.remove(queued);
+            self.flows.queued.remove(id.ship, queued);
             self.records.remove::<Queued>(&(id, number));
         }
         self.end_sending(id, &first_error.unwrap_or(Noun::NULL));

@@ -6,7 +6,7 @@
 //! ship. Our nodes answer by the claims in `receipts`. Any ship gives itself away by an ack that
 //! exists before its message was sent.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use mesa_serf_proto::host::{Protocol, Reply, Wait};
 use mesa_wire::Noun;
@@ -21,6 +21,9 @@ use crate::records::{Kind, Record};
 
 /// How long a ship that does not know the claims may take to give itself away.
 const PATIENCE: Duration = Duration::from_secs(1);
+/// An ack shows how slow the way is, and the claims then get this many times as long, up to a point.
+const ROUND_TRIPS_TO_CONFIRM: u32 = 4;
+const MAX_PATIENCE: Duration = Duration::from_secs(8);
 
 /// What a flow knows of its numbers, in this run.
 #[derive(Default)]
@@ -28,6 +31,8 @@ pub(super) struct Vetting {
     /// Whether the peer has had none that we have yet to use.
     pub(super) is_current: bool,
     pub(super) unvetted: Option<Unvetted>,
+    /// Whether an earlier run numbered the next message, and so may have gone further.
+    pub(super) is_inherited: bool,
     probe: Option<Probe>,
     probes_made: u64,
 }
@@ -48,6 +53,7 @@ impl Record for Unvetted {
 
 struct Probe {
     stage: Stage,
+    since: Instant,
     reads: Vec<ReadKey>,
 }
 
@@ -78,6 +84,7 @@ impl Node {
     pub(super) fn note_numbered(&mut self, id: FlowId, number: u64) {
         let vetting = self.flows.table.get(&id).map(|flow| &flow.vetting);
         if vetting.is_some_and(|it| !it.is_current && it.unvetted.is_none()) {
+            self.flows.table.entry(id).and_modify(|flow| flow.vetting.is_inherited = false);
             self.set_unvetted(id, Some(Unvetted { from: number, is_sent: false }));
         }
     }
@@ -104,7 +111,7 @@ impl Node {
         let (claims, is_strict) = ([Claim::Used, Claim::Free], self.is_strict(id));
         let questions = [&claims.map(Question::Claim)[..], &[Question::Ack, Question::EarlierAck]];
         let probe = self.probe(id, Stage::Asking, &questions.concat());
-        self.on_silence(probe, move |node| match is_strict {
+        self.on_silence(probe, PATIENCE, move |node| match is_strict {
             true => node.hold_for_answer(id),
             false => node.decide(id, false),
         });
@@ -127,10 +134,14 @@ impl Node {
             }
             return true;
         }
+        let taken =
+            flow.vetting.probe.as_ref().map_or(Duration::ZERO, |probe| self.now - probe.since);
+        let patience = (PATIENCE + taken * ROUND_TRIPS_TO_CONFIRM).min(MAX_PATIENCE);
+        let is_current = !flow.vetting.is_inherited;
         self.stop_sending(id);
         let questions = [Claim::Used, Claim::Same].map(Question::Claim);
         let probe = self.probe(id, Stage::Confirming(error.clone()), &questions);
-        self.on_silence(probe, move |node| node.confirm(id, true));
+        self.on_silence(probe, patience, move |node| node.confirm(id, is_current));
         false
     }
 
@@ -212,10 +223,14 @@ impl Node {
                     node.hear_answer(id, question);
                 }
             };
-            self.start_read(Plan::to_memory(source, LEAF_BYTES as u64), hear).ok()
+            // Once the message is on its way, its own repeats find out whether the peer is there.
+            let is_patient = matches!(stage, Stage::Watching) || self.is_patient(id);
+            self.start_read(Plan::to_memory(source, LEAF_BYTES as u64).patient(is_patient), hear)
+                .ok()
         };
         let reads = questions.iter().filter_map(&mut ask).collect();
-        self.flows.table.get_mut(&id)?.vetting.probe = Some(Probe { stage, reads });
+        self.flows.table.get_mut(&id)?.vetting.probe =
+            Some(Probe { stage, since: self.now, reads });
         Some(probe)
     }
 
@@ -227,9 +242,10 @@ impl Node {
     fn on_silence(
         &mut self,
         probe: Option<ProbeRef>,
+        patience: Duration,
         then: impl FnOnce(&mut Node) + Send + 'static,
     ) {
-        self.after(PATIENCE, move |node| {
+        self.after(patience, move |node| {
             if probe.is_some_and(|probe| node.is_open(probe)) {
                 then(node);
             }
@@ -246,7 +262,7 @@ impl Node {
                 let claims = [Claim::Used, Claim::Free].map(Question::Claim);
                 let probe =
                     self.probe(id, Stage::Asking, &[&claims[..], &[Question::Ack]].concat());
-                self.on_silence(probe, move |node| node.decide(id, true));
+                self.on_silence(probe, PATIENCE, move |node| node.decide(id, true));
             }
         }
     }

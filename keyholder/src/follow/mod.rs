@@ -141,7 +141,7 @@ impl Node {
                 source.clone(),
                 freshness,
                 move |node, span| match span {
-                    Ok(span) => node.start_reading(key, span, deleted),
+                    Ok(span) => node.start_reading(key, span, deleted, freshness),
                     Err(failure) => node.fail_follow(key, failure),
                 },
             );
@@ -157,22 +157,34 @@ impl Node {
         }
     }
 
-    fn start_reading(&mut self, key: u64, span: Span, deleted: Option<Case>) {
+    fn start_reading(&mut self, key: u64, span: Span, deleted: Option<Case>, freshness: Freshness) {
         let Some(follow) = self.follows.table.get_mut(&key) else { return };
         let rift = self.keys.rift(follow.source.ship);
         follow.place.take_if(|place| place.rift.is_some_and(|earlier| earlier != rift));
         let next = follow.place.map(|place| place.number.saturating_add(1));
-        let due = match next {
+        let mut due = match next {
             Some(next) if next >= span.oldest => Case::Wave(next),
             _ => span.rock.map_or(Case::Wave(span.oldest), Case::Rock),
         };
+        let mut missed = next
+            .filter(|&next| next < span.oldest)
+            .map(|first| (first, span.rock.unwrap_or(span.oldest - 1)));
         if Some(due) == deleted {
-            return self
-                .after(STALE_PAUSE, move |node| node.find_start_again(key, due, Freshness::Exact));
+            if freshness == Freshness::Shared {
+                return self.after(STALE_PAUSE, move |node| {
+                    node.find_start_again(key, due, Freshness::Exact)
+                });
+            }
+            // The series still counts it, so the publisher has lost it.
+            let last = if let Case::Wave(lost) = due { lost } else { span.oldest - 1 };
+            missed =
+                Some((next.unwrap_or(span.oldest), last)).filter(|(first, last)| first <= last);
+            follow.place = Some(Place { number: last, rift: Some(rift) });
+            due = Case::Wave(last.saturating_add(1));
         }
         follow.stage = Stage::Reading(Window::new(due, span.latest));
-        if let Some(first) = next.filter(|&next| next < span.oldest) {
-            let (asker, last) = (follow.asker.clone(), span.rock.unwrap_or(span.oldest - 1));
+        if let Some((first, last)) = missed {
+            let asker = follow.asker.clone();
             self.reply(&asker, Reply::Missed { first, last });
         }
         self.deliver_cases(key);

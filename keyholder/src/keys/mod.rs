@@ -10,6 +10,7 @@ mod legacy;
 mod peers;
 mod sponsors;
 mod strangers;
+mod way;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;

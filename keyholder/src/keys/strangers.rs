@@ -21,12 +21,13 @@ const MAX_ATTESTATION_LANES: usize = 8;
 /// An attestation that nothing of ours waits for is given up after this long.
 const ATTESTATION_PATIENCE: Duration = Duration::from_secs(10);
 
+const STALLED_AFTER: Duration = Duration::from_secs(1);
 /// Hosts hear of one stranger at most this often.
 const NOTICE_INTERVAL: Duration = Duration::from_secs(10);
 const REMEMBERED_NOTICES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 pub(super) struct Strangers {
-    attesting: BTreeMap<Ship, (ReadKey, Vec<SocketAddr>)>,
+    attesting: BTreeMap<Ship, (ReadKey, Vec<SocketAddr>, Instant)>,
     /// Whether a comet has found no room among those.
     has_turned_away: bool,
     noticed_at: LruCache<Ship, Instant>,
@@ -81,7 +82,7 @@ impl Node {
     }
 
     pub(super) fn stop_seeking_keys(&mut self, ship: Ship) {
-        if let Some((read, _)) = self.keys.strangers.attesting.remove(&ship) {
+        if let Some((read, ..)) = self.keys.strangers.attesting.remove(&ship) {
             self.cancel_read(read);
         }
     }
@@ -100,7 +101,7 @@ impl Node {
 
     fn seek_attestation(&mut self, comet: Ship, via: &[SocketAddr]) {
         let attesting = &self.keys.strangers.attesting;
-        let known = attesting.get(&comet).map(|(_, lanes)| lanes.as_slice());
+        let known = attesting.get(&comet).map(|(_, lanes, _)| lanes.as_slice());
         let is_covered = known.is_some_and(|lanes| via.iter().all(|lane| lanes.contains(lane)));
         if is_covered || known.is_some_and(|lanes| lanes.len() >= MAX_ATTESTATION_LANES) {
             return;
@@ -110,19 +111,26 @@ impl Node {
         self.stop_seeking_keys(comet);
         if self.keys.strangers.attesting.len() >= MAX_ATTESTATIONS {
             self.keys.strangers.has_turned_away = true;
-            return;
+            // A comet with a lane has just spoken or been named, so it displaces one that is silent.
+            let attesting = self.keys.strangers.attesting.iter();
+            let oldest = attesting.map(|(&ship, &(_, _, since))| (since, ship)).min();
+            match oldest.filter(|&(since, _)| !via.is_empty() && self.now - since >= STALLED_AFTER)
+            {
+                Some((_, stalled)) => self.stop_seeking_keys(stalled),
+                None => return,
+            }
         }
         let path = attestation::path(self.ship(), self.keys.identity.life);
         let source = Source { ship: comet, path, space: Space::Public, via: lanes.clone() };
         let Ok(read) = self.start_read(Plan::attestation(source), |_, _| {}) else { return };
-        self.keys.strangers.attesting.insert(comet, (read, lanes));
+        self.keys.strangers.attesting.insert(comet, (read, lanes, self.now));
         self.after(ATTESTATION_PATIENCE, move |node| {
             if node
                 .keys
                 .strangers
                 .attesting
                 .get(&comet)
-                .is_some_and(|(current, _)| *current == read)
+                .is_some_and(|(current, ..)| *current == read)
             {
                 node.stop_seeking_keys(comet);
                 node.seek_awaited_comets();

@@ -8,12 +8,17 @@ use mesa_wire::Ship;
 use super::pump::RoundTrip;
 use crate::node::Node;
 
-const MAX_CONTACTS: usize = 4096;
+const MAX_CONTACTS: usize = 65_536;
 
 /// Packets that no answer has earned: the first of a message, and the first after a timeout.
 const PROBE_BURST: f64 = 128.0;
 const PROBES_A_SECOND_IF_SILENT: f64 = 4.0;
 const PROBES_A_SECOND_IF_HEARD: f64 = 1000.0;
+const PROBES_A_SECOND_IF_GONE: f64 = 0.25;
+const LONG_SILENCE: Duration = Duration::from_secs(30);
+/// A wait is looked at again within these bounds, since the rate may change.
+const MIN_WAIT: Duration = Duration::from_millis(5);
+const MAX_WAIT: Duration = Duration::from_secs(2);
 /// A ship counts as silent this long after its last news.
 const SILENCE: Duration = Duration::from_secs(5);
 
@@ -30,6 +35,8 @@ pub(crate) struct Contact {
     pub(crate) has_spoken_ames: bool,
     /// Where its last new packet came from, and when the driver was told.
     pub(super) heard: Option<(Origin, Instant)>,
+    /// When it was first probed after its last news.
+    pub(crate) unanswered_since: Option<Instant>,
     probe_credit: f64,
     credited_at: Instant,
 }
@@ -46,6 +53,7 @@ impl Node {
             answers_mesa: false,
             has_spoken_ames: false,
             heard: None,
+            unanswered_since: None,
             probe_credit: PROBE_BURST,
             credited_at: self.now,
         })
@@ -54,15 +62,41 @@ impl Node {
     /// Whether one more probe may go to a ship, however much waits on it. Retries leave half of
     /// the allowance, so that a new message never waits behind old ones that get no answer.
     pub(crate) fn may_probe(&mut self, ship: Ship, is_retry: bool) -> bool {
-        let now = self.now;
-        let contact = self.contact(ship);
-        let is_heard = contact.heard.is_some_and(|(_, at)| now - at < SILENCE);
-        let rate = if is_heard { PROBES_A_SECOND_IF_HEARD } else { PROBES_A_SECOND_IF_SILENT };
-        let earned = rate * (now - contact.credited_at).as_secs_f64();
-        let credit = (contact.probe_credit + earned).min(PROBE_BURST);
-        let may = credit >= if is_retry { PROBE_BURST / 2.0 } else { 1.0 };
-        (contact.probe_credit, contact.credited_at) = (credit - f64::from(may), now);
+        let may = self.wait_to_probe(ship, is_retry).is_zero();
+        let (now, contact) = (self.now, self.contact(ship));
+        if may {
+            contact.probe_credit -= 1.0;
+            contact.unanswered_since.get_or_insert(now);
+        }
         may
+    }
+
+    /// How long it will be until one may, if nothing is heard meanwhile.
+    pub(crate) fn wait_to_probe(&mut self, ship: Ship, is_retry: bool) -> Duration {
+        let (now, is_gone) = (self.now, self.unanswered_for(ship) >= LONG_SILENCE);
+        let contact = self.contact(ship);
+        let rate = match contact.heard.is_some_and(|(_, at)| now - at < SILENCE) {
+            true => PROBES_A_SECOND_IF_HEARD,
+            false if is_gone => PROBES_A_SECOND_IF_GONE,
+            false => PROBES_A_SECOND_IF_SILENT,
+        };
+        let earned = rate * (now - contact.credited_at).as_secs_f64();
+        (contact.probe_credit, contact.credited_at) =
+            ((contact.probe_credit + earned).min(PROBE_BURST), now);
+        match if is_retry { PROBE_BURST / 2.0 } else { 1.0 } - contact.probe_credit {
+            lack if lack > 0.0 => Duration::from_secs_f64(lack / rate).clamp(MIN_WAIT, MAX_WAIT),
+            _ => Duration::ZERO,
+        }
+    }
+
+    /// How long a ship has been probed with no answer.
+    pub(crate) fn unanswered_for(&mut self, ship: Ship) -> Duration {
+        self.contact(ship).unanswered_since.map_or(Duration::ZERO, |since| self.now - since)
+    }
+
+    /// Where a ship's last new legacy packet came from.
+    pub(crate) fn heard_in_legacy(&self, ship: Ship) -> Option<Origin> {
+        Some(self.legacy.contacts.peek(&ship)?.heard?.0)
     }
 
     /// An authentic packet came that was news, and so is no replay from elsewhere.
@@ -89,6 +123,7 @@ impl Node {
     pub(crate) fn note_alive(&mut self, ship: Ship) {
         self.note_heard(ship);
         let contact = self.contact(ship);
+        contact.unanswered_since = None;
         contact.probe_credit = (contact.probe_credit + 2.0).min(PROBE_BURST);
     }
 

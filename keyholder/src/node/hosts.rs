@@ -38,11 +38,6 @@ impl Hosts {
         self.is_full.get(&host) == Some(&false)
     }
 
-    /// Checks that one more request may join the `standing` ones of its kind.
-    pub(crate) fn check_standing(standing: usize) -> Result<(), Failure> {
-        if standing < MAX_STANDING { Ok(()) } else { Err(too_many_stand()) }
-    }
-
     pub(crate) fn has_greeted(&self, host: u64) -> bool {
         self.greeted.contains(&host)
     }

@@ -128,7 +128,7 @@ impl Node {
             store,
             keys: Keys::load(identity, entropy, &database)?,
             reads: Reads::load(setup.frame_bytes, &database)?,
-            flows: Flows::load(&*disk, &database)?,
+            flows: Flows::load(&*disk, &database, now)?,
             follows: Follows::load(&database)?,
             legacy: Legacy::new(),
             hosts: Hosts::default(),
@@ -147,9 +147,8 @@ impl Node {
             // Keys that were made here and now have never been used.
             node.flows.are_new_bones_free = has_no_keys;
         }
-        finish.run(&*node.disk)?;
-        if pier::is_copy(&*node.disk, &mut node.records)? {
-            node.leave_all_bones("this pier has been copied or moved since it last ran");
+        if finish.run(&*node.disk, &mut node.records)? {
+            node.leave_all_bones("this pier has been copied, moved or repaired since it last ran");
         }
         database.tend();
         node.clear_voided_series();

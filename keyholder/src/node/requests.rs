@@ -61,10 +61,13 @@ impl Node {
             Request::Resume { flow } => self.resume_flow(asker, &flow)?,
             Request::Took { flow, number } => self.confirm_boons(asker, &flow, number)?,
             Request::Cork { flow } => self.cork(asker, flow),
+            Request::Abandon { flow } => self.abandon(asker, flow),
+            Request::Ping { ship } => self.ping_for_host(asker, ship),
             Request::Sink => self.add_sink(asker)?,
-            Request::Done { flow, number, error } => {
-                self.answer_plea(asker, flow, number, error)?
-            }
+            Request::Done { flow, number, error } => self.with_flows_of(flow.ship, move |node| {
+                let answered = node.answer_plea(asker.clone(), flow, number, error);
+                answered.unwrap_or_else(|failure| node.conclude(&asker, Err(failure)));
+            }),
             Request::Boon { flow, token, payload } => {
                 self.send_boon(asker, flow, token, payload)?
             }
@@ -122,6 +125,8 @@ impl Node {
                 });
             }
             Request::Downloads => return Ok(Reply::Downloads(self.reads.list())),
+            Request::Flows { ship } => return Ok(Reply::Flows(self.list_flows(ship))),
+            Request::Way { ship } => return Ok(self.describe_way(ship)),
             Request::Groups => return Ok(Reply::Groups(self.keys.list_groups())),
             Request::Peers => return Ok(Reply::Peers(self.keys.list_peers())),
             Request::Protocols => return Ok(Reply::Protocols(self.list_protocols().collect())),

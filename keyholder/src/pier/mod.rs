@@ -13,12 +13,12 @@ use std::sync::Arc;
 pub(crate) use audit::{Audit, Content, Holding, Owner, hash_file};
 use format::Format;
 pub(crate) use health::Health;
-pub(crate) use mark::is_copy;
+
 pub use stopped::StoppedPier;
 
 use crate::disk::{Disk, RealDisk};
-use crate::error::{Error, mended};
-use crate::records::{Database, TWIN_FILES, salvage};
+use crate::error::{Error, is_lack_of_space, mended};
+use crate::records::{Database, Records, TWIN_FILES, Unrepaired, salvage};
 use crate::store::mourn_binding;
 use mesa_serf_proto::host::Finding;
 
@@ -59,6 +59,10 @@ pub(crate) fn open(disk: &Arc<dyn Disk>) -> Result<Opened, Error> {
     }
     let finish = Finish(format);
     let found = match inspect(disk, format)? {
+        Ok((database, _)) if database.get::<Unrepaired>(&())?.is_some() => {
+            let text = "the pier's last repair did not finish; run `mesa check --repair` again";
+            return Err(Error::Pier(text.into()));
+        }
         Ok((database, damage)) => {
             let damage = damage.into_iter().map(mended).collect();
             return Ok(Opened { database, damage, finish });
@@ -78,8 +82,16 @@ pub(crate) fn open(disk: &Arc<dyn Disk>) -> Result<Opened, Error> {
 }
 
 impl Finish {
-    pub(crate) fn run(self, disk: &dyn Disk) -> std::io::Result<()> {
-        format::finish(disk, self.0)
+    /// Returns whether the pier is a copy. On a full disk, one of format 1 stays so for this run.
+    pub(crate) fn run(self, disk: &dyn Disk, records: &mut Records) -> std::io::Result<bool> {
+        let is_optional = self.0 == Format::First;
+        if is_optional && !records.database.is_twinned() {
+            return Ok(false);
+        }
+        match format::finish(disk, self.0) {
+            Err(error) if is_optional && is_lack_of_space(&error) => Ok(false),
+            finished => finished.and_then(|()| mark::is_copy(disk, records)),
+        }
     }
 }
 

@@ -15,7 +15,7 @@ const MAX_FINDINGS: usize = 4096;
 
 impl Node {
     pub(crate) fn check_for_host(&mut self, asker: Asker) -> Result<(), Failure> {
-        self.store.keep_files(asker.clone())?;
+        self.keep_files(asker.clone())?;
         let (disk, database) = (self.disk.clone(), self.records.database.clone());
         let survey = move || {
             // If that fails for want of room, it has still read the records.
@@ -44,7 +44,7 @@ impl Node {
         file: File,
     ) -> Result<(), Failure> {
         let file = self.disk.adopt(file).map_err(|error| disk_failure("write the copy", &error))?;
-        self.store.keep_files(asker.clone())?;
+        self.keep_files(asker.clone())?;
         let (disk, database) = (self.disk.clone(), self.records.database.clone());
         let snapshot = move || {
             disk.remove(&format!("spool/proof-{proof:x}")).map_err(|_| {
@@ -72,8 +72,12 @@ impl Node {
         match owner {
             Owner::Value(key) => self.lose_value(key),
             Owner::Replica(topic) => _ = self.drop_replica(topic),
-            Owner::Queued(id, number) => self.lose_queued(id, number),
-            Owner::Arrived(id, number) => self.lose_arrived(id, number),
+            Owner::Queued(id, number) => {
+                self.with_flows_of(id.ship(), move |node| node.lose_queued(id, number))
+            }
+            Owner::Arrived(id, number) => {
+                self.with_flows_of(id.ship(), move |node| node.lose_arrived(id, number))
+            }
             Owner::Evidence => {}
         }
     }

@@ -8,10 +8,10 @@ use std::time::Instant;
 use mesa_serf_proto::pipe::BLOCK_BYTES;
 
 use super::format::{self, Format};
-use super::{Audit, Holding, inspect};
+use super::{Audit, Holding, inspect, mark};
 use crate::disk::{Disk, DiskFile};
 use crate::error::{Error, finding, is_damage, mended};
-use crate::records::{Database, Records, salvage};
+use crate::records::{Database, RESERVE_FILE, Records, Unrepaired, salvage};
 use crate::store::{self, mourn_binding};
 use crate::{Action, Claim, Event, Node, Setup};
 use mesa_serf_proto::host::Finding;
@@ -57,6 +57,8 @@ impl StoppedPier {
         match inspect(&self.disk, self.format)? {
             Ok((database, damage)) => {
                 found.extend(damage);
+                let unfinished = finding("", "the last repair did not finish");
+                found.extend(database.get::<Unrepaired>(&())?.map(|_| unfinished));
                 found.extend(self.audit(&database, progress)?.into_iter().map(|(_, it)| it));
             }
             Err(damage) => {
@@ -80,21 +82,26 @@ impl StoppedPier {
         let inspected = inspect(&self.disk, self.format)?;
         let (Ok((_, damage)) | Err(damage)) = &inspected;
         let mut found = Vec::from_iter(self.format_damage().into_iter().chain(damage.clone()));
+        if !found.is_empty() {
+            // The copies may need its room, and a start makes it again.
+            _ = self.disk.remove(RESERVE_FILE);
+        }
         found.iter().try_for_each(|damage| aside.copy(&damage.file))?;
         found = found.into_iter().map(mended).collect();
 
-        let (database, has_forgotten) = match inspected {
-            Ok((database, _)) => (database, false),
+        let database = match inspected {
+            Ok((database, _)) => database,
             Err(_) => {
                 let text = "the ship's keys are in neither copy of the records; restore a backup";
                 let salvaged = salvage(&*self.disk, mourn_binding, true)?;
                 let salvaged = salvaged.ok_or(Error::Pier(text.into()))?;
                 found.extend(salvaged.losses);
-                (self.whole_records()?, salvaged.has_forgotten)
+                self.whole_records()?
             }
         };
+        let has_forgotten = database.get::<Unrepaired>(&())?.is_some();
         let failed = self.audit(&database, progress)?;
-        if found.is_empty() && failed.is_empty() {
+        if found.is_empty() && failed.is_empty() && !has_forgotten {
             return Ok(found);
         }
         database.start_writing()?;
@@ -108,9 +115,6 @@ impl StoppedPier {
         }
         failed.iter().try_for_each(|(holding, _)| aside.take(&holding.file))?;
         self.with_node(entropy, |node| {
-            if has_forgotten {
-                node.leave_all_bones("a repair lost some of this pier's records");
-            }
             for (holding, damage) in failed {
                 node.give_up(holding.owner);
                 found.push(Finding { text: format!("{}; it is lost", damage.text), ..damage });
@@ -156,7 +160,6 @@ impl StoppedPier {
         let holdings = Holding::all(&*self.disk, &database)?;
         let mut records = Records::new(database);
         store::piece_together(&mut records, &holdings)?;
-        records.commit_now()?;
         let named: BTreeSet<_> = holdings.into_iter().map(|holding| holding.file).collect();
         let mut strays = Vec::new();
         for folder in [store::VALUES_FOLDER, crate::flow::INBOX_FOLDER] {
@@ -166,7 +169,12 @@ impl StoppedPier {
                 strays.push(finding(&file, "no record says what it is, so it is set aside"));
             }
         }
-        Ok(strays)
+        mark::disown(&mut records);
+        records.remove::<Unrepaired>(&());
+        records.commit_now()?;
+        let warning =
+            "a path whose record is lost looks free: give it the same value again, or none";
+        Ok(strays.into_iter().chain([finding("", warning)]).collect())
     }
 
     /// Has a node with no driver and no hosts make a change, by its own rules.
@@ -221,7 +229,8 @@ impl<'a> Aside<'a> {
         for offset in (0..size).step_by(BLOCK_BYTES) {
             let mut piece = vec![0; BLOCK_BYTES.min((size - offset) as usize)];
             _ = original.read_at(offset, &mut piece);
-            copy.write_at(offset, &piece)?;
+            copy.write_at(offset, &piece)
+                .inspect_err(|_| drop(self.disk.remove(&self.name(file))))?;
         }
         copy.sync()?;
         self.disk.sync_names(ASIDE_FOLDER)

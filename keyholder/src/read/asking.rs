@@ -51,6 +51,7 @@ impl Node {
             }
         };
         let (via, poke, relay) = (via.clone(), read.plan.poke.clone(), self.keys.galaxy_lane(ship));
+        let is_patient = read.plan.is_patient;
         let replica = self.replica(&topic).filter(|_| inbound.is_some() && poke.is_none());
         let id = self.assign_id(key, topic.clone(), inbound);
         if let Some(replica) = replica {
@@ -58,6 +59,9 @@ impl Node {
             return Ok(());
         }
         self.order(Order::Ask(Ask { read: id, topic, via, relay, poke }));
+        if is_patient {
+            self.order(Order::Patient { read: id });
+        }
         Ok(())
     }
 

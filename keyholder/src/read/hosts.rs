@@ -205,7 +205,9 @@ impl Node {
         for download in &downloads {
             self.forget_progress(&Label::Host(download.label.clone()));
         }
-        self.when_durable(move |node| node.reply(&asker, Reply::Downloads(downloads)));
+        // The host frees the space, and a checkpoint that outlives its file does no harm.
+        self.warn_of_disk(&asker);
+        self.when_durable_or_stuck(move |node| node.reply(&asker, Reply::Downloads(downloads)));
     }
 
     /// Deletes a checkpoint, and stops a read that is winding up from making another.

@@ -97,6 +97,8 @@ pub(crate) struct Plan {
     is_attestation: bool,
     /// Whether it asks why another read has no answer, and so expects silence.
     is_question: bool,
+    /// Whether it stops asking once its publisher has long been absent, until that is heard.
+    is_patient: bool,
     /// Whether the message is wanted as it was sent, still encrypted.
     is_sealed: bool,
     /// A request that it is one part of, which hears if it is held up.
@@ -177,6 +179,7 @@ impl Plan {
             poke: None,
             is_attestation: false,
             is_question: false,
+            is_patient: false,
             is_sealed: false,
             whole: None,
             stream: None,
@@ -198,6 +201,10 @@ impl Plan {
 
     pub(crate) fn owned_by(self, host: u64) -> Self {
         Self { owner: Some(host), ..self }
+    }
+
+    pub(crate) fn patient(self, is_patient: bool) -> Self {
+        Self { is_patient, ..self }
     }
 
     pub(crate) fn telling(self, asker: Asker) -> Self {

@@ -212,7 +212,8 @@ impl Recheck {
         file: Arc<dyn DiskFile>,
     ) -> Rechecked {
         let Place { prefix, frontier, layout, last_jam_byte } = place;
-        let Ok(output) = FileOutput::resume(file, layout, prefix.bytes(), last_jam_byte) else {
+        let resume = |()| FileOutput::resume(file.clone(), layout, prefix.bytes(), last_jam_byte);
+        let Ok(output) = file.forget_cache().and_then(resume) else {
             return Rechecked::Changed;
         };
         let sink = Sink { message, cipher, prefix, frontier, output: Output::File(output) };

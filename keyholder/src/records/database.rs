@@ -6,10 +6,13 @@ use std::ops::Bound;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard};
 
+use serde::Serialize;
+
 use super::journal::{self, Journal, Tail};
 use super::reserve::Reserve;
 use super::tree::{LAST_BATCH_KEY, Tree};
 use super::twins::{self, Twins};
+use super::wreck::Wreck;
 use super::{Batch, Record, decode_value, encode_key, verified_body};
 use crate::disk::{Disk, DiskFile};
 use crate::error::{damaged, finding, is_lack_of_space};
@@ -17,6 +20,8 @@ use mesa_serf_proto::host::Finding;
 
 /// The files that a pier of format 1 lacks.
 pub(crate) const TWIN_FILES: [&str; 2] = [twins::FILES[1], journal::FILES[1]];
+
+const RECORDS_A_PAGE: usize = 256;
 
 /// Any thread may read it.
 pub(crate) struct Database {
@@ -30,7 +35,9 @@ pub(crate) struct Database {
 }
 
 struct Log {
-    /// `None` while the pier is only being looked at.
+    /// Whether it is more than being looked at.
+    is_writable: bool,
+    /// `None` until both of its files have been made whole.
     journal: Option<Journal>,
     /// The number of the last batch that was tried, and of the last that both trees took.
     last: u64,
@@ -57,11 +64,27 @@ impl Database {
         let (twins, checkpoint) = Twins::open(disk.clone())?;
         let Some(checkpoint) = checkpoint else { return Ok(Err(twins.take_damage().collect())) };
         let tail = Tail::read(&*disk, checkpoint)?;
+        // Only a crash during a checkpoint leaves the second tree behind with no entry after it.
+        if tail.last() > checkpoint {
+            twins.note_lag();
+        }
         if !tail.is_complete() {
-            return Ok(Err(twins.take_damage().chain(tail.damage()).collect()));
+            let mut damage: Vec<_> = twins.take_damage().chain(tail.damage()).collect();
+            // redb goes back to its last commit but one, without a word, if the last is damaged.
+            if damage.is_empty() {
+                let text = "it is damaged or old, and lacks changes that the journal follows";
+                damage.extend(twins::FILES.map(|file| finding(file, text)));
+            }
+            return Ok(Err(damage));
         }
         let recent = tail.batches().flat_map(|(batch, _)| batch.clone()).collect();
-        let log = Log { journal: None, last: tail.last(), checkpoint, reserve: Reserve::default() };
+        let log = Log {
+            is_writable: false,
+            journal: None,
+            last: tail.last(),
+            checkpoint,
+            reserve: Reserve::default(),
+        };
         Ok(Ok(Self {
             disk,
             twins,
@@ -75,18 +98,21 @@ impl Database {
     /// Readies one that was inspected for commits, and mends each file from its twin.
     pub(crate) fn start_writing(&self) -> io::Result<()> {
         let mut log = self.lock();
-        self.with_reserve(&mut log, |log| {
-            let tail = Tail::read(&*self.disk, log.checkpoint)?;
-            if !tail.is_complete() || tail.last() != log.last {
-                return Err(io::Error::other("the pier's journal does not read the same twice"));
-            }
-            Journal::open(&*self.disk, &tail).map(|journal| log.journal = Some(journal))
-        })?;
-        // One tree is enough until the next checkpoint, so a full disk does not stop a start.
+        log.is_writable = true;
+        // A full disk must not stop a start, since only a running node can free some of it.
+        match self.with_reserve(&mut log, |log| self.open_journal(log).map(drop)) {
+            Err(error) if is_lack_of_space(&error) => {}
+            opened => opened?,
+        }
         if let Err(error) = self.with_reserve(&mut log, |log| self.twins.mend(log.checkpoint)) {
             tracing::warn!("the pier's records are kept only once for now: {error}");
         }
         Ok(())
+    }
+
+    /// Whether every file is there twice.
+    pub(crate) fn is_twinned(&self) -> bool {
+        self.lock().journal.is_some() && self.twins.are_both_open()
     }
 
     pub(crate) fn get<R: Record>(&self, key: &R::Key) -> io::Result<Option<R>> {
@@ -106,7 +132,35 @@ impl Database {
         after: Option<&R::Key>,
         count: usize,
     ) -> io::Result<Vec<(R::Key, R)>> {
-        let (first, end) = ([R::KIND as u8], [R::KIND as u8 + 1]);
+        self.page_under(&(), after, count)
+    }
+
+    /// Shows `see` each record whose key starts as `prefix` does, which is `()` or ends in an enum.
+    pub(crate) fn for_each<R: Record<Key: Clone>>(
+        &self,
+        prefix: &impl Serialize,
+        mut see: impl FnMut(R::Key, R),
+    ) -> io::Result<()> {
+        let mut after = None;
+        loop {
+            let page = self.page_under::<R>(prefix, after.as_ref(), RECORDS_A_PAGE)?;
+            after = page.get(RECORDS_A_PAGE - 1).map(|(key, _)| key.clone());
+            page.into_iter().for_each(|(key, record)| see(key, record));
+            if after.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    fn page_under<R: Record>(
+        &self,
+        prefix: &impl Serialize,
+        after: Option<&R::Key>,
+        count: usize,
+    ) -> io::Result<Vec<(R::Key, R)>> {
+        let first = postcard::to_extend(prefix, vec![R::KIND as u8]).map_err(io::Error::other)?;
+        let mut end = first.clone();
+        *end.last_mut().expect("it has its kind") += 1;
         let after = after.map(encode_key::<R>);
         let start = after.as_deref().map_or(Bound::Included(&first[..]), Bound::Excluded);
         let keys = (start, Bound::Excluded(&end[..]));
@@ -127,8 +181,14 @@ impl Database {
         entries.into_iter().take(count).map(decode).collect()
     }
 
-    /// Looks for a record that fails its own checksum.
+    /// Looks for damage that redb has passed over, in a tree that has no twin.
     pub(crate) fn find_bad_record(&self) -> io::Result<Option<Finding>> {
+        // redb takes damage to its last commit for a crash, and goes back to the one before.
+        let claimed =
+            self.disk.open(twins::FILES[0]).ok().and_then(Wreck::open).and_then(|it| it.last);
+        if claimed > Some(self.lock().last) {
+            return Ok(Some(finding(twins::FILES[0], "its last change is damaged")));
+        }
         self.read(|tree| {
             for entry in tree.view()?.range((Bound::Excluded(LAST_BATCH_KEY), Bound::Unbounded))? {
                 let (key, value) = entry?;
@@ -163,8 +223,9 @@ impl Database {
             tail.damage().collect();
         self.with_reserve(&mut log, |log| {
             self.checkpoint(log, &Batch::new())?;
-            let tail = Tail::read(&*self.disk, log.checkpoint)?;
-            Journal::open(&*self.disk, &tail).map(|journal| log.journal = Some(journal))
+            // Its files may have been deleted or replaced.
+            log.journal = None;
+            self.open_journal(log).map(drop)
         })
     }
 
@@ -182,9 +243,10 @@ impl Database {
     /// Makes all of `batch` durable, or none of it. After a failure, the next must include it.
     pub(super) fn commit(&self, batch: &Batch) -> io::Result<()> {
         self.with_reserve(&mut self.lock(), |log| {
-            let journal = log.journal.as_mut().expect("only a pier that is open takes commits");
+            let number = log.last + 1;
+            let appended = self.open_journal(log)?.append(number, batch);
             // What a failure leaves behind must not share a number with what comes next.
-            if !journal.append(log.last + 1, batch).inspect_err(|_| log.last += 1)? {
+            if !appended.inspect_err(|_| log.last = number)? {
                 return self.checkpoint(log, batch);
             }
             log.last += 1;
@@ -218,8 +280,25 @@ impl Database {
         self.twins.write(log.last, [&self.recent(), batch])?;
         self.recent.write().unwrap_or_else(PoisonError::into_inner).clear();
         log.checkpoint = log.last;
-        log.journal.iter_mut().for_each(Journal::rewind);
+        log.start_lap();
         Ok(())
+    }
+
+    fn open_journal<'a>(&self, log: &'a mut Log) -> io::Result<&'a mut Journal> {
+        assert!(log.is_writable, "a pier that is being looked at takes no change");
+        let journal = match log.journal.take() {
+            Some(journal) => journal,
+            None => {
+                let tail = Tail::read(&*self.disk, log.checkpoint)?;
+                let mut journal = Journal::open(&*self.disk, &tail)?;
+                // What it lacks is in memory, and goes to the trees with the next batch.
+                if !tail.is_complete() || tail.last() != log.last {
+                    journal.close();
+                }
+                journal
+            }
+        };
+        Ok(log.journal.insert(journal))
     }
 
     /// If there is no room for `write`, tries it again in the reserve's, and takes back the rest.
@@ -254,7 +333,7 @@ impl Database {
             return found;
         }
         let log = self.lock();
-        if let Some(Err(error)) = log.journal.as_ref().map(|_| self.twins.mend(log.checkpoint)) {
+        if let Some(Err(error)) = log.is_writable.then(|| self.twins.mend(log.checkpoint)) {
             tracing::debug!("cannot mend the pier's records yet: {error}");
         }
         found.or_else(|_| self.twins.read(&read))
@@ -266,5 +345,18 @@ impl Database {
 
     fn lock(&self) -> MutexGuard<'_, Log> {
         self.log.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Log {
+    /// The first entry is an empty one. It shows that both trees took the checkpoint, so that trees
+    /// which have gone back to the one before are not believed.
+    fn start_lap(&mut self) {
+        if let Some(journal) = &mut self.journal {
+            journal.rewind();
+            self.last += 1;
+            // The journal is then closed, and the checkpoint stands.
+            _ = journal.append(self.last, &Batch::new());
+        }
     }
 }

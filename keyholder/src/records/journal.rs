@@ -152,6 +152,14 @@ impl Tail {
         Ok(tail)
     }
 
+    /// The number of the checkpoint that the entries at the start of the files follow.
+    pub(super) fn lap(disk: &dyn Disk) -> io::Result<Option<u64>> {
+        let entries = Self::read(disk, 0)?.entries.into_iter();
+        let mut firsts =
+            entries.filter(|(_, it)| it.whole.as_ref().is_some_and(|(at, _)| *at == 0));
+        Ok(firsts.next_back().map(|(number, _)| number - 1))
+    }
+
     /// Whether every batch that was ever committed after the given one is here.
     pub(super) fn is_complete(&self) -> bool {
         self.missing_batches() == 0 && self.entries.values().all(|found| found.whole.is_some())

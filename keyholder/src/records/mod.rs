@@ -15,7 +15,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub(crate) use database::{Database, TWIN_FILES};
-pub(crate) use salvage::{Remains, salvage};
+pub(crate) use reserve::RESERVE_FILE;
+pub(crate) use salvage::{Remains, Unrepaired, salvage};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
@@ -60,12 +61,15 @@ pub(crate) enum Kind {
     Unvetted = 17,
     BoneFloor = 18,
     Mark = 19,
+
     Agreement = 20,
     Partial = 21,
     Fragment = 22,
     Explanations = 23,
     Cork = 24,
     Unanswered = 25,
+    Away = 26,
+    Unrepaired = 27,
     Series = 30,
     SpentTick = 31,
     Place = 32,

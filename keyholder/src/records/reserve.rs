@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use crate::disk::Disk;
 use crate::error::is_lack_of_space;
 
-const FILE: &str = "reserve";
+pub(crate) const RESERVE_FILE: &str = "reserve";
 /// A commit copies each page that it changes, so the reserve grows with the database.
 const MIN_RESERVE_BYTES: u64 = 1 << 20;
 const MAX_RESERVE_BYTES: u64 = 32 << 20;
@@ -28,8 +28,8 @@ impl Reserve {
         let wanted = (database_bytes / DATABASE_PARTS).clamp(MIN_RESERVE_BYTES, MAX_RESERVE_BYTES);
         let is_due = self.held_bytes < wanted;
         let mut grow = || {
-            let file = match disk.open(FILE) {
-                Err(error) if error.kind() == ErrorKind::NotFound => disk.create(FILE)?,
+            let file = match disk.open(RESERVE_FILE) {
+                Err(error) if error.kind() == ErrorKind::NotFound => disk.create(RESERVE_FILE)?,
                 file => file?,
             };
             while self.held_bytes < wanted {
@@ -46,7 +46,7 @@ impl Reserve {
     /// Frees it all, and returns whether there was any.
     pub(super) fn spend(&mut self, disk: &dyn Disk) -> bool {
         self.held_bytes = 0;
-        disk.open(FILE)
+        disk.open(RESERVE_FILE)
             .is_ok_and(|file| file.size().is_ok_and(|bytes| bytes > 0) && file.resize(0).is_ok())
     }
 }

@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 use super::journal::{Journal, Tail};
 use super::tree::{DRAFT_FILE, Edit, LAST_BATCH_KEY};
 use super::wreck::Wreck;
-use super::{Batch, Kind, twins, verified_body};
+use super::{Batch, Kind, Record, checksum, encode_key, twins, verified_body};
 use crate::disk::Disk;
 use crate::error::{finding, is_damage};
 use mesa_serf_proto::host::Finding;
@@ -26,11 +26,20 @@ pub(crate) struct Remains {
 /// Gives the remains of a damaged record, from its key and its body, if it must leave any.
 pub(crate) type Mourn = fn(&[u8], &[u8]) -> Option<Remains>;
 
+/// Says that records were lost, and that the repair has yet to make the rest agree.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub(crate) struct Unrepaired;
+
+impl Record for Unrepaired {
+    const KIND: Kind = Kind::Unrepaired;
+    type Key = ();
+}
+
 #[derive(Default)]
 pub(crate) struct Salvaged {
     pub(crate) losses: Vec<Finding>,
     /// Whether anything is lost that the node needs in order to go on as it was.
-    pub(crate) has_forgotten: bool,
+    has_forgotten: bool,
 }
 
 /// Replaces the trees and the journal. If the pier would forget something and may not, this gives
@@ -47,17 +56,20 @@ pub(crate) fn salvage(
             file => wrecks.extend(Wreck::open(file?)),
         }
     }
-    let last = wrecks.iter().map(|wreck| wreck.last).max().flatten();
-    wrecks.retain(|wreck| wreck.last.is_none() || wreck.last == last);
-    let tail = Tail::read(disk, last.unwrap_or(0))?;
-
     let mut salvage = Salvage { mourn, outcome: Salvaged::default() };
+    let last = salvage.choose(&mut wrecks, Tail::lap(disk)?);
+    let tail = Tail::read(disk, last)?;
+
     let mut is_refused = false;
     // The twin's file is replaced first, so that there is always one from which to start again.
     let drafted = twins::draft(disk, twins::FILES[1], |tree| {
         tree.edit(tail.last() + 1, |edit| {
             salvage.take_trees(&wrecks, edit)?;
             salvage.take_journal(&tail, edit)?;
+            if salvage.outcome.has_forgotten {
+                let key = encode_key::<Unrepaired>(&());
+                edit.put(&key, &checksum(&key, &[]))?;
+            }
             // A pier without its keys is no pier, and the damaged files may yet give them up.
             let has_identity = edit.has(&[Kind::Identity as u8])?;
             is_refused = !has_identity || salvage.outcome.has_forgotten && !may_forget;
@@ -79,6 +91,37 @@ struct Salvage {
 }
 
 impl Salvage {
+    /// Keeps the wrecks of the latest checkpoint, and gives its number. That number has no checksum,
+    /// so something else must bear it out: the journal, a twin, or damage that is found elsewhere.
+    fn choose(&mut self, wrecks: &mut Vec<Wreck>, lap: Option<u64>) -> u64 {
+        let claims = Vec::from_iter(wrecks.iter().filter_map(|wreck| wreck.last));
+        let last = lap.filter(|lap| claims.contains(lap)).or(claims.iter().copied().max());
+        wrecks.retain(|wreck| wreck.last.is_none() || wreck.last == last);
+        let has_broken_record = |wreck: &Wreck| {
+            let mut refuse_broken = |key: &[u8], value: &[u8]| match verified_body(key, value) {
+                None if key != LAST_BATCH_KEY => Err(ErrorKind::InvalidData.into()),
+                _ => Ok(()),
+            };
+            wreck.walk(&mut refuse_broken).is_err()
+        };
+        let is_twinned = claims.len() == 2 && claims[0] == claims[1];
+        match (last, lap) {
+            (Some(last), None) => last,
+            (Some(last), Some(lap))
+                if last == lap || is_twinned || wrecks.iter().any(has_broken_record) =>
+            {
+                last
+            }
+            (_, lap) => {
+                self.forget(
+                    twins::FILES[0],
+                    "it cannot show which changes it holds, so the latest may be lost",
+                );
+                lap.unwrap_or(0)
+            }
+        }
+    }
+
     fn take_trees(&mut self, wrecks: &[Wreck], edit: &mut Edit<'_>) -> io::Result<()> {
         let mut broken = BTreeMap::new();
         for wreck in wrecks {
@@ -149,7 +192,7 @@ impl Salvage {
         };
         self.outcome.has_forgotten |= !is_certain;
         self.outcome.losses.push(finding(file, loss));
-        body.extend(super::checksum(key, &body));
+        body.extend(checksum(key, &body));
         edit.put(key, &body)
     }
 

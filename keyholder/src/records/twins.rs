@@ -12,6 +12,8 @@ use mesa_serf_proto::host::Finding;
 /// In the order in which they are written.
 pub(super) const FILES: [&str; 2] = ["records.redb", "records-twin.redb"];
 
+const LAGS: &str = "it lacks changes that its twin has";
+
 pub(super) struct Twins {
     disk: Arc<dyn Disk>,
     /// Only a tree that has every checkpoint is here.
@@ -30,7 +32,7 @@ impl Twins {
             match tree {
                 Some(tree) if Some(tree.last()) == last => twins.set(side, Some(tree)),
                 // The second is behind after any crash between the two.
-                Some(_) if side == 0 => twins.note(side, "it lacks changes that its twin has"),
+                Some(_) if side == 0 => twins.note(side, LAGS),
                 _ => {}
             }
         }
@@ -50,6 +52,14 @@ impl Twins {
             }
         }
         Err(failure.unwrap_or_else(unreadable))
+    }
+
+    /// Names the second tree if it is sound but behind, when no crash can explain that.
+    pub(super) fn note_lag(&self) {
+        let is_named = self.damage.lock().unwrap_or_else(PoisonError::into_inner)[1].is_some();
+        if !is_named && self.tree(1).is_none() {
+            self.note(1, LAGS);
+        }
     }
 
     pub(super) fn are_both_open(&self) -> bool {

@@ -111,9 +111,12 @@ impl Node {
             }
             Kind::Nigh | Kind::Yore if Kind::of(subject).is_some() => {
                 let of = Extension::parse(subject, Way::to(self.ship(), audience))?;
-                // A deleted case never comes back, so that is true at any date.
-                self.why_no_case(&key.with_path(of.subject.clone()), of.case()?) == Some(kind)
-                    && (is_timely || kind == Kind::Yore)
+                match self.why_no_case(&key.with_path(of.subject.clone()), of.case()?) {
+                    // It may have been lost to damage.
+                    None if kind == Kind::Yore => return Some(Place::Reason(kind, key, rifts)),
+                    // A deleted case never comes back, so that is true at any date.
+                    reason => reason == Some(kind) && (is_timely || kind == Kind::Yore),
+                }
             }
             Kind::Nigh | Kind::Yore if is_reserved(subject) => {
                 kind == Kind::Nigh

@@ -7,11 +7,9 @@ use mesa_serf_proto::host::{Audience, Failure};
 
 use super::binding::Binding;
 use super::{BindingKey, Replica, Store, series, stored};
-use crate::node::{Asker, Hosts, Node};
+use crate::node::{Asker, Node};
 use crate::pier::{Content, Holding, Owner};
 use crate::records::{Database, Records};
-
-const BINDINGS_A_PAGE: usize = 256;
 
 /// The hosts that are reading the pier's files, and the files that are deleted once they are done.
 #[derive(Default)]
@@ -22,7 +20,7 @@ pub(super) struct Keepers {
 
 pub(crate) fn holdings(database: &Database) -> io::Result<Vec<Holding>> {
     let mut holdings = Vec::new();
-    for_each_binding(database, |key, binding| {
+    database.for_each(&(), |key: BindingKey, binding: Binding| {
         let what = key.describe(binding.group);
         let holding = |stored| Holding::of_stored(stored, what, Owner::Value(key));
         holdings.extend(binding.value.and_then(holding));
@@ -43,21 +41,9 @@ pub(crate) fn piece_together(records: &mut Records, holdings: &[Holding]) -> io:
         }
     }
     let (database, mut found) = (records.database.clone(), BTreeMap::new());
-    for_each_binding(&database, |key, binding| series::note_case(&mut found, &key, &binding))?;
+    database
+        .for_each::<Binding>(&(), |key, binding| series::note_case(&mut found, &key, &binding))?;
     series::pass_cases(records, found)
-}
-
-fn for_each_binding(
-    database: &Database,
-    mut see: impl FnMut(BindingKey, Binding),
-) -> io::Result<()> {
-    let mut after = None;
-    loop {
-        let page = database.page::<Binding>(after.as_ref(), BINDINGS_A_PAGE)?;
-        let Some((last, _)) = page.last() else { return Ok(()) };
-        after = Some(last.clone());
-        page.into_iter().for_each(|(key, binding)| see(key, binding));
-    }
 }
 
 impl BindingKey {
@@ -71,19 +57,19 @@ impl BindingKey {
 }
 
 impl Store {
-    /// Deletes no file until this request ends.
-    pub(crate) fn keep_files(&mut self, asker: Asker) -> Result<(), Failure> {
-        Hosts::check_standing(self.keepers.askers.len())?;
-        self.keepers.askers.push(asker);
-        Ok(())
-    }
-
     pub(crate) fn keeps_files_for(&self, asker: &Asker) -> bool {
         self.keepers.askers.contains(asker)
     }
 }
 
 impl Node {
+    /// Deletes no file until this request ends.
+    pub(crate) fn keep_files(&mut self, asker: Asker) -> Result<(), Failure> {
+        self.check_standing(self.store.keepers.askers.iter(), &asker)?;
+        self.store.keepers.askers.push(asker);
+        Ok(())
+    }
+
     pub(crate) fn release_files(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
         self.store.keepers.askers.retain(|asker| !is_gone(asker));
         std::mem::take(&mut self.store.keepers.doomed)

@@ -18,6 +18,8 @@ pub(crate) struct Intake {
     pub(super) value: Value,
     pub(crate) errand: Errand,
     pub(crate) held_bytes: usize,
+    /// Whether it gets a file even if it is small.
+    pub(crate) is_filed: bool,
 }
 
 pub(super) enum Value {
@@ -55,9 +57,19 @@ impl Store {
         match content {
             Content::Noun(noun) => {
                 let jam = wrap(&items, noun).jam();
-                Intake { errand, held_bytes: jam.len(), value: Value::Jam(Jam::of_bytes(jam)) }
+                Intake {
+                    errand,
+                    is_filed: false,
+                    held_bytes: jam.len(),
+                    value: Value::Jam(Jam::of_bytes(jam)),
+                }
             }
-            content => Intake { errand, held_bytes: 0, value: Value::File { items, content } },
+            content => Intake {
+                errand,
+                is_filed: false,
+                held_bytes: 0,
+                value: Value::File { items, content },
+            },
         }
     }
 

@@ -114,7 +114,10 @@ impl Node {
                     Err(error) if is_reserved(&path) && is_damage(&error) => {
                         node.suspect_part(audience, &path)
                     }
-                    Err(error) if is_fleeting && error.kind() == io::ErrorKind::NotFound => {}
+                    Err(error)
+                        if is_fleeting
+                            && error.kind() == io::ErrorKind::NotFound
+                            && node.locate(&topic).is_none() => {}
                     Err(error) if is_lack_of_means(&error) => {
                         tracing::warn!("cannot load a value to serve it: {error}");
                     }
@@ -159,12 +162,13 @@ impl Node {
 
     /// What the node itself has bound: the parts of flows, and a comet's attestations.
     fn own_value(&mut self, audience: Audience, path: &Path) -> Option<Stored> {
-        let identity = &self.keys.identity;
         match audience {
             Audience::Ship(reader) => {
+                self.has_flows_of(reader).then_some(())?;
                 self.flow_value(reader, path).inspect(|_| self.note_spoken(reader, Protocol::Mesa))
             }
-            Audience::Public if identity.ship.rank() == Rank::Comet => {
+            Audience::Public if self.ship().rank() == Rank::Comet => {
+                let identity = &self.keys.identity;
                 let (reader, reader_life) = attestation::parse_path(path)?;
                 Some(Stored::Inline(
                     attestation::make(&identity.ring, identity.ship, reader, reader_life).jam(),

@@ -138,7 +138,21 @@ impl Node {
     /// `then` must either record the value and [keep](Self::keep) it, or [discard](Self::discard_stored) it.
     pub(crate) fn store_value(
         &mut self,
-        Intake { value, errand, .. }: Intake,
+        intake: Intake,
+        cipher: Option<Cipher>,
+        then: impl FnOnce(&mut Node, Result<Stored, Failure>) + Send + 'static,
+    ) {
+        if self.check_space().is_ok() {
+            return self.store_now(intake, cipher, then);
+        }
+        // Some may have been freed since the last look.
+        let database = self.records.database.clone();
+        self.work(move || database.tend(), |node, ()| node.store_now(intake, cipher, then));
+    }
+
+    fn store_now(
+        &mut self,
+        Intake { value, errand, is_filed, .. }: Intake,
         cipher: Option<Cipher>,
         then: impl FnOnce(&mut Node, Result<Stored, Failure>) + Send + 'static,
     ) {
@@ -150,14 +164,18 @@ impl Node {
             let stored = node.unless_cancelled(&wanted, stored);
             then(node, stored);
         };
+        let shape = move |jam| match jam {
+            Jam::Inline(jam) if is_filed => Jam::Large(JamSource::of_bytes(jam)),
+            jam => jam,
+        };
         match value {
-            Value::Jam(jam) => self.store_jam(None, jam, cipher, then),
+            Value::Jam(jam) => self.store_jam(None, shape(jam), cipher, then),
             Value::File { items, content } => {
                 let (disk, scratch) = (self.disk.clone(), self.scratch.clone());
                 self.work(
                     move || Jam::of_file(&*disk, &scratch, &items, content),
                     move |node, jam| match jam {
-                        Ok(jam) => node.store_jam(Some(errand), jam, cipher, then),
+                        Ok(jam) => node.store_jam(Some(errand), shape(jam), cipher, then),
                         Err(failure) => then(node, Err(failure)),
                     },
                 );

@@ -10,8 +10,8 @@ use zeroize::Zeroizing;
 use super::form::{Bounded, Cell, Form, Malformed, Name, Tag, atom_bytes, parse, parse_list};
 use super::frame::tagged;
 use super::{
-    Audience, Content, Download, Finding, FlowName, Notice, Peer, PeerFlow, PeerProtocol, Protocol,
-    Published, SaveForm, SnubList, Source, Space, Wait,
+    Audience, Content, Download, Finding, FlowName, Notice, OpenFlow, Peer, PeerFlow, PeerProtocol,
+    Protocol, Published, SaveForm, SnubList, Source, Space, Wait,
 };
 
 const MAX_LANES: usize = 8;
@@ -245,6 +245,18 @@ impl Form for Finding {
 
     fn from_noun(noun: &Noun) -> Result<Self, Malformed> {
         parse(noun).map(|(file, text, mended)| Self { file, text, mended })
+    }
+}
+
+impl Form for OpenFlow {
+    fn into_noun(self) -> Noun {
+        let Self { ship, bone, ours, name, queued, arrived, awaits } = self;
+        (ship, bone, ours, name, queued, arrived, awaits).into_noun()
+    }
+
+    fn from_noun(noun: &Noun) -> Result<Self, Malformed> {
+        let (ship, bone, ours, name, queued, arrived, Tag(awaits)) = parse(noun)?;
+        Ok(Self { ship, bone, ours, name, queued, arrived, awaits })
     }
 }
 

@@ -7,9 +7,9 @@ use mesa_wire::{Atom, Noun, Path, Ship};
 use zeroize::Zeroizing;
 
 use super::{
-    Audience, Case, Content, Download, Failure, Finding, FlowName, Folder, Notice, Peer, PeerFlow,
-    PeerProtocol, Place, Protocol, Published, Replica, Retention, SaveForm, SnubList, Source, Span,
-    Start, Wait, WireName,
+    Audience, Case, Content, Download, Failure, Finding, FlowName, Folder, Notice, OpenFlow, Peer,
+    PeerFlow, PeerProtocol, Place, Protocol, Published, Replica, Retention, SaveForm, SnubList,
+    Source, Span, Start, Wait, WireName,
 };
 
 /// A host's name for a request. Every reply that the request causes carries it.
@@ -108,6 +108,14 @@ pub enum Request {
     /// Closes a flow after its pleas: [`Reply::Okay`] once that is durable, then [`Reply::Done`]
     /// once the peer has agreed.
     Cork { flow: FlowName },
+    /// Ends a flow without its peer, which is not told. Its waiting pleas fail.
+    Abandon { flow: FlowName },
+    /// Asks for [`Reply::Flows`], with one ship or with all.
+    Flows { ship: Option<Ship> },
+    /// Sends a plea that any ship answers by itself. Answered by [`Reply::Done`].
+    Ping { ship: Ship },
+    /// Asks for [`Reply::Way`].
+    Way { ship: Ship },
     /// Offers to receive pleas, each as a [`Reply::Plea`] or a [`Reply::PleaFile`].
     Sink,
     /// Acks a plea, or nacks it with `[tag tang]`.
@@ -201,6 +209,10 @@ pub enum Reply {
     /// The peers whose protocol is known or pinned.
     Protocols(Vec<PeerProtocol>),
 
+    /// The open flows.
+    Flows(Vec<OpenFlow>),
+    /// What the node knows of the way to a ship, as a JSON object.
+    Way { json: String },
     /// A plea was acked, or nacked with `[tag tang]`.
     Done { error: Option<Noun> },
     /// A boon came on the flow.

@@ -209,6 +209,25 @@ pub struct PeerFlow {
     pub bone: u64,
 }
 
+/// A flow, as it stands.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OpenFlow {
+    /// The ship at its other end.
+    pub ship: Ship,
+    /// Its opener's number for it.
+    pub bone: u64,
+    /// Whether this ship opened it.
+    pub ours: bool,
+    /// The name that a host gave it, if a host opened it.
+    pub name: Option<Atom>,
+    /// Our messages that await their acks.
+    pub queued: u64,
+    /// The peer's that await a host, or are still coming.
+    pub arrived: u64,
+    /// A tag for what it is waiting for.
+    pub awaits: String,
+}
+
 /// Something that a host may want to act on.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]

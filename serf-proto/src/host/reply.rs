@@ -51,6 +51,8 @@ impl Reply {
             Self::Peers(peers) => tagged("peers", peers),
             Self::Protocols(peers) => tagged("protocols", peers),
 
+            Self::Flows(flows) => tagged("flows", flows),
+            Self::Way { json } => tagged("way", json),
             Self::Done { error } => tagged("done", error),
             Self::Boon { number, payload } => tagged("boon", (number, payload)),
             Self::BoonFile { number, file } => {
@@ -107,6 +109,8 @@ impl Reply {
             "peers" => Self::Peers(parse(body)?),
             "protocols" => Self::Protocols(parse(body)?),
 
+            "flows" => Self::Flows(parse(body)?),
+            "way" => Self::Way { json: parse(body)? },
             "done" => Self::Done { error: parse::<Option<Cell>>(body)?.map(|error| error.0) },
             "boon" => parse(body).map(|(number, payload)| Self::Boon { number, payload })?,
             "boon-file" => Self::BoonFile { number: parse(body)?, file: take_file(files)? },

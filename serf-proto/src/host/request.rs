@@ -107,6 +107,10 @@ impl Request {
             Self::Resume { flow } => tagged("resume", flow),
             Self::Took { flow, number } => tagged("took", (flow.ship, flow.name, number)),
             Self::Cork { flow } => tagged("cork", flow),
+            Self::Abandon { flow } => tagged("abandon", flow),
+            Self::Flows { ship } => tagged("flows", ship),
+            Self::Ping { ship } => tagged("ping", ship),
+            Self::Way { ship } => tagged("way", ship),
             Self::Sink => tagged("sink", ()),
             Self::Done { flow: PeerFlow { ship, rift, bone }, number, error } => {
                 tagged("done", (ship, rift, bone, number, error))
@@ -254,6 +258,10 @@ impl Request {
                 Self::Took { flow: FlowName { ship, name }, number }
             }
             "cork" => Self::Cork { flow: parse(body)? },
+            "abandon" => Self::Abandon { flow: parse(body)? },
+            "flows" => Self::Flows { ship: parse(body)? },
+            "ping" => Self::Ping { ship: parse(body)? },
+            "way" => Self::Way { ship: parse(body)? },
             "sink" => parse(body).map(|()| Self::Sink)?,
             "done" => {
                 let (ship, rift, bone, number, error): (_, _, _, _, Option<Cell>) = parse(body)?;

@@ -54,7 +54,7 @@ fn save(
             (id, _) if id != request => {}
             (_, Reply::Progress { total, .. }) if !is_sized => {
                 is_sized = true;
-                if target.alone_has_room(partial, total) {
+                if target.alone_has_room(partial, total)? {
                     forget(node, wanted.source, &partial.label())?;
                     node.perform(Request::Cancel { target: request })?;
                     return Ok(Outcome::Cramped);

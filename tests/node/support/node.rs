@@ -65,6 +65,11 @@ impl Launch {
         Self { identity: owned(&["--fake", &ship.to_string()]), ..Self::comet() }
     }
 
+    /// For a pier that exists.
+    pub(crate) fn with_any_identity(self) -> Self {
+        Self { identity: Vec::new(), ..self }
+    }
+
     pub(crate) fn listen(self, address: &str) -> Self {
         Self { listen: address.into(), ..self }
     }

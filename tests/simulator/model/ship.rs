@@ -101,6 +101,10 @@ impl Ship {
         }
     }
 
+    pub(crate) fn allow_keyholder(&mut self, bytes: usize) {
+        self.keyholder_heap.budget_bytes = bytes;
+    }
+
     pub(super) fn deliver(&mut self, now: Time, datagram: Datagram) {
         if let Some(driver) = &mut self.driver {
             driver.deliver(now, datagram);

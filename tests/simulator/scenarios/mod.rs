@@ -6,6 +6,7 @@ mod chaos;
 mod congestion;
 mod damage;
 mod disk_faults;
+mod liveness;
 mod lying_driver;
 mod paths;
 mod planted;

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::ops::Range;
 use std::rc::Rc;
+use std::time::Duration;
 
 use mesa_serf_proto::host::{Content, FlowName, Protocol, Reply, Request};
 use mesa_wire::{Noun, Ship};
@@ -13,6 +14,8 @@ use crate::model::{KIB, Session, Spec, Task, Violation, World, seconds};
 const ROOM: u64 = 256;
 /// More than the fragments that go before any is acked.
 const PLEA_BYTES: usize = 12 * KIB;
+/// A ship that has long been silent is sent one packet in four seconds.
+const A_TURN_EACH: Duration = seconds(5 * ROOM);
 
 /// The flows on which a plea was taken by the sink, acked, or nacked for having stalled.
 #[derive(Debug, Default)]
@@ -84,11 +87,8 @@ fn a_plea_that_gives_way_is_nacked_and_the_rest_arrive() {
     let [zod, nec] = [0, 1].map(|number| world.add_ship(Spec::fake(number)));
     world.start(zod, Sink(log.clone()));
     world.network.partition(zod, nec);
-    // A few at a time, so that none is held back or dropped.
-    for first in (0..ROOM).step_by(16) {
-        world.start(nec, Pleader(first..first + 16, log.clone()));
-        world.run_for(seconds(5)).unwrap();
-    }
+    world.start(nec, Pleader(0..ROOM, log.clone()));
+    world.run_for(A_TURN_EACH).unwrap();
     world.network.partition(nec, zod);
     world.run_for(seconds(601)).unwrap();
 
@@ -96,7 +96,7 @@ fn a_plea_that_gives_way_is_nacked_and_the_rest_arrive() {
     world.network.heal_partitions();
     world.network.partition(zod, nec);
     world.start(nec, Pleader(ROOM..ROOM + 1, log.clone()));
-    world.run_for(seconds(1)).unwrap();
+    world.run_for(A_TURN_EACH).unwrap();
     world.network.heal_partitions();
     world.finish_all(seconds(120)).unwrap();
 

@@ -43,6 +43,7 @@ pub(crate) struct Sink {
     opened: BTreeMap<u64, (PeerFlow, Sequence)>,
     /// The flow's name and plea's number that each `Done` on this connection is for.
     answers: Vec<(u64, u64)>,
+    ignores_others: bool,
 }
 
 /// The numbers that one direction has delivered. After a reconnect the node offers again those that
@@ -138,7 +139,12 @@ impl Task for Pleader {
 
 impl Sink {
     pub(crate) fn new(flows: Vec<Flow>) -> Self {
-        Self { flows, opened: BTreeMap::new(), answers: Vec::new() }
+        Self { flows, opened: BTreeMap::new(), answers: Vec::new(), ignores_others: false }
+    }
+
+    /// Leaves the pleas of other flows unanswered.
+    pub(crate) fn ignoring_others(self) -> Self {
+        Self { ignores_others: true, ..self }
     }
 
     fn take_plea(
@@ -150,7 +156,9 @@ impl Sink {
     ) -> Result<(), Violation> {
         let name = payload.as_cell().and_then(|(name, _)| name.as_atom()?.to_u64());
         let Some(flow) = self.flows.iter().find(|flow| Some(flow.name) == name) else {
-            return Check::OnceInOrder.fail(format!("plea {number} of {from:?} was never sent"));
+            return Check::OnceInOrder.require(self.ignores_others, || {
+                format!("plea {number} of {from:?} was never sent")
+            });
         };
         let (first, pleas) = self.opened.entry(flow.name).or_insert((from, Sequence::default()));
         pleas.take("plea", number, *first == from && *payload == flow.plea(number))?;

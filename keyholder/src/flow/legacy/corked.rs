@@ -1,4 +1,4 @@
-//! Flows that a peer corked in Ames, which has no word that the cork's ack arrived.
+//! Flows that a peer has corked, until it is known to have the ack. Ames never says so.
 //!
 //! Such a flow is forgotten at once. Only the number of its cork is kept, in case the ack was lost
 //! and the cork comes again in Mesa.
@@ -45,10 +45,15 @@ impl Node {
         self.flows.ames.corked.corks.get(&id).is_some_and(|cork| cork.number == number)
     }
 
-    pub(super) fn finish_peers_cork(&mut self, id: FlowId) {
+    pub(in crate::flow) fn finish_peers_cork(&mut self, id: FlowId) {
         let Some(number) = self.flows.table.get(&id).map(|flow| flow.ackable) else { return };
         self.delete_flow(id, None);
         self.close_bone(id.ship, id.bone);
+        self.remember_cork(id, number);
+    }
+
+    pub(in crate::flow) fn remember_cork(&mut self, id: FlowId, number: u64) {
+        self.forget_corks(id..=id);
         let Corked { corks, by_order } = &mut self.flows.ames.corked;
         let order = by_order.last_key_value().map_or(0, |(order, _)| order + 1);
         self.records.put(&id, &Cork { order, number });
@@ -59,7 +64,7 @@ impl Node {
         }
     }
 
-    pub(super) fn forget_corks(&mut self, ids: RangeInclusive<FlowId>) {
+    pub(in crate::flow) fn forget_corks(&mut self, ids: RangeInclusive<FlowId>) {
         let Corked { corks, by_order } = &mut self.flows.ames.corked;
         for (id, cork) in corks.extract_if(ids, |_, _| true) {
             by_order.remove(&cork.order);

@@ -7,6 +7,8 @@ mod agreement;
 mod corked;
 mod explain;
 mod hear;
+mod line;
+mod long;
 mod partial;
 mod push;
 mod switch;
@@ -35,6 +37,8 @@ pub(super) struct Ames {
     agreements: BTreeMap<Ship, Agreement>,
     doubts: BTreeMap<Ship, Doubt>,
     pushes: BTreeMap<Stream, Push>,
+    lines: BTreeMap<Ship, line::Line>,
+    long: long::LongPushes,
     partials: Partials,
     /// Messages that came in Ames, and whose acks do not exist yet.
     unanswered: BTreeSet<(FlowId, u64)>,
@@ -70,10 +74,10 @@ struct Fragment<'a> {
 }
 
 impl Ames {
-    pub(super) fn load(database: &Database) -> io::Result<Self> {
+    pub(super) fn load(database: &Database, now: std::time::Instant) -> io::Result<Self> {
         Ok(Self {
             agreements: database.all::<Agreement>()?.into_iter().collect(),
-            partials: Partials::load(database)?,
+            partials: Partials::load(database, now)?,
             explanations: database.all::<Explanations>()?.into_iter().collect(),
             corked: Corked::load(database)?,
             unanswered: database.all::<Unanswered>()?.into_iter().map(|(key, _)| key).collect(),
@@ -124,8 +128,11 @@ impl Node {
         Plaintext { bone, number, meaning }: Plaintext,
         origin: &Origin,
     ) -> Result<(), Refused> {
+        if !self.has_flows_of(ship) {
+            return Err(Refused::OverLimit);
+        }
         let stream = Stream::of(ship, bone);
-        match meaning {
+        let heard = match meaning {
             // Each fragment waits for a commit, so none is taken while commits are behind.
             Meaning::Fragment { .. }
                 if self.records.failure.is_some()
@@ -144,7 +151,8 @@ impl Node {
             }
             Meaning::FragmentAck { index } => self.hear_fragment_ack(stream, number, index, origin),
             Meaning::Ack { is_nack } => self.hear_ack(stream, number, is_nack, origin),
-        }
+        };
+        heard.inspect(|()| self.note_active(stream.id()))
     }
 
     /// Forgets what Ames holds for a flow that has ended.
@@ -155,14 +163,21 @@ impl Node {
         unanswered.collect::<Vec<_>>().into_iter().for_each(|(_, it)| self.forget_debt(id, it));
     }
 
-    /// Gives the answers and makes the offers that a stop cut short.
-    pub(super) fn resume_in_ames(&mut self) {
-        for (id, number) in self.flows.ames.unanswered.clone() {
-            if self.flows.table.get(&id).is_some_and(|flow| number <= flow.ackable) {
-                self.announce_ack_in_ames(id, number);
-            }
+    /// Gives the answers that a stop cut short.
+    pub(super) fn resume_in_ames(&mut self, id: FlowId) {
+        let ackable = self.flows.table.get(&id).map_or(0, |flow| flow.ackable);
+        let due =
+            Vec::from_iter(self.flows.ames.unanswered.range((id, 0)..=(id, ackable)).copied());
+        due.into_iter().for_each(|(_, number)| self.announce_ack_in_ames(id, number));
+    }
+
+    /// Stops what Ames is doing for a flow, and keeps all that it would need to go on.
+    pub(super) fn pause_in_ames(&mut self, id: FlowId) {
+        self.flows.ames.pushes.remove(&Stream::Explanations(id));
+        let next = self.flows.table.get(&id).map_or(0, |flow| flow.record.heard) + 1;
+        if let Some(partial) = self.flows.ames.partials.whole((id, next)) {
+            partial.is_assembling = false;
         }
-        self.resume_switches();
     }
 
     /// After a breach, of one ship or of ours, nothing that was agreed or half heard stands.

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Fragment;
 use crate::error::damaged;
-use crate::flow::budget::Share;
+use crate::flow::budget::{Class, PATIENCE, Ration};
 use crate::flow::{FlowId, Opener};
 use crate::legacy::{Bytes, Pump, Refused};
 use crate::node::Node;
@@ -24,14 +24,13 @@ pub(super) const MAX_FRAGMENTS: u64 = MAX_MESSAGE_BYTES / FRAGMENT_BYTES as u64;
 
 /// What may be half received from one ship, and from all of its class. A message counts for all
 /// that it claims.
-const ONE_SHIP: Usage = Usage { messages: ONE_SHIP_MESSAGES, bytes: ONE_SHIP_BYTES };
-const ONE_CLASS: Usage = Usage { messages: ONE_CLASS_MESSAGES, bytes: ONE_CLASS_BYTES };
 const ONE_SHIP_MESSAGES: u64 = 256;
 const ONE_SHIP_BYTES: u64 = 256 << 20;
 const ONE_CLASS_MESSAGES: u64 = 4096;
 const ONE_CLASS_BYTES: u64 = 2 << 30;
 
-/// When there is no room, a plea that has made no progress for this long is nacked to make some.
+/// When a ship has no room, a plea of its own that has made no progress for this long is nacked to
+/// make some. Another ship waits for less.
 const STALLED_AFTER: Duration = Duration::from_secs(600);
 
 type Key = (FlowId, u64);
@@ -39,7 +38,9 @@ type Key = (FlowId, u64);
 #[derive(Default)]
 pub(super) struct Partials {
     table: BTreeMap<Key, Partial>,
-    usage: BTreeMap<Share, Usage>,
+    ships: BTreeMap<Ship, Usage>,
+    /// Messages, and the bytes that they claim.
+    classes: BTreeMap<Class, [Ration<Ship>; 2]>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -81,10 +82,10 @@ impl Partial {
 }
 
 impl Partials {
-    pub(super) fn load(database: &Database) -> io::Result<Self> {
+    pub(super) fn load(database: &Database, now: Instant) -> io::Result<Self> {
         let mut partials = Self::default();
         for (key, partial) in database.all::<Partial>()? {
-            partials.insert(key, partial);
+            partials.insert(now, key, partial);
         }
         Ok(partials)
     }
@@ -98,22 +99,30 @@ impl Partials {
         self.table.get_mut(&key).filter(|partial| partial.gapless == partial.count)
     }
 
-    fn insert(&mut self, key: Key, partial: Partial) {
-        for share in Share::of(key.0.ship) {
-            let usage = self.usage.entry(share).or_default();
-            (usage.messages, usage.bytes) = (usage.messages + 1, usage.bytes + partial.max_bytes());
-        }
+    fn insert(&mut self, now: Instant, key: Key, partial: Partial) {
+        let (ship, bytes) = (key.0.ship, partial.max_bytes());
+        let usage = self.ships.entry(ship).or_default();
+        (usage.messages, usage.bytes) = (usage.messages + 1, usage.bytes + bytes);
+        let class = || [ONE_CLASS_MESSAGES, ONE_CLASS_BYTES].map(Ration::new);
+        let rations = self.classes.entry(Class::of(ship)).or_insert_with(class);
+        rations
+            .iter_mut()
+            .zip([1, bytes])
+            .for_each(|(ration, amount)| ration.add(now, ship, amount));
         self.table.insert(key, partial);
     }
 
     /// Messages that are not next on their flows get half, so that they cannot shut out those that
     /// are.
-    fn has_room(&self, share: Share, count: u64, is_next: bool) -> bool {
-        let limit = if matches!(share, Share::Ship(_)) { ONE_SHIP } else { ONE_CLASS };
-        let usage = self.usage.get(&share).copied().unwrap_or_default();
+    fn ship_has_room(&self, ship: Ship, bytes: u64, is_next: bool) -> bool {
+        let usage = self.ships.get(&ship).copied().unwrap_or_default();
         let parts = if is_next { 1 } else { 2 };
-        usage.messages < limit.messages / parts
-            && usage.bytes + count * FRAGMENT_BYTES as u64 <= limit.bytes / parts
+        usage.messages < ONE_SHIP_MESSAGES / parts && usage.bytes + bytes <= ONE_SHIP_BYTES / parts
+    }
+
+    fn class_has_room(&self, now: Instant, ship: Ship, bytes: u64) -> bool {
+        let rations = self.classes.get(&Class::of(ship)).into_iter().flatten();
+        rations.zip([1, bytes]).all(|(ration, amount)| ration.admits(now, ship, amount))
     }
 }
 
@@ -134,7 +143,7 @@ impl Node {
             self.make_room(id.ship, count, is_next)?;
             let (early, progress_at) = (BTreeSet::new(), None);
             let partial = Partial { count, gapless: 0, early, progress_at, is_assembling: false };
-            self.flows.ames.partials.insert(key, partial);
+            self.flows.ames.partials.insert(self.now, key, partial);
         }
         let partial = self.flows.ames.partials.table.get_mut(&key);
         let partial = partial.filter(|partial| partial.count == count).ok_or(Refused::Malformed)?;
@@ -151,49 +160,54 @@ impl Node {
     }
 
     pub(super) fn drop_partials(&mut self, keys: RangeInclusive<Key>) {
-        let Partials { table, usage } = &mut self.flows.ames.partials;
+        let Partials { table, ships, classes } = &mut self.flows.ames.partials;
         for (key, partial) in table.extract_if(keys, |_, _| true) {
             self.records.remove::<Partial>(&key);
             for index in (0..partial.gapless).chain(partial.early.iter().copied()) {
                 self.records.remove::<Piece>(&(key, index));
             }
-            for share in Share::of(key.0.ship) {
-                if let Some(Usage { messages: messages @ 2.., bytes }) = usage.remove(&share) {
-                    let bytes = bytes - partial.max_bytes();
-                    usage.insert(share, Usage { messages: messages - 1, bytes });
-                }
+            let (ship, claimed) = (key.0.ship, partial.max_bytes());
+            if let Some(Usage { messages: messages @ 2.., bytes }) = ships.remove(&ship) {
+                ships.insert(ship, Usage { messages: messages - 1, bytes: bytes - claimed });
             }
+            let rations = classes.get_mut(&Class::of(ship)).into_iter().flatten();
+            rations
+                .zip([1, claimed])
+                .for_each(|(ration, amount)| ration.remove(self.now, ship, amount));
         }
     }
 
     fn make_room(&mut self, ship: Ship, count: u64, is_next: bool) -> Result<(), Refused> {
-        for share in Share::of(ship) {
-            while !self.flows.ames.partials.has_room(share, count, is_next) {
-                let stalled = if is_next { self.find_stalled(share) } else { None };
-                let key @ (id, _) = stalled.ok_or(Refused::OverLimit)?;
-                self.open_peers_flow(id).map_err(|_| Refused::OverLimit)?;
-                // One commit does both. The sender hears of it when it repeats its last fragment.
-                self.drop_partials(key..=key);
-                self.refuse(
-                    id,
-                    "stalled",
-                    "the plea stalled and its room was needed; send it again",
-                );
-            }
+        let bytes = count * FRAGMENT_BYTES as u64;
+        loop {
+            let partials = &self.flows.ames.partials;
+            let stalled = match partials.ship_has_room(ship, bytes, is_next) {
+                true if partials.class_has_room(self.now, ship, bytes) => return Ok(()),
+                _ if !is_next => None,
+                true => self.find_stalled(
+                    |other| Class::of(other) == Class::of(ship) && other != ship,
+                    PATIENCE,
+                ),
+                false => self.find_stalled(|other| other == ship, STALLED_AFTER),
+            };
+            let key @ (id, _) = stalled.ok_or(Refused::OverLimit)?;
+            self.open_peers_flow(id).map_err(|_| Refused::OverLimit)?;
+            // One commit does both. The sender hears of it when it repeats its last fragment.
+            self.drop_partials(key..=key);
+            self.refuse(id, "stalled", "the plea stalled and its room was needed; send it again");
         }
-        Ok(())
     }
 
     /// A message that may give way. Its sender will never repeat what was acked, so it must be one
     /// that can be nacked now: a plea that is next on its flow.
-    fn find_stalled(&mut self, share: Share) -> Option<Key> {
+    fn find_stalled(&mut self, may_give: impl Fn(Ship) -> bool, after: Duration) -> Option<Key> {
         let now = self.now;
         let partials = self.flows.ames.partials.table.iter_mut();
-        let partials = partials.filter(|(key, _)| Share::of(key.0.ship).contains(&share));
-        let stalled = partials.filter_map(|(&key, partial)| {
-            let idle = now - *partial.progress_at.get_or_insert(now);
-            (idle >= STALLED_AFTER && partial.gapless < partial.count).then_some(key)
-        });
+        let stalled =
+            partials.filter(|(key, _)| may_give(key.0.ship)).filter_map(|(&key, partial)| {
+                let idle = now - *partial.progress_at.get_or_insert(now);
+                (idle >= after && partial.gapless < partial.count).then_some(key)
+            });
         stalled.collect::<Vec<_>>().into_iter().find(|&key| self.can_nack(key))
     }
 

@@ -11,26 +11,21 @@ use mesa_wire::{Atom, Noun};
 
 use super::Stream;
 use super::partial::MAX_MESSAGE_BYTES;
-use crate::disk::Disk;
 
 use crate::flow::{FlowId, Opener, Sending, message};
-use crate::legacy::{Bytes, Pump, Refused, Unshaped, scratch_file};
-use crate::node::{Node, Turn};
+use crate::legacy::{Bytes, Pump, Refused};
+use crate::node::Node;
 use crate::store::Stored;
 
 /// A long message is read from its file in runs of this many fragments.
 const RUN_FRAGMENTS: u64 = 256;
-const RUN_BYTES: u64 = RUN_FRAGMENTS * FRAGMENT_BYTES as u64;
+pub(super) const RUN_BYTES: u64 = RUN_FRAGMENTS * FRAGMENT_BYTES as u64;
 
-/// Messages in files that may be under way, to one ship and to all. Each holds under 1 MiB.
-const MAX_LONG_TO_ONE_SHIP: usize = 8;
-const MAX_LONG: usize = 32;
-/// Those to silent ships count only toward this, so that they do not hold up the rest.
-const MAX_LONG_WITH_SILENT: usize = 128;
-
-/// How long a message waits when it has no room, no keys, or no probe to spare.
+/// How long a message waits for keys.
 const HELD_BACK: Duration = Duration::from_secs(2);
 
+/// A patient message stops once its ship has answered nothing for this long.
+const ABSENCE: Duration = Duration::from_secs(120);
 /// After this many timeouts in a row, the peer is doubted to be up.
 const TIMEOUTS_OF_SILENCE: u32 = 2;
 /// After this many, it may have lost what it acked, and a message starts again: one that fits
@@ -38,13 +33,13 @@ const TIMEOUTS_OF_SILENCE: u32 = 2;
 const TIMEOUTS_OF_A_RESTART: [u32; 2] = [8, 128];
 
 pub(super) struct Push {
-    serial: u64,
+    pub(super) serial: u64,
     number: u64,
-    pump: Pump,
-    runs: BTreeMap<u64, Vec<u8>>,
+    pub(super) pump: Pump,
+    pub(super) runs: BTreeMap<u64, Vec<u8>>,
     /// Where the runs come from, if the message is in a file.
-    source: Option<Bytes>,
-    is_long: bool,
+    pub(super) source: Option<Bytes>,
+    is_in_line: bool,
     is_loading: bool,
     /// Whether its nack has come. It is repeated all the same, until the explanation does.
     is_nacked: bool,
@@ -110,6 +105,7 @@ impl Node {
         }
         self.note_news(stream.id().ship, origin);
         self.note_answered(stream.id().ship, Protocol::Legacy);
+        self.flows.ames.long.note_answered(self.now, stream.id().ship);
         self.pump(stream);
         Ok(())
     }
@@ -154,7 +150,7 @@ impl Node {
             pump: Pump::new(self.now, 0, self.contact(stream.id().ship).round_trip),
             runs: BTreeMap::new(),
             source: None,
-            is_long: false,
+            is_in_line: false,
             is_loading: false,
             is_nacked: false,
             timer_at: None,
@@ -163,56 +159,37 @@ impl Node {
         serial
     }
 
-    fn find_push(&mut self, stream: Stream, serial: u64) -> Option<&mut Push> {
+    pub(super) fn find_push(&mut self, stream: Stream, serial: u64) -> Option<&mut Push> {
         self.flows.ames.pushes.get_mut(&stream).filter(|push| push.serial == serial)
     }
 
-    fn prepare_long(&mut self, id: FlowId, serial: u64) {
-        let (stream, pushes) = (Stream::Messages(id), &self.flows.ames.pushes);
-        let long = || pushes.iter().filter(|(_, push)| push.is_long).map(|(it, _)| it.id().ship);
-        let is_moving = |push: &&Push| push.is_long && push.pump.timeouts < TIMEOUTS_OF_SILENCE;
-        let has_room = pushes.values().filter(is_moving).count() < MAX_LONG
-            && long().count() < MAX_LONG_WITH_SILENT
-            && long().filter(|&ship| ship == id.ship).count() < MAX_LONG_TO_ONE_SHIP;
-        let queued = self.flows.table.get(&id).and_then(|flow| flow.queue.front());
-        let stored = queued.map(|queued| queued.message.clone());
-        let (Some(push), Some(stored)) = (self.find_push(stream, serial), stored) else { return };
-        push.is_long = has_room;
-        if !has_room {
-            return self.after(HELD_BACK, move |node| node.prepare_long(id, serial));
+    /// A push has come to the front of its ship's line.
+    pub(super) fn leave_line(&mut self, stream: Stream, serial: u64) {
+        if let Some(push) = self.find_push(stream, serial) {
+            push.is_in_line = false;
+            self.pump(stream);
         }
-        let disk = self.disk.clone();
-        let prepared = move |node: &mut Node, source: Result<Bytes, Unshaped>| {
-            node.end_turn(&Turn::Reshaping);
-            let Some(push) = node.find_push(stream, serial) else { return };
-            push.is_long = source.is_ok();
-            match source {
-                Ok(source) => {
-                    push.pump.count = source.length.div_ceil(FRAGMENT_BYTES as u64);
-                    push.source = Some(source);
-                    node.pump(stream);
-                }
-                Err(Unshaped::Disk(error)) => {
-                    tracing::error!("cannot send a message to {}: {error}", id.ship);
-                    node.suspect_next(id);
-                    node.after(HELD_BACK, move |node| node.prepare_long(id, serial));
-                }
-                Err(cause) => tracing::error!("a message to {} needs Mesa: {cause}", id.ship),
-            }
-        };
-        self.in_turn(Turn::Reshaping, move |node| {
-            node.work(move || open_long(&*disk, id, &stored, serial), prepared)
-        });
     }
 
     /// Sends what the window allows, and sets the timer.
-    fn pump(&mut self, stream: Stream) {
+    pub(super) fn pump(&mut self, stream: Stream) {
         let Some(push) = self.flows.ames.pushes.get(&stream) else { return };
         let (ship, is_retry) = (stream.id().ship, push.pump.timeouts > 0);
         let has_run = |index| push.runs.contains_key(&(index / RUN_FRAGMENTS));
         let is_probe = push.pump.is_probing() && push.pump.due().is_some_and(has_run);
-        if is_probe && !self.may_probe(ship, is_retry) {
-            return self.watch_push(stream, self.now + HELD_BACK);
+        if is_probe && push.is_in_line {
+            return;
+        }
+        let waiter = (stream, push.serial);
+        let sleeps =
+            is_probe && self.is_patient(stream.id()) && self.unanswered_for(ship) >= ABSENCE;
+        if sleeps || is_probe && !self.may_probe(ship, is_retry) {
+            self.flows.ames.pushes.entry(stream).and_modify(|push| push.is_in_line = true);
+            return if sleeps {
+                self.sleep_in_line(waiter)
+            } else {
+                self.join_line(waiter, is_retry)
+            };
         }
         let way = self.way_to(ship, &[], is_retry);
         if self.keys.peer(ship).is_none() {
@@ -250,6 +227,8 @@ impl Node {
             let Some(push) = node.find_push(stream, serial) else { return };
             push.is_loading = false;
             match bytes {
+                // It may have given its memory back meanwhile.
+                Ok(_) if push.source.is_none() => {}
                 Ok(bytes) => {
                     push.runs.insert(run, bytes);
                     node.pump(stream);
@@ -297,17 +276,6 @@ impl Push {
 }
 
 /// What Ames carries of one of our messages.
-fn unwrap(id: FlowId, message: &Noun) -> Option<Noun> {
+pub(super) fn unwrap(id: FlowId, message: &Noun) -> Option<Noun> {
     message::parse(message, if id.opener == Opener::Us { "plea" } else { "boon" }).cloned()
-}
-
-fn open_long(disk: &dyn Disk, id: FlowId, stored: &Stored, serial: u64) -> Result<Bytes, Unshaped> {
-    let jam = Bytes::new(stored.jam_bytes(), stored.jam_reader(disk)?);
-    let body = jam.reshape(|message| unwrap(id, message))?;
-    if !body.is_held || body.length <= RUN_BYTES {
-        return Ok(body);
-    }
-    let file = scratch_file(disk, serial)?;
-    body.write_to(&*file)?;
-    Ok(Bytes::of_file(file, body.length))
 }

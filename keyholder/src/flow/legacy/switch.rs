@@ -107,7 +107,7 @@ impl Node {
     }
 
     /// Makes the offers that a stop cut short.
-    pub(super) fn resume_switches(&mut self) {
+    pub(in crate::flow) fn resume_switches(&mut self) {
         for ship in self.flows.ames.agreements.keys().copied().collect::<Vec<_>>() {
             self.offer_switch_soon(ship);
         }
@@ -121,12 +121,16 @@ impl Node {
 
     /// Asks a peer to move to the protocol that we want, unless it is there or is being asked.
     pub(super) fn offer_switch(&mut self, ship: Ship) {
-        let Some(switch) = self.wanted_switch(ship) else { return };
+        // A ship that is away is not worth a recall.
+        let Some(switch) = self.wanted_switch(ship).filter(|_| !self.flows.may_be_away(ship))
+        else {
+            return;
+        };
         let mut flows = self.flows.table.range(FlowId::range(Some(ship)));
         let is_offer = |queued: &Queued| Switch::real(&queued.message).is_some();
         if flows
             .any(|(id, flow)| id.opener == Opener::Us && flow.queue.front().is_some_and(is_offer))
-            || !self.flows.has_room_for_flow(ship, Opener::Us)
+            || !self.flows.has_room_for_own_flow(self.now, ship)
         {
             return self.after(4 * OFFER_DELAY, move |node| node.offer_switch(ship));
         }

@@ -121,7 +121,7 @@ fn a_lack_of_descriptors_only_delays_a_plea() {
 #[test]
 fn a_stalled_plea_whose_flow_cannot_be_opened_is_passed_over() {
     let mut rig = Rig::with_no_room();
-    for bone in (4..).step_by(4).take(MAX_FLOWS_WITH_ONE_SHIP) {
+    for bone in (4..).step_by(4).take(MAX_FLOWS_WITH_ONE_SHIP as usize) {
         let id = FlowId { ship: PEER, opener: Opener::Them, bone };
         assert!(rig.node.open_peers_flow(id).is_ok());
     }

@@ -11,7 +11,7 @@ use super::path::Part;
 use crate::error::disk_failure;
 use crate::flow::incoming::{Beginning, Standing};
 use crate::flow::records::Arrived;
-use crate::flow::{Flow, FlowId, FlowRef, Opener, budget, inbox};
+use crate::flow::{Flow, FlowId, FlowRef, Opener, budget, inbox, message};
 use crate::keys::Inbound;
 use crate::node::{Dropped, Node};
 use crate::pier::hash_file;
@@ -34,6 +34,16 @@ impl Node {
     ) -> Result<(), Dropped> {
         let (id, number, inbound) = self.check_names(ack, payload, origin)?;
         let beginning = authenticate(&inbound, head, origin).ok_or(Dropped::PokeForged)?;
+        if !self.has_flows_of(id.ship) {
+            return Err(Dropped::PokeOverLimit);
+        }
+        // Only the latest corks are kept, but any may be repeated.
+        if matches!(&beginning, Beginning::Whole(jam) if self.is_closed(id) && *jam == message::cork())
+            && id.opener == Opener::Them
+            && !self.was_cork(id, number)
+        {
+            self.remember_cork(id, number);
+        }
         let mut standing = self.standing(id, number);
         // Filler takes the place of a long message that its sender has lost.
         let arrived = self.flows.table.get(&id).and_then(|flow| flow.arrived.get(&number));
@@ -49,6 +59,7 @@ impl Node {
         // Anyone can replay a poke from anywhere, so one that is answered already teaches nothing.
         if !matches!(standing, Standing::Answered { .. }) {
             self.note_heard(id.ship);
+            self.note_active(id);
             self.note_spoken(id.ship, Protocol::Mesa);
             if !origin.relayed {
                 self.learn_lane(id.ship, origin.lane);
@@ -152,8 +163,9 @@ impl Node {
                 && matches!(found.arrived.get(&number), Some(Arrived::Pulling { .. }))
         };
         if self.flows.find(flow).filter(is_due).is_some() && !self.assemble(flow.id) {
-            let read =
-                self.start_read(plan, move |node, fetched| node.end_pull(flow, number, fetched));
+            let read = self.start_read(plan.patient(true), move |node, fetched| {
+                node.end_pull(flow, number, fetched)
+            });
             self.flows.table.entry(flow.id).and_modify(|found| found.pulling = read.ok());
         }
     }

@@ -20,6 +20,8 @@ use crate::store::{Message, Stored};
 /// How long to wait before trying again a message that could not be read from the disk.
 const DISK_RETRY: Duration = Duration::from_secs(5);
 
+const GONE_PATIENCE: Duration = Duration::from_secs(2);
+
 impl Node {
     /// The cipher of the message that a flow will queue next, so that a large one is written once.
     pub(in crate::flow) fn cipher_of_next(&mut self, id: FlowId) -> Option<Cipher> {
@@ -37,7 +39,7 @@ impl Node {
         let (reference, number) = (FlowRef { id, epoch: flow.epoch }, flow.record.acked + 1);
         if id.opener == Opener::Them && flow.record.is_closing && flow.ackable == flow.record.heard
         {
-            return self.await_gone(reference);
+            return self.await_gone(id);
         }
         let Some(Queued { message, .. }) =
             flow.queue.front().filter(|_| number <= flow.sendable).cloned()
@@ -164,12 +166,13 @@ impl Node {
         });
     }
 
-    fn await_gone(&mut self, flow: FlowRef) {
-        let plan = Plan::to_memory(self.peers_part(flow.id, Part::Gone), LEAF_BYTES as u64);
-        self.read_part(flow, plan, move |node, _| {
-            node.delete_flow(flow.id, None);
-            node.close_bone(flow.id.ship, flow.id.bone);
-        });
+    /// Ends a flow whose cork is acked. Its opener may be gone by now, so word that it has the ack is
+    /// awaited only for a moment.
+    fn await_gone(&mut self, id: FlowId) {
+        self.finish_peers_cork(id);
+        let plan = Plan::to_memory(self.peers_part(id, Part::Gone), LEAF_BYTES as u64);
+        let read = self.start_read(plan, move |node, _| node.forget_corks(id..=id));
+        self.after(GONE_PATIENCE, move |node| read.into_iter().for_each(|it| node.cancel_read(it)));
     }
 
     fn read_part(
@@ -178,7 +181,7 @@ impl Node {
         plan: Plan,
         then: impl FnOnce(&mut Node, Result<Fetched, Failure>) + Send + 'static,
     ) {
-        let read = self.start_read(plan, move |node, fetched| {
+        let read = self.start_read(plan.patient(self.is_patient(flow.id)), move |node, fetched| {
             if node.set_sending(flow, Sending::Idle) {
                 then(node, fetched);
             }

@@ -57,6 +57,10 @@ impl DiskFile for Body {
     fn sync(&self) -> io::Result<()> {
         self.0.sync()
     }
+
+    fn forget_cache(&self) -> io::Result<()> {
+        self.0.forget_cache()
+    }
 }
 
 impl Node {

@@ -1,0 +1,212 @@
+//! Leaving a ship's flows on disk when their room is needed, and recalling them when it returns.
+//!
+//! Nothing is forgotten, so nothing is delivered twice however long a ship is gone.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+
+use mesa_arena::Claim;
+use mesa_wire::{Rank, Ship};
+use serde::{Deserialize, Serialize};
+
+use super::bones::Bones;
+use super::budget::Class;
+use super::records::{Loaded, Scope};
+use super::{FlowId, Flows, Opener, inbox};
+use crate::node::{Continuation, Node};
+use crate::records::{Kind, Record};
+
+/// Comets whose closed bones are in memory.
+const MAX_RESIDENT_COMETS: usize = 65_536;
+/// Ships that are being recalled at once for their packets. Others' are dropped, and come again.
+const MAX_RECALLS: usize = 256;
+const FILTER_WORDS: usize = 1 << 17;
+
+/// Says that a ship's own flows are on disk only, as of these rifts: ours, and then its.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Away([u32; 2]);
+
+impl Record for Away {
+    const KIND: Kind = Kind::Away;
+    type Key = Ship;
+}
+
+#[derive(Default)]
+pub(super) struct Absences {
+    /// A Bloom filter of the ships that have been away, so that others cost no look at the disk.
+    filter: Vec<u64>,
+    recalls: BTreeMap<Ship, Vec<Continuation>>,
+    /// The comets whose bones are in memory, from the longest there.
+    pub(super) comets: VecDeque<Ship>,
+}
+
+impl Absences {
+    pub(super) fn note(&mut self, ship: Ship) {
+        self.filter.resize(FILTER_WORDS, 0);
+        let (word, bits) = filter_bits(ship);
+        self.filter[word] |= bits;
+    }
+
+    fn may_hold(&self, ship: Ship) -> bool {
+        !self.filter.is_empty() && {
+            let (word, bits) = filter_bits(ship);
+            self.filter[word] & bits == bits
+        }
+    }
+}
+
+impl Flows {
+    pub(super) fn may_be_away(&self, ship: Ship) -> bool {
+        !self.bones.get(&ship).is_some_and(|bones| bones.is_recalled)
+            && self.absences.may_hold(ship)
+    }
+
+    /// Whether it is, or at least has nothing in memory that would have to go.
+    fn is_away(&self, ship: Ship) -> bool {
+        self.may_be_away(ship) && self.served[Class::of(ship) as usize].held(ship) == 0
+    }
+
+    /// The ship's bones, which must not be away.
+    pub(super) fn bones_of(&mut self, ship: Ship) -> &mut Bones {
+        self.bones.entry(ship).or_insert_with(|| {
+            self.absences.comets.extend((ship.rank() == Rank::Comet).then_some(ship));
+            Bones::default()
+        })
+    }
+
+    pub(super) fn has_own_flows(&self, ship: Ship) -> bool {
+        self.own.held(ship) > 0
+    }
+}
+
+impl Node {
+    /// Whether a ship's flows are in memory. If not, they will be when its packet comes again.
+    pub(crate) fn has_flows_of(&mut self, ship: Ship) -> bool {
+        let may_be_away = self.flows.may_be_away(ship);
+        let recalls = &self.flows.absences.recalls;
+        if may_be_away && recalls.len() < MAX_RECALLS && !recalls.contains_key(&ship) {
+            self.with_flows_of(ship, |_| {});
+        }
+        !may_be_away
+    }
+
+    /// Runs `then` once a ship's flows are in memory, which they nearly always are.
+    pub(crate) fn with_flows_of(
+        &mut self,
+        ship: Ship,
+        then: impl FnOnce(&mut Node) + Send + 'static,
+    ) {
+        if !self.flows.may_be_away(ship) {
+            return then(self);
+        }
+        let waiting = self.flows.absences.recalls.entry(ship).or_default();
+        waiting.push(Box::new(then));
+        if waiting.len() == 1 {
+            self.when_durable(move |node| node.recall(ship));
+        }
+    }
+
+    /// Finds room for one more flow of this ship's, and returns whether there is some.
+    pub(super) fn make_room_for_flow(&mut self, ship: Ship) -> bool {
+        self.flows.bones_of(ship);
+        self.send_comets_away(ship);
+        loop {
+            match self.flows.served[Class::of(ship) as usize].claim(self.now, ship, 1) {
+                Claim::Granted => return true,
+                Claim::TakeFrom(other) => self.send_away(other),
+                Claim::Wait => return false,
+            }
+        }
+    }
+
+    fn send_comets_away(&mut self, spared: Ship) {
+        // Two for each that comes, since one with flows of ours has to stay.
+        for _ in 0..2 {
+            let comets = &mut self.flows.absences.comets;
+            let is_over = comets.len() > MAX_RESIDENT_COMETS;
+            let Some(oldest) = comets.pop_front_if(|_| is_over) else { return };
+            if oldest == spared || self.flows.has_own_flows(oldest) {
+                self.flows.absences.comets.push_back(oldest);
+            } else {
+                self.send_away(oldest);
+                self.flows.bones.remove(&oldest);
+            }
+        }
+    }
+
+    fn send_away(&mut self, ship: Ship) {
+        // Its rifts are those of when it first went, and a recall that is under way stays true.
+        if self.flows.is_away(ship) {
+            return;
+        }
+        for id in self.flows.ids(Some(ship)).into_iter().filter(|id| id.opener == Opener::Them) {
+            self.unload_flow(id);
+        }
+        self.records.put(&ship, &Away(self.rifts_with(ship)));
+        self.flows.absences.note(ship);
+        self.flows.bones.entry(ship).and_modify(|bones| bones.is_recalled = false);
+    }
+
+    fn unload_flow(&mut self, id: FlowId) {
+        self.end_probe(id);
+        self.stop_sending(id);
+        self.pause_in_ames(id);
+        let Some(flow) = self.flows.remove(id) else { return };
+        flow.pulling.into_iter().for_each(|read| self.cancel_read(read));
+        flow.queue.iter().for_each(|queued| self.flows.queued.remove(id.ship, queued));
+        flow.arrived.values().for_each(|arrived| self.flows.inbox.remove(self.now, id, arrived));
+    }
+
+    fn recall(&mut self, ship: Ship) {
+        let database = self.records.database.clone();
+        let read = move || {
+            let bones = database.get::<Bones>(&ship)?;
+            let Some(away) = database.get::<Away>(&ship)? else { return Ok((bones, None)) };
+            Ok((bones, Some((away, Loaded::read(&database, &Scope::ServedFor(ship))?))))
+        };
+        self.work(read, move |node, found: io::Result<_>| {
+            let (bones, away) = match found {
+                Ok(found) => found,
+                Err(error) => {
+                    tracing::error!("cannot read the flows of {ship}: {error}");
+                    return node.after(inbox::DISK_RETRY, move |node| node.recall(ship));
+                }
+            };
+            let stored = bones.filter(|_| !node.flows.bones.contains_key(&ship));
+            let bones = node.flows.bones_of(ship);
+            *bones = Bones { is_recalled: true, ..stored.unwrap_or_else(|| std::mem::take(bones)) };
+            if let Some((Away(rifts), loaded)) = away {
+                node.take_back(ship, loaded, rifts);
+            }
+            for then in node.flows.absences.recalls.remove(&ship).unwrap_or_default() {
+                node.with_flows_of(ship, then);
+            }
+        });
+    }
+
+    fn take_back(&mut self, ship: Ship, loaded: Loaded, rifts: [u32; 2]) {
+        self.records.remove::<Away>(&ship);
+        let ids = self.flows.absorb(self.now, loaded);
+        if rifts != self.rifts_with(ship) {
+            ids.into_iter().for_each(|id| self.delete_flow(id, None));
+            return self.reopen_bones(Some(ship));
+        }
+        self.resume_flows_among(ids.clone());
+        ids.into_iter().for_each(|id| self.offer(id));
+        // It may now have more than its share, which the next newcomer takes from it.
+        self.make_room_for_flow(ship);
+    }
+
+    fn rifts_with(&self, ship: Ship) -> [u32; 2] {
+        [self.keys.identity.rift, self.keys.rift(ship)]
+    }
+}
+
+fn filter_bits(ship: Ship) -> (usize, u64) {
+    let hash = blake3::hash(&ship.number().to_le_bytes());
+    let [a, b, c, first, second, ..] = *hash.as_bytes();
+    (
+        u32::from_le_bytes([a, b, c, 0]) as usize % FILTER_WORDS,
+        1 << (first % 64) | 1 << (second % 64),
+    )
+}
