@@ -16,6 +16,7 @@ mod example_host;
 mod flow_ends;
 mod flows;
 mod forgery;
+mod guides;
 mod hoarding;
 mod hosts;
 mod identity;
