@@ -1,22 +1,12 @@
 //! The `mesa` command: it runs a node, and is an ordinary host to one that is running.
 
-mod args;
-mod folders;
-mod input;
-mod interrupt;
-mod logging;
-mod node;
-mod noun_json;
-mod output;
-mod partial;
-mod payload;
+mod files;
+mod host;
+mod nouns;
 mod pier;
-mod progress;
-mod roller;
 mod sandbox;
-mod settings;
 mod supervisor;
-mod tang;
+mod terminal;
 mod verbs;
 
 use std::env;
@@ -27,6 +17,9 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
+
+use crate::supervisor::settings;
+use crate::terminal::{interrupt, logging, output};
 
 const USAGE_EXIT_CODE: u8 = 2;
 

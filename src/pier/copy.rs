@@ -10,8 +10,9 @@ use mesa_keyholder::{StoppedPier, pier_disk};
 use mesa_serf_proto::host::{Finding, Request};
 
 use super::{Access, LOCK_NAME, Stopped, entropy, explain, try_lock};
-use crate::progress::Progress;
-use crate::{interrupt, partial};
+use crate::files::partial;
+use crate::terminal::interrupt;
+use crate::terminal::progress::Progress;
 
 const RECORDS_NAME: &str = "records.redb";
 const SETTINGS_NAME: &str = "mesa.toml";

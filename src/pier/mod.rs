@@ -14,7 +14,7 @@ pub(crate) use copy::copy;
 use mesa_keyholder::{Error, StoppedPier, pier_disk};
 use mesa_serf_proto::host::Client;
 
-use crate::node::{Node, RETRY_PAUSE};
+use crate::host::node::{Node, RETRY_PAUSE};
 
 pub(crate) const LOCK_NAME: &str = "lock";
 /// The keyholder of a node that was just killed holds the lock until its last write ends.

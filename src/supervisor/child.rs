@@ -21,7 +21,8 @@ use super::pier::Pier;
 use super::process::{self, Process};
 use super::tuning::Tuning;
 use crate::sandbox::{self, Role};
-use crate::{Exit, logging, note};
+use crate::terminal::logging;
+use crate::{Exit, note};
 
 /// The child has failed, and has written the line that says why.
 pub(super) const REPORTED_EXIT_CODE: i32 = 1;

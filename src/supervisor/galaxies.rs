@@ -14,7 +14,7 @@ use simple_dns::TYPE;
 use tracing::{info, warn};
 
 use super::{dns, socket};
-use crate::args;
+use crate::terminal::args;
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
 

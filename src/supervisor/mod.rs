@@ -8,6 +8,7 @@ mod pier;
 mod port;
 pub(crate) mod process;
 mod readiness;
+pub(crate) mod settings;
 mod socket;
 mod tuning;
 

@@ -12,7 +12,7 @@ use anyhow::{Result, anyhow, bail};
 use mesa_serf_proto::host::SOCKET_NAME;
 use nix::sys::stat::{Mode, umask};
 
-use crate::node::RETRY_PAUSE;
+use crate::host::node::RETRY_PAUSE;
 use crate::pier::{LOCK_NAME, LOCK_PATIENCE, try_lock};
 
 pub(super) struct Pier {

@@ -11,7 +11,7 @@ use mesa_wire::Ship;
 use tracing::warn;
 
 use super::port;
-use crate::node::RETRY_PAUSE;
+use crate::host::node::RETRY_PAUSE;
 
 const FAKE_GALAXY_BASE_PORT: u16 = 31337;
 const LIVE_GALAXY_BASE_PORT: u16 = 13337;

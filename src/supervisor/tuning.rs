@@ -3,7 +3,7 @@
 use mesa_io_driver::{Backend, Congestion, LargeLink};
 use serde::{Deserialize, Serialize};
 
-use crate::args;
+use crate::terminal::args;
 
 const MIN_CACHE_BYTES: usize = 4 << 20;
 const MIN_FRAME_BYTES: usize = 64 << 10;

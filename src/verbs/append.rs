@@ -8,8 +8,8 @@ use mesa_serf_proto::host::{Audience, Content, Reply, Request, Retention};
 use mesa_wire::{Atom, Noun};
 
 use super::publish::{self, Readers};
-use crate::input;
-use crate::node::{Node, unexpected};
+use crate::files::input;
+use crate::host::node::{Node, unexpected};
 
 /// A longer line becomes several waves.
 const MAX_LINE_BYTES: u64 = 1 << 20;

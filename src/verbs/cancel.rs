@@ -7,8 +7,8 @@ use anyhow::{Result, bail, ensure};
 use mesa_serf_proto::host::{Reply, Request};
 use mesa_wire::Ship;
 
-use crate::node::{Node, unexpected};
-use crate::partial;
+use crate::files::partial;
+use crate::host::node::{Node, unexpected};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -5,10 +5,10 @@ use std::path::Path;
 use anyhow::{Result, bail, ensure};
 use mesa_serf_proto::host::{Finding, Reply, Request};
 
-use crate::node::unexpected;
-use crate::output;
+use crate::host::node::unexpected;
 use crate::pier::{Access, entropy};
-use crate::progress::Progress;
+use crate::terminal::output;
+use crate::terminal::progress::Progress;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

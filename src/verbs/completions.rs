@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use anyhow::Result;
 use clap::CommandFactory;
 
-use crate::output;
+use crate::terminal::output;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -8,8 +8,8 @@ use mesa_serf_proto::host::{Failure, FlowName, Reply, Request};
 use mesa_wire::Ship;
 
 use super::flows;
-use crate::node::Node;
-use crate::{args, interrupt};
+use crate::host::node::Node;
+use crate::terminal::{args, interrupt};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -18,9 +18,10 @@ use nix::unistd::Pid;
 
 use super::publish::DEFAULT_MEDIA_TYPE;
 use super::{get, status};
-use crate::node::{Node, RETRY_PAUSE, unexpected};
+use crate::Exit;
+use crate::host::node::{Node, RETRY_PAUSE, unexpected};
 use crate::supervisor::process;
-use crate::{Exit, args, interrupt, logging, output};
+use crate::terminal::{args, interrupt, logging, output};
 
 /// The last two galaxies, which are unlikely to be among a developer's own fake ships.
 const PUBLISHER: Ship = Ship::new(254);

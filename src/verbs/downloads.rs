@@ -7,8 +7,8 @@ use indicatif::HumanBytes;
 use mesa_serf_proto::host::{Download, Reply, Request, Space};
 use serde_json::{Value, json};
 
-use crate::node::{Node, unexpected};
-use crate::output;
+use crate::host::node::{Node, unexpected};
+use crate::terminal::output;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -10,10 +10,11 @@ use mesa_serf_proto::host::{Audience, Reply, Request, Source};
 use mesa_wire::Ship;
 
 use super::get::{self, Wanted, Whence};
-use crate::node::{Node, unexpected};
-use crate::output::{Destination, Target};
-use crate::partial::Partial;
-use crate::{args, folders, interrupt, output};
+use crate::files::destination::{Destination, Target};
+use crate::files::partial::Partial;
+use crate::host::folders;
+use crate::host::node::{Node, unexpected};
+use crate::terminal::{args, interrupt, output};
 
 #[derive(clap::Args)]
 #[command(override_usage = "mesa export [OPTIONS] [SHIP] <PATH>")]

@@ -7,8 +7,8 @@ use mesa_serf_proto::host::{OpenFlow, Reply, Request};
 use mesa_wire::{Atom, Ship};
 use serde_json::json;
 
-use crate::node::{Node, unexpected};
-use crate::output;
+use crate::host::node::{Node, unexpected};
+use crate::terminal::output;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -7,8 +7,9 @@ use mesa_serf_proto::host::{Folder, Request};
 use mesa_wire::Ship;
 use serde_json::json;
 
-use crate::node::Node;
-use crate::{folders, output};
+use crate::host::folders;
+use crate::host::node::Node;
+use crate::terminal::output;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Args {

@@ -10,8 +10,9 @@ use mesa_wire::{Ship, saved_text};
 use serde_json::json;
 use zeroize::Zeroizing;
 
-use crate::node::{Node, unexpected};
-use crate::{args, input, output};
+use crate::files::input;
+use crate::host::node::{Node, unexpected};
+use crate::terminal::{args, output};
 
 const KEY_BYTES: usize = 32;
 

@@ -5,8 +5,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use mesa_serf_proto::host::{Reply, Request};
 
-use crate::node::{Node, unexpected};
-use crate::{folders, input, output};
+use crate::files::input;
+use crate::host::folders;
+use crate::host::node::{Node, unexpected};
+use crate::terminal::output;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -9,9 +9,11 @@ use mesa_serf_proto::host::{PeerFlow, Reply, Request};
 use mesa_wire::Noun;
 use serde_json::json;
 
-use crate::node::Node;
-use crate::payload::{Format, Message};
-use crate::{args, note, output, tang};
+use crate::host::node::Node;
+use crate::note;
+use crate::nouns::payload::{Format, Message};
+use crate::nouns::tang;
+use crate::terminal::{args, output};
 
 /// The longest text of a plea's vane or path.
 const MAX_FIELD_BYTES: usize = 64 << 10;

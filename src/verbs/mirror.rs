@@ -11,8 +11,9 @@ use serde_json::json;
 
 use super::export::{self, Value};
 use super::get::Whence;
-use crate::node::{Node, unexpected};
-use crate::{args, folders, interrupt, output};
+use crate::host::folders;
+use crate::host::node::{Node, unexpected};
+use crate::terminal::{args, interrupt, output};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Args {

@@ -8,8 +8,8 @@ use mesa_serf_proto::host::{Peer, Reply, Request};
 use mesa_wire::{Atom, Noun, Ship, saved_text};
 use serde_json::json;
 
-use crate::node::{Node, unexpected};
-use crate::{args, output};
+use crate::host::node::{Node, unexpected};
+use crate::terminal::{args, output};
 
 const PASS_BYTES: usize = 65;
 

@@ -10,8 +10,8 @@ use mesa_wire::{Rank, Ship};
 use serde_json::{Value, json};
 
 use super::status;
-use crate::node::{Node, unexpected};
-use crate::{args, output};
+use crate::host::node::{Node, unexpected};
+use crate::terminal::{args, output};
 
 /// How long a galaxy has to answer, once the ship that it sponsors has not.
 const GALAXY_PATIENCE: Duration = Duration::from_secs(3);

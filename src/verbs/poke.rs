@@ -12,9 +12,11 @@ use mesa_wire::{Atom, Noun, Ship};
 
 use super::cork;
 use super::publish::{DEFAULT_MEDIA_TYPE, media_type};
-use crate::node::Node;
-use crate::payload::{Format, Message};
-use crate::{args, input, interrupt, noun_json, output, tang};
+use crate::files::input;
+use crate::host::node::Node;
+use crate::nouns::payload::{Format, Message};
+use crate::nouns::{json as noun_json, tang};
+use crate::terminal::{args, interrupt, output};
 
 /// How long to wait for a flow to close. The node goes on with that, for as long as it runs.
 const CORK_PATIENCE: Duration = Duration::from_secs(3);

@@ -6,8 +6,9 @@ use anyhow::{Result, bail};
 use mesa_serf_proto::host::{Content, FlowName, Protocol, Reply, Request};
 use mesa_wire::{Noun, Ship};
 
-use crate::node::{Node, unexpected};
-use crate::{args, output, tang};
+use crate::host::node::{Node, unexpected};
+use crate::nouns::tang;
+use crate::terminal::{args, output};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Args {

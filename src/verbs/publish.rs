@@ -6,8 +6,8 @@ use anyhow::Result;
 use mesa_serf_proto::host::{Audience, Content, Request};
 use mesa_wire::Ship;
 
-use crate::input;
-use crate::node::Node;
+use crate::files::input;
+use crate::host::node::Node;
 
 pub(super) const DEFAULT_MEDIA_TYPE: &str = "/application/octet-stream";
 

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use mesa_serf_proto::host::Request;
 
-use crate::input;
-use crate::node::Node;
+use crate::files::input;
+use crate::host::node::Node;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

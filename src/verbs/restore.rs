@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-use crate::output;
 use crate::pier::{self, Access, entropy};
+use crate::terminal::output;
 
 const UNKNOWABLE: &str = "\
 New flows cannot collide with any that the ship has used since this copy was made.

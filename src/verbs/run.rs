@@ -7,8 +7,9 @@ use anyhow::Result;
 use mesa_keyholder::Identity;
 use mesa_wire::Ship;
 
+use crate::files::input;
 use crate::supervisor::{self, Discovery, Tuning};
-use crate::{args, input};
+use crate::terminal::args;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -7,8 +7,8 @@ use mesa_serf_proto::host::{Reply, Request, Retention, Span};
 use serde_json::json;
 
 use super::publish::Readers;
-use crate::node::{Node, unexpected};
-use crate::output;
+use crate::host::node::{Node, unexpected};
+use crate::terminal::output;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

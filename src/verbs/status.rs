@@ -14,8 +14,8 @@ use mesa_serf_proto::host::{Download, Failure, Finding, Reply, Request};
 use serde_json::Value;
 
 use super::downloads;
-use crate::node::{Node, RETRY_PAUSE, unexpected};
-use crate::output;
+use crate::host::node::{Node, RETRY_PAUSE, unexpected};
+use crate::terminal::output;
 
 /// How long a node may take to start serving, or to answer at all.
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -8,10 +8,10 @@ use mesa_serf_proto::host::{Failure, Notice, Peer, Reply, Request};
 use mesa_wire::{Rank, Ship};
 use tracing::warn;
 
-use crate::node::{Node, unexpected};
-use crate::output::printable;
-use crate::roller::{self, Point, Roller};
-use crate::{args, output};
+use crate::host::node::{Node, unexpected};
+use crate::host::roller::{self, Point, Roller};
+use crate::terminal::args;
+use crate::terminal::output::{self, printable};
 
 /// Anyone can name a stranger in a packet, so the roller is asked no faster than this, and no more
 /// than so many wait.

@@ -6,7 +6,7 @@ use anyhow::Result;
 use mesa_serf_proto::host::Request;
 
 use super::publish::Readers;
-use crate::node::Node;
+use crate::host::node::Node;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::{input, output};
+use crate::files::input;
+use crate::terminal::output;
 
 /// The largest datagram, in hex, with room for spaces and for UTF-16.
 const MAX_HEX_BYTES: u64 = 512 << 10;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use mesa_serf_proto::host::{Place, Reply, Request, Source};
 
-use crate::node::Node;
+use crate::host::node::Node;
 
 /// How long a command that is failing waits for its place to be saved.
 const PARTING_PATIENCE: Duration = Duration::from_secs(5);

@@ -15,8 +15,11 @@ use serde_json::json;
 
 use self::bookmark::Bookmark;
 use super::get::{self, Whence};
-use crate::node::{Node, has_tag};
-use crate::{args, folders, interrupt, note, noun_json, output, payload};
+use crate::host::folders;
+use crate::host::node::{Node, has_tag};
+use crate::note;
+use crate::nouns::{json as noun_json, payload};
+use crate::terminal::{args, interrupt, output};
 
 /// The most that one wave may be spelled out to, as text or as a file's trailing zeros.
 const MAX_SHOWN_BYTES: usize = 64 << 20;

@@ -4,11 +4,13 @@ use anyhow::Result;
 use mesa_serf_proto::host::{Reply, Request, Source, Space};
 
 use super::{Wanted, stream};
-use crate::node::{Node, unexpected};
-use crate::output::Target;
-use crate::partial::Partial;
+use crate::files::destination::Target;
+use crate::files::partial::Partial;
+use crate::host::folders;
+use crate::host::node::{Node, unexpected};
+use crate::note;
+use crate::terminal::output;
 use crate::verbs::downloads;
-use crate::{folders, note, output};
 
 enum Outcome {
     Saved,

@@ -13,9 +13,9 @@ use mesa_serf_proto::host::{Failure, Reply, Request, SaveForm, Source, Space};
 use mesa_wire::Ship;
 
 pub(super) use self::stream::{pass_on, write_all};
-use crate::node::{Node, unexpected};
-use crate::output::{Destination, Target};
-use crate::{args, interrupt};
+use crate::files::destination::{Destination, Target};
+use crate::host::node::{Node, unexpected};
+use crate::terminal::{args, interrupt};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -15,8 +15,9 @@ use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::Wanted;
-use crate::node::{Node, has_tag, unexpected};
-use crate::{folders, output};
+use crate::host::folders;
+use crate::host::node::{Node, has_tag, unexpected};
+use crate::terminal::output;
 
 const CHUNK_BYTES: u64 = 256 << 10;
 const WRITABLE_WAIT_MS: u8 = 100;

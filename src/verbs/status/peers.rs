@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::prometheus::items;
 use super::text;
-use crate::output;
+use crate::terminal::output;
 
 /// A row for each lane that downloads have used, or one for a peer that has none.
 pub(super) fn print(status: &Value) -> Result<()> {

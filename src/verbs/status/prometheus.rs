@@ -75,7 +75,7 @@ fn write_family(out: &mut String, name: &str, help: &str, samples: &[Sample]) {
 }
 
 fn escape(label: &str) -> String {
-    crate::output::printable(label).replace('\\', "\\\\").replace('"', "\\\"")
+    crate::terminal::output::printable(label).replace('\\', "\\\\").replace('"', "\\\"")
 }
 
 pub(super) fn items(array: &Value) -> impl Iterator<Item = &Value> {

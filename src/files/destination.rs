@@ -13,7 +13,7 @@ use nix::fcntl::{AT_FDCWD, FallocateFlags, OFlag, OpenHow, ResolveFlag, fallocat
 use nix::sys::statvfs::fstatvfs;
 
 use super::attributes;
-use crate::partial::{self, CannotCreate, Partial};
+use crate::files::partial::{self, CannotCreate, Partial};
 
 pub(crate) enum Destination {
     File(Target),

@@ -10,8 +10,10 @@ use mesa_wire::Noun;
 use mesa_wire::stream::{self, Last, Outline};
 use serde_json::json;
 
-use crate::output::Target;
-use crate::{interrupt, noun_json, output};
+use crate::files::destination::cannot_write;
+use crate::files::received::{copy_bits, save};
+use crate::nouns::json as noun_json;
+use crate::terminal::output;
 
 /// The longest text of one noun, and the largest message that is read in order to print it.
 const MAX_TEXT_BYTES: usize = 32 << 20;
@@ -19,7 +21,6 @@ const MAX_TEXT_BYTES: usize = 32 << 20;
 const MAX_OPENING_BYTES: u64 = 1 << 20;
 /// Zeros at the end of a file cost the sender nothing.
 const MAX_TRAILING_ZERO_BYTES: u64 = 1 << 36;
-const CHUNK_BYTES: usize = 1 << 20;
 
 /// How messages are shown.
 #[derive(clap::Args)]
@@ -56,8 +57,7 @@ impl Format {
             *directory = (fs::create_dir_all(&directory).and_then(|()| directory.canonicalize()))
                 .with_context(|| format!("cannot save into {}", directory.display()))?;
             // Now, and not once a message has come.
-            tempfile::tempfile_in(&directory)
-                .map_err(|error| output::cannot_write(directory, &error))?;
+            tempfile::tempfile_in(&directory).map_err(|error| cannot_write(directory, &error))?;
         }
         Ok(())
     }
@@ -189,35 +189,10 @@ fn last_bytes(mut noun: &Noun) -> &[u8] {
     noun.as_atom().map_or(&[], |atom| atom.bytes())
 }
 
-fn copy_bits(jam: &File, bit_offset: u64, bits: u64, mut out: &File) -> io::Result<()> {
-    let (mut shifted, mut plain) = (vec![0; CHUNK_BYTES + 1], vec![0; CHUNK_BYTES]);
-    let shift = bit_offset % 8;
-    for done in (0..bits).step_by(8 * CHUNK_BYTES) {
-        interrupt::check().map_err(io::Error::other)?;
-        let chunk_bits = (bits - done).min(8 * CHUNK_BYTES as u64);
-        let (read, written) = ((shift + chunk_bits).div_ceil(8), chunk_bits.div_ceil(8) as usize);
-        jam.read_exact_at(&mut shifted[..read as usize], (bit_offset + done) / 8)?;
-        stream::shift_out(&shifted[..=written], shift as u32, &mut plain[..written]);
-        plain[written - 1] &= u8::MAX >> (8 * written as u64 - chunk_bits);
-        out.write_all(&plain[..written])?;
-    }
-    Ok(())
-}
-
-/// The file is on disk under its name before the sender is told that it arrived.
-fn save(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> Result<()> {
-    let target = Target::chosen(path)?;
-    let partial = target.partial(0o600, None)?;
-    let file = partial.file();
-    (file.set_len(0).and_then(|()| write(file)).and_then(|()| file.sync_all()))
-        .inspect_err(|_| partial.remove())
-        .with_context(|| format!("cannot save {}", path.display()))?;
-    target.finish(partial)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::files::received::CHUNK_BYTES;
 
     fn in_file(vane: &str, payload: Noun) -> Message<2> {
         let message =

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use mesa_wire::{Atom, Noun};
 use serde_json::{Value, json};
 
-use crate::output::printable_json;
+use crate::terminal::output::printable_json;
 
 /// Beyond this, JavaScript and `jq` round a number.
 const MAX_EXACT_NUMBER: u64 = (1 << 53) - 1;

@@ -9,7 +9,8 @@ use std::path::Path;
 use anyhow::{Result, anyhow, ensure};
 use zeroize::Zeroizing;
 
-use crate::{note, partial};
+use crate::files::partial;
+use crate::note;
 
 const MAX_SECRET_BYTES: usize = 1 << 20;
 /// The most that a file in /sys claims to hold: one page of memory.

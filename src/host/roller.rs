@@ -72,7 +72,7 @@ fn explain(error: ureq::Error) -> anyhow::Error {
         _ => None,
     };
     // An error may quote the names in a certificate.
-    let quote = |error: &dyn Display| crate::output::printable(&error.to_string());
+    let quote = |error: &dyn Display| crate::terminal::output::printable(&error.to_string());
     match (tls, &error) {
         (Some(rustls::Error::InvalidCertificate(why)), _) => {
             anyhow!("the roller's certificate is not trusted ({})", quote(why))
@@ -88,7 +88,7 @@ fn read_point(ship: Ship, answer: &Value) -> Result<Point> {
     if let Some(error) = answer.get("error").filter(|error| !error.is_null()) {
         let message = error["message"].as_str().unwrap_or("an error");
         let message: String = message.chars().take(MAX_QUOTED_CHARS).collect();
-        let message = crate::output::printable(&message);
+        let message = crate::terminal::output::printable(&message);
         if message.to_ascii_lowercase().contains("not found") {
             return Ok(Point::Keyless("the roller does not know it".into()));
         }

@@ -1,14 +1,10 @@
-//! Standard output, where no one else's text may act on the terminal, and other outputs.
-
-mod attributes;
-mod destination;
+//! Standard output, where no one else's text may act on the terminal.
 
 use std::fmt::{Display, Write as _};
 use std::io::{self, Write};
 
 use anyhow::{Result, anyhow};
 
-pub(crate) use self::destination::{Destination, Target, cannot_write};
 use crate::Exit;
 
 /// What a shell reports for a command that `SIGPIPE` ended.

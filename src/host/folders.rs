@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use mesa_serf_proto::bundle::{self, EXTENSION, HEADER_BYTES, Header};
 use mesa_serf_proto::host::{Failure, Folder, Reply, Request, Source, WireName};
 
-use crate::node::{Node, unexpected};
+use crate::host::node::{Node, unexpected};
 use crate::note;
 
 /// How many files of a folder are looked into, when none has the bundle's own name.

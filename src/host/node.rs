@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 use mesa_serf_proto::host::{Client, Error, Failure, Reply, Request, RequestId, VERSION};
 
-use crate::interrupt;
-use crate::progress::Progress;
+use crate::terminal::interrupt;
+use crate::terminal::progress::Progress;
 
 /// Long enough for `mesa run & mesa get …` to work, short enough not to delay an honest error.
 const CONNECT_PATIENCE: Duration = Duration::from_millis(500);

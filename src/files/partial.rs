@@ -15,8 +15,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::unistd::geteuid;
 
-use crate::interrupt;
-use crate::node::RETRY_PAUSE;
+use crate::host::node::RETRY_PAUSE;
+use crate::terminal::interrupt;
 
 const EXTENSION: &str = "mesa-part";
 /// How much of a file's name shows in its partial's name, which must fit in 255 bytes.
