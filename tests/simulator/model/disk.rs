@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::hash::Hasher;
 use std::io::{self, ErrorKind, Seek, Write};
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex};
@@ -11,6 +12,7 @@ use mesa_keyholder::{Disk, DiskFile};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::file::{Image, Inode};
+use super::history::History;
 use super::memory;
 
 #[derive(Clone)]
@@ -50,6 +52,7 @@ struct State {
     /// Rises when the keyholder dies, so that its destructors cannot tidy up.
     mount: u64,
     changes: u64,
+    history: History,
     planned: Option<(u64, DiskFault)>,
     is_full: bool,
     capacity_bytes: Option<u64>,
@@ -173,6 +176,7 @@ impl SimDisk {
             unsynced_names: Vec::new(),
             mount: 0,
             changes: 0,
+            history: History::default(),
             planned: None,
             is_full: false,
             capacity_bytes: None,
@@ -186,6 +190,10 @@ impl SimDisk {
 
     pub(crate) fn mount(&self) -> Arc<dyn Disk> {
         Arc::new(Mount { disk: self.clone(), number: self.with(|state| state.mount) })
+    }
+
+    pub(super) fn fingerprint(&self) -> u64 {
+        self.with(|state| state.history.finish())
     }
 
     pub(super) fn unmount(&self) {
@@ -237,6 +245,7 @@ impl State {
 
     fn change_names(&mut self, edits: &[(&str, Option<usize>)]) {
         let edits: Vec<_> = edits.iter().map(|&(name, inode)| (name.to_owned(), inode)).collect();
+        self.history.note(&edits);
         apply(&mut self.names, &edits);
         let by_folder = edits.chunk_by(|one, other| folder_of(&one.0) == folder_of(&other.0));
         self.unsynced_names.extend(by_folder.map(<[_]>::to_vec));
@@ -362,6 +371,7 @@ impl DiskFile for Handle {
             {
                 return Err(io::Error::from_raw_os_error(libc::ENOSPC));
             }
+            state.history.note((self.inode, offset, bytes));
             let outcome = state.admit(true);
             let written = match outcome {
                 Ok(()) => bytes.len(),
@@ -379,11 +389,15 @@ impl DiskFile for Handle {
 
     fn resize(&self, size: u64) -> io::Result<()> {
         let grows = size > self.size()?;
-        self.mount.with(|state| state.admit(grows).map(|()| state.inodes[self.inode].resize(size)))
+        self.mount.with(|state| {
+            state.history.note((self.inode, size));
+            state.admit(grows).map(|()| state.inodes[self.inode].resize(size))
+        })
     }
 
     fn sync(&self) -> io::Result<()> {
         self.mount.with(|state| {
+            state.history.note(self.inode);
             if state.syncs_until_failure == Some(0) {
                 state.planned = Some((state.changes, DiskFault::Error));
             }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use mesa_keyholder::Event;
 use mesa_serf_proto::host::{Failure, Reply, Request, RequestId};
 
+use super::history::History;
 use super::keyholder::{HOST_LATENCY, Keyholder};
 use super::{Agenda, SimDisk, Time, Violation, millis};
 
@@ -32,6 +33,7 @@ pub(crate) struct Session<'a> {
 #[derive(Default)]
 pub(super) struct Hosts {
     pub(super) hosts: Vec<Host>,
+    pub(super) replies: History,
     /// The host that made each connection.
     connections: Vec<usize>,
     agenda: Agenda<Chore>,
@@ -63,6 +65,8 @@ impl Hosts {
     }
 
     pub(super) fn tell(&mut self, now: Time, connection: u64, id: RequestId, reply: Reply) {
+        self.replies.note((now, connection, id.to_u64()));
+        self.replies.note_reply(&reply);
         self.agenda.push(now + HOST_LATENCY, Chore::Hear { connection, id, reply });
     }
 

@@ -5,6 +5,7 @@ mod channel;
 mod disk;
 mod driver;
 mod file;
+mod history;
 mod hosts;
 mod keyholder;
 mod light_reader;

@@ -1,12 +1,13 @@
 //! The event loop, and the handles by which a scenario steers it.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::Hasher;
 use std::time::Duration;
 
 use fastrand::Rng;
 use mesa_serf_proto::pipe::DriverStatus;
 
 use super::agenda::Ticket;
+use super::history::History;
 use super::hosts::Host;
 use super::network::Network;
 use super::ship::Ship;
@@ -26,6 +27,14 @@ pub(crate) struct TaskId {
     pub(crate) host: usize,
 }
 
+/// Hashes of all that has happened. Datagrams and replies count with their times.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Fingerprint {
+    pub(crate) datagrams: u64,
+    pub(crate) replies: u64,
+    pub(crate) disk_changes: u64,
+}
+
 pub(crate) struct World {
     pub(crate) ships: Vec<Ship>,
     /// Their lines and alarms are numbered on from the ships'.
@@ -37,7 +46,7 @@ pub(crate) struct World {
     /// When each ship next has something to do.
     alarms: Agenda<ShipId>,
     tickets: Vec<Option<Ticket>>,
-    history: DefaultHasher,
+    datagrams: History,
 }
 
 impl World {
@@ -51,7 +60,7 @@ impl World {
             now: Time::ZERO,
             alarms: Agenda::default(),
             tickets: Vec::new(),
-            history: DefaultHasher::new(),
+            datagrams: History::default(),
         }
     }
 
@@ -147,9 +156,17 @@ impl World {
         self.driver_status(ship).counters.get(name).copied().unwrap_or(0)
     }
 
-    /// A hash of every datagram that has been delivered to a ship, and of when it was.
-    pub(crate) fn fingerprint(&self) -> u64 {
-        self.history.finish()
+    pub(crate) fn fingerprint(&self) -> Fingerprint {
+        let of_all = |part: fn(&Ship) -> u64| {
+            let mut history = History::default();
+            self.ships.iter().for_each(|ship| history.note(part(ship)));
+            history.finish()
+        };
+        Fingerprint {
+            datagrams: self.datagrams.finish(),
+            replies: of_all(|ship| ship.hosts.replies.finish()),
+            disk_changes: of_all(|ship| ship.disk.fingerprint()),
+        }
     }
 
     fn next_at(&self) -> Option<Time> {
@@ -164,7 +181,7 @@ impl World {
                 self.light_readers[index].receive(now, &datagram.bytes, send)?;
                 continue;
             }
-            (now, &datagram).hash(&mut self.history);
+            self.datagrams.note((now, &datagram));
             self.ships[ship].deliver(now, datagram);
             self.set_alarm(ship);
         }

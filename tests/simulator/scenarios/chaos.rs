@@ -7,7 +7,7 @@ use fastrand::Rng;
 use mesa_io_driver::Congestion;
 use mesa_serf_proto::host::Audience;
 
-use super::{random_image, with_frames};
+use super::{chosen_seeds, random_image, with_frames};
 use crate::model::{
     Bottleneck, Conditions, Crash, DiskFault, KIB, MIB, Spec, TaskId, Violation, World, micros,
     millis, seconds, up_to,
@@ -27,23 +27,10 @@ fn quick_batch() {
     run_batch(0..24);
 }
 
-/// `MESA_SEEDS` is one seed to replay, or a range such as `1000..2000`.
 #[test]
 #[ignore = "takes minutes; see docs/simulator.md"]
 fn long_batch() {
-    let seeds = std::env::var("MESA_SEEDS").unwrap_or("0..5000".to_owned());
-    let number = |text: &str| text.parse::<u64>().expect("MESA_SEEDS is N or FIRST..END");
-    run_batch(match seeds.split_once("..") {
-        Some((first, end)) => number(first)..number(end),
-        None => number(&seeds)..number(&seeds) + 1,
-    });
-}
-
-#[test]
-fn a_seed_decides_every_datagram_and_its_time() {
-    let histories = [7, 7, 8, 8].map(|seed| run(seed).unwrap().fingerprint());
-    assert_eq!((histories[0], histories[2]), (histories[1], histories[3]));
-    assert_ne!(histories[0], histories[2]);
+    run_batch(chosen_seeds(0..5000));
 }
 
 fn run_batch(seeds: Range<u64>) {
@@ -56,7 +43,7 @@ fn run_batch(seeds: Range<u64>) {
     assert_eq!(failures, 0, "replay one with its MESA_SEEDS and `-- --ignored long_batch`");
 }
 
-fn run(seed: u64) -> Result<World, Violation> {
+pub(super) fn run(seed: u64) -> Result<World, Violation> {
     let mut world = World::new(seed);
     let mut rng = world.rng.fork();
     for number in 0..SHIPS {

@@ -1,10 +1,12 @@
 //! What the hosts do, and what they check.
 
+mod call;
 mod flows;
 mod ledger;
 mod series;
 mod values;
 
+pub(crate) use call::{call, identity, send};
 pub(crate) use flows::{Flow, Pleader, Sink};
 pub(crate) use ledger::{Clerk, Entry, Ledger};
 pub(crate) use series::{Append, Latest, Subscribe};
