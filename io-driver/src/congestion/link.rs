@@ -35,6 +35,8 @@ pub(crate) struct Link {
     round_ends_at: u64,
     reordering_quarters: u32,
     losses_since_reordering: u32,
+    /// Since when every answer has come sooner than the least round trip.
+    early_since: Option<Instant>,
     used_at: Instant,
 }
 
@@ -69,6 +71,7 @@ impl Link {
             round_ends_at: 0,
             reordering_quarters: 1,
             losses_since_reordering: 0,
+            early_since: None,
             used_at: now,
         }
     }
@@ -191,8 +194,16 @@ impl Link {
         self.least_round_trip() * 3 / 4
     }
 
+    /// Whether an answer came too soon to be believed, where it may be to another download's peek.
+    /// If all do for two round trips, it is the measure that was wrong.
+    pub(crate) fn doubts(&mut self, now: Instant, taken: Duration) -> bool {
+        let least = self.least_round_trip();
+        self.early_since = (taken < least).then(|| self.early_since.unwrap_or(now));
+        self.early_since.is_some_and(|since| now - since < 2 * least)
+    }
+
     /// Zero until it has been measured.
-    pub(crate) fn least_round_trip(&self) -> Duration {
+    fn least_round_trip(&self) -> Duration {
         if self.round_trip.is_measured() { self.round_trip.least() } else { Duration::ZERO }
     }
 

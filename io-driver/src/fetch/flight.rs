@@ -115,7 +115,7 @@ impl Flight {
                 link.on_reordered();
             }
         }
-        let is_anothers = is_shared && now - latest.stamp.asked_at < link.least_round_trip();
+        let is_anothers = is_shared && link.doubts(now, now - latest.stamp.asked_at);
         link.on_answered(now, count, &latest.stamp, latest.repeated || is_anothers);
         (self.timeouts, self.was_ever_answered) = (0, true);
         self.trim();

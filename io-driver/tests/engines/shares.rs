@@ -83,6 +83,19 @@ fn downloads_that_take_each_others_pages_do_not_mistake_the_path_for_a_short_one
 }
 
 #[test]
+fn nor_do_they_keep_to_a_first_round_trip_that_was_slow() {
+    let (mut net, publisher, reader) = pair();
+    net.delay = |_| SECOND / 10;
+    let value = Value::new(STAR, "a", 8 * MIB);
+    net.publish(publisher, &value);
+    (0..2).for_each(|_| _ = net.read(reader, &value.topic, publisher));
+    net.run_for(SECOND * 7 / 10);
+    net.delay = |_| SECOND / 1000;
+    let taken = net.finish();
+    assert!(taken < 2 * SECOND, "{taken:?}");
+}
+
+#[test]
 fn thousands_of_reads_of_one_value_do_not_starve_another() {
     for bytes in [10, 20_000] {
         let (mut net, publisher, reader) = pair();
