@@ -98,6 +98,22 @@ fn past_that_bound_hosts_that_never_read_are_dropped_and_one_that_reads_is_serve
 }
 
 #[test]
+fn many_small_values_for_many_hosts_that_never_read_share_that_bound() {
+    let (zod, nec) = Node::pair();
+    let small = value(60_000);
+    zod.host().publish(Audience::Public, "/small", &small);
+    let source = zod.source(Space::Public, "/small");
+    let mut deaf: Vec<_> = (0..250).map(|_| nec.host()).collect();
+    for host in &mut deaf {
+        (0..20).for_each(|_| drop(host.start_read(source.clone())));
+    }
+    assert!(nec.host().read(source) == small);
+    await_rest(&nec);
+    assert_bounded(&nec);
+    assert!(!nec.log().contains("disconnecting"));
+}
+
+#[test]
 fn follows_whose_hosts_never_read_share_that_bound() {
     let (zod, nec) = Node::pair();
     let (wave, mut publisher) = (value(MIB / 2), zod.host());

@@ -20,6 +20,8 @@ const MAX_HOSTS: usize = 256;
 /// A host with this much unread is given no more pleas, boons or large values, and its requests
 /// wait, until it catches up.
 const FULL_BACKLOG_BYTES: usize = 1 << 20;
+/// The same, once all hosts together hold a quarter of what they may.
+const CROWDED_BACKLOG_BYTES: usize = 64 << 10;
 
 /// The unread replies and unfinished frames of all hosts. A large frame waits for its part of this,
 /// and a host that is in the way is disconnected.
@@ -137,7 +139,9 @@ impl HostSockets {
             let backlog = host.connection.backlog_bytes();
             host.moved_bytes += before - backlog;
             host.account(number, &mut self.memory);
-            let full = backlog >= FULL_BACKLOG_BYTES;
+            let is_crowded = self.memory.used() >= MAX_BACKLOG_BYTES / 4;
+            let full =
+                backlog >= if is_crowded { CROWDED_BACKLOG_BYTES } else { FULL_BACKLOG_BYTES };
             if !is_writable || host.is_broken && backlog == 0 {
                 gone.push(number);
             } else if std::mem::replace(&mut host.is_full, full) != full {
@@ -333,12 +337,13 @@ impl Host {
 
 /// Such a reply can be long, so the host's next request waits to see whether it is read.
 fn asks_for_a_list(request: &Request) -> bool {
-    use Request::{Discard, Downloads, Folders, Groups, Peers, Protocols, Replicas, Values};
+    use Request::{Discard, Downloads, Flows, Folders, Groups, Peers, Protocols, Replicas, Values};
     matches!(
         request,
         Downloads
             | Discard { .. }
             | Values { .. }
+            | Flows { .. }
             | Groups
             | Peers
             | Protocols

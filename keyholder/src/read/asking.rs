@@ -50,7 +50,8 @@ impl Node {
                 }
             }
         };
-        let (via, poke, relay) = (via.clone(), read.plan.poke.clone(), self.keys.galaxy_lane(ship));
+        let (via, poke, relay) =
+            (via.clone(), read.plan.poke.as_deref().cloned(), self.keys.galaxy_lane(ship));
         let is_patient = read.plan.is_patient;
         let replica = self.replica(&topic).filter(|_| inbound.is_some() && poke.is_none());
         let id = self.assign_id(key, topic.clone(), inbound);
@@ -144,7 +145,7 @@ impl Node {
         self.stop_inquiry(key);
         if let Some(Read {
             asked: Some(Asked { accepted: accepted @ None, .. }), vouched, ..
-        }) = self.reads.table.get_mut(&key)
+        }) = self.reads.table.get_mut(&key).map(Box::as_mut)
         {
             (*accepted, *vouched) = (Some(Box::new(Accepted { message, head, origin })), claim);
         }

@@ -183,7 +183,9 @@ impl Node {
     /// Returns whether a download has the label or the memory that it needs. If not, it waits.
     fn claim_room(&mut self, key: ReadKey, Claimed { total_bytes, .. }: Claimed) -> bool {
         let reads = &mut self.reads;
-        let Some(Read { plan, seat, .. }) = reads.table.get(&key) else { return false };
+        let Some(Read { plan, seat, .. }) = reads.table.get(&key).map(Box::as_ref) else {
+            return false;
+        };
         match plan.destination() {
             Some(to) if *reads.labels.entry(to.label.clone()).or_insert(key) == key => return true,
             Some(_) => drop(reads.parked.insert(key)),

@@ -56,7 +56,8 @@ const FRAME_BUDGET_BYTES: usize = 20 << 20;
 pub(crate) type ReadKey = u64;
 
 pub(crate) struct Reads {
-    table: BTreeMap<ReadKey, Read>,
+    /// Boxed, since a tree's nodes are half empty.
+    table: BTreeMap<ReadKey, Box<Read>>,
     by_id: BTreeMap<ReadId, ReadKey>,
     by_ship: BTreeSet<(Ship, ReadKey)>,
     by_asker: BTreeSet<(Asker, ReadKey)>,
@@ -92,10 +93,10 @@ pub(crate) struct Plan {
     /// The host that the value is for, even if it did not ask for this very read.
     owner: Option<u64>,
     /// A command to send with each peek, if the value is its ack.
-    poke: Option<(Topic, Head)>,
+    poke: Option<Box<(Topic, Head)>>,
     /// Whether the value is a comet's attestation, which brings the keys that check it.
     is_attestation: bool,
-    /// Whether it asks why another read has no answer, and so expects silence.
+    /// Whether silence is an answer that it expects, as when it asks why another read has none.
     is_question: bool,
     /// Whether it stops asking once its publisher has long been absent, until that is heard.
     is_patient: bool,
@@ -203,6 +204,10 @@ impl Plan {
         Self { owner: Some(host), ..self }
     }
 
+    pub(crate) fn question(self) -> Self {
+        Self { is_question: true, ..self }
+    }
+
     pub(crate) fn patient(self, is_patient: bool) -> Self {
         Self { is_patient, ..self }
     }
@@ -212,7 +217,7 @@ impl Plan {
     }
 
     pub(crate) fn with_poke(self, payload: Topic, head: Head) -> Self {
-        Self { poke: Some((payload, head)), ..self }
+        Self { poke: Some(Box::new((payload, head))), ..self }
     }
 
     fn destination(&self) -> Option<&Destination> {
@@ -335,7 +340,7 @@ impl Node {
             is_whole: false,
             value: None,
         };
-        reads.table.insert(key, read);
+        reads.table.insert(key, Box::new(read));
         self.ask(key).inspect_err(|_| self.cancel_read(key))?;
         Ok(key)
     }

@@ -81,7 +81,7 @@ impl Node {
             download: Some(download),
             is_busy: false,
             ..
-        }) = self.reads.table.get(&key)
+        }) = self.reads.table.get(&key).map(Box::as_ref)
         else {
             return;
         };

@@ -105,7 +105,9 @@ impl Node {
     fn after_shelving(&mut self, key: ReadKey, shelved: Option<Shelved>) {
         self.reads.leave_room(key);
         shelved.into_iter().for_each(|shelved| self.put_on_shelf(key, shelved));
-        if let Some(Read { is_whole, shelved, .. }) = self.reads.table.get_mut(&key) {
+        if let Some(Read { is_whole, shelved, .. }) =
+            self.reads.table.get_mut(&key).map(Box::as_mut)
+        {
             *is_whole &= shelved.as_ref().is_some_and(|shelved| shelved.partial.is_none());
         }
         self.restart_read(key);
