@@ -27,11 +27,15 @@ impl Clock {
         Self { wall: reading, steady: reading }
     }
 
-    pub(crate) fn set(&mut self, now: Instant, since_1970: Duration) {
+    /// Returns how far that is ahead of what was expected, as it is after the machine has slept.
+    pub(crate) fn set(&mut self, now: Instant, since_1970: Duration) -> Duration {
+        let leap = since_1970.saturating_sub(self.wall.at(now));
+
         self.wall = Reading { taken_at: now, since_1970 };
         if since_1970 > self.steady.at(now) {
             self.steady = self.wall;
         }
+        leap
     }
 
     pub(crate) fn wall_tick(&self, now: Instant) -> u64 {

@@ -17,7 +17,7 @@ pub(crate) struct Args {
     ship: Ship,
     /// The flow's name, or else its bone, as `mesa flows` shows them
     flow: String,
-    /// End it here and now, without the ship: its waiting pleas fail, and its boons are dropped
+    /// End it here and now, for a ship that is gone for good: its waiting pleas fail
     #[arg(long)]
     force: bool,
     /// Stop waiting for the ship after this long; the flow still closes once it answers
@@ -33,7 +33,7 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
     let found = named().find(|(name, _)| flows::show_name(name) == word);
     let found = found.or_else(|| named().find(|(_, bone)| bone.to_string() == word));
     let (name, _) = found.with_context(|| {
-        format!("no host here has opened a flow {word} with {ship}, and only its opener can cork one; see `mesa flows`")
+        format!("no host here has opened a flow {word} with {ship}; see `mesa flows`. A peer corks its own, and the node keeps the one that has no name for pings")
     })?;
     let flow = FlowName { ship, name: name.clone() };
     if force {
@@ -43,7 +43,7 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
     interrupt::catch()?;
     close(&mut node, flow).map_err(|error| match error.is::<Failure>() {
         true => error,
-        false => anyhow!("{error:#}; the flow closes once {ship} answers, or now with --force"),
+        false => anyhow!("{error:#}; the flow closes once {ship} answers; use --force only if it is gone for good"),
     })
 }
 

@@ -25,7 +25,7 @@ pub(crate) struct Args {
     /// How many pings to send, one after another
     #[arg(short, long, default_value = "3", value_parser = clap::value_parser!(u16).range(1..))]
     count: u16,
-    /// A lane to try for the ship; may be repeated
+    /// A lane for the ship, in place of the one that is known; may be repeated
     #[arg(long, value_name = "ADDR:PORT", value_parser = args::lane)]
     via: Vec<SocketAddr>,
     /// Give up on a ping after this long; legacy Ames is tried after 8 seconds
@@ -38,10 +38,8 @@ pub(crate) struct Args {
 
 pub(super) fn run(args: &Args, pier: &Path) -> Result<()> {
     let (mut node, ship) = (Node::connect(pier)?, args.ship);
-    ensure!(
-        status::fetch(&mut node)?["ship"] != json!(ship),
-        "{ship} is this node; name another ship"
-    );
+    let our = status::fetch(&mut node)?["ship"].take();
+    ensure!(our != json!(ship), "{ship} is this node; name another ship");
     for &lane in &args.via {
         node.perform(Request::Dear { ship, lane })?;
     }
@@ -58,7 +56,7 @@ pub(super) fn run(args: &Args, pier: &Path) -> Result<()> {
     let way = way(&mut node, ship)?;
     let (lane, relay) = lanes(&status::fetch(&mut node)?, &way);
     let failure = match times.is_empty() {
-        true => Some(diagnose(&mut node, ship, &way, &lane)?),
+        true => Some(diagnose(&mut node, ship, &way, &lane, &our)?),
         false => None,
     };
     let report = json!({
@@ -73,6 +71,9 @@ pub(super) fn run(args: &Args, pier: &Path) -> Result<()> {
     }
     match failure {
         Some((step, text)) => bail!("{ship} was not reached, at the step `{step}`: {text}"),
+        None if times.len() < args.count.into() => {
+            bail!("{ship} stopped answering after {} of {} pings", times.len(), args.count)
+        }
         None => Ok(()),
     }
 }
@@ -121,6 +122,7 @@ fn diagnose(
     ship: Ship,
     way: &Value,
     lane: &Value,
+    our: &Value,
 ) -> Result<(&'static str, String)> {
     let sponsors = way["sponsors"].as_array().into_iter().flatten();
     let galaxy = sponsors.filter_map(|name| name.as_str()?.parse::<Ship>().ok()).next_back();
@@ -129,6 +131,10 @@ fn diagnose(
             "keys",
             "its keys are unknown; supply them with `mesa peer add` or `mesa peer sync`".into(),
         ),
+        (None, _) if way["sponsors"].as_array().is_some_and(|all| all.contains(our)) => {
+            let text = "this node sponsors it, and it has not been in touch; start it, and check that it knows where its galaxy is";
+            ("lane", text.into())
+        }
         (None, None) => {
             let text = "no lane is known for it or for its galaxy; pass --via, or run the node with --galaxy";
             ("lane", text.into())
@@ -146,7 +152,7 @@ fn diagnose(
         (Some(lane), _) => (
             "answer",
             format!(
-                "nothing answers at {lane}; it is down or has moved, a firewall is in the way, or it lacks this ship's keys"
+                "no ack comes from {lane}; it lacks this ship's keys, is down or has moved, or a firewall is in the way"
             ),
         ),
     })

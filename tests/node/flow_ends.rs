@@ -47,12 +47,12 @@ fn flows_that_comets_left_open_make_way_and_are_recalled() {
         comet.route(ZOD, zod.address);
         comet
     };
-    let mut first = None;
+    let (mut comets, mut unanswered) = (Vec::new(), Vec::new());
     for _ in 0..8 {
         let mut comet = start(&zod);
         let mut host = comet.host();
         // A comet that ~zod sponsors has a flow of pings as well.
-        let flows = FLOWS - u64::from(comet.ship.number() & 0xff == 0);
+        let flows = FLOWS - 1 - u64::from(comet.ship.number() & 0xff == 0);
         for batch in (0..flows).step_by(256).map(|first| first..flows.min(first + 256)) {
             batch.clone().for_each(|flow| _ = host.send(plea(flow, 1)));
             for Plea { flow, number, .. } in Vec::from_iter(batch.clone().map(|_| sink.next_plea()))
@@ -61,8 +61,10 @@ fn flows_that_comets_left_open_make_way_and_are_recalled() {
             }
             batch.for_each(|_| _ = (sink.receive(), host.receive()));
         }
+        host.send(plea(flows, 1));
+        unanswered.push(sink.next_plea());
         _ = comet.stop(Signal::SIGTERM);
-        first.get_or_insert(comet);
+        comets.push(comet);
     }
     assert_eq!(zod.count("tables", "flows"), 8 * FLOWS);
 
@@ -71,6 +73,11 @@ fn flows_that_comets_left_open_make_way_and_are_recalled() {
         let mut host = newcomer.host();
         host.send(plea(0, 1));
         assert_eq!(sink.ack_next().flow.ship, newcomer.ship);
+        // A plea that the host already has is not offered again when its flow is recalled.
+        for Plea { flow, number, .. } in unanswered.drain(..) {
+            sink.send(Request::Done { flow, number, error: None });
+            assert!(matches!(sink.receive().1, Reply::Okay));
+        }
         zod.crash_and_resume();
         sink = zod.host();
         sink.perform(Request::Sink);
@@ -78,11 +85,8 @@ fn flows_that_comets_left_open_make_way_and_are_recalled() {
     assert!(zod.count("tables", "flows") < 8 * FLOWS);
 
     // Had its flow been forgotten, this would be dropped for being out of order.
-    let mut first = first.unwrap();
-    assert_eq!(
-        zod.run(&["flows", &first.ship.to_string(), "--json"]).json(),
-        serde_json::json!([])
-    );
+    let listed = |comet: &Node| zod.run(&["flows", &comet.ship.to_string(), "--json"]).json();
+    let mut first = comets.into_iter().find(|it| listed(it) == serde_json::json!([])).unwrap();
     first.resume();
     first.route(ZOD, zod.address);
     let mut host = first.host();

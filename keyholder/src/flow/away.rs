@@ -2,7 +2,7 @@
 //!
 //! Nothing is forgotten, so nothing is delivered twice however long a ship is gone.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 
 use mesa_arena::Claim;
@@ -13,13 +13,15 @@ use super::bones::Bones;
 use super::budget::Class;
 use super::records::{Loaded, Scope};
 use super::{FlowId, Flows, Opener, inbox};
-use crate::node::{Continuation, Node};
+use crate::node::{Asker, Continuation, Node};
 use crate::records::{Kind, Record};
 
 /// Comets whose closed bones are in memory.
 const MAX_RESIDENT_COMETS: usize = 65_536;
 /// Ships that are being recalled at once for their packets. Others' are dropped, and come again.
 const MAX_RECALLS: usize = 256;
+/// Past this many, a plea whose flow makes way is offered again when that is recalled.
+const MAX_REMEMBERED_OFFERS: usize = 65_536;
 const FILTER_WORDS: usize = 1 << 17;
 
 /// Says that a ship's own flows are on disk only, as of these rifts: ours, and then its.
@@ -36,6 +38,8 @@ pub(super) struct Absences {
     /// A Bloom filter of the ships that have been away, so that others cost no look at the disk.
     filter: Vec<u64>,
     recalls: BTreeMap<Ship, Vec<Continuation>>,
+    /// The host that has a plea of a flow that is away, and that plea's number.
+    pub(super) offers: BTreeMap<FlowId, (Asker, u64)>,
     /// The comets whose bones are in memory, from the longest there.
     pub(super) comets: VecDeque<Ship>,
 }
@@ -74,6 +78,11 @@ impl Flows {
         })
     }
 
+    fn has_boons_for(&self, ship: Ship) -> bool {
+        let mut flows = self.table.range(FlowId::range(Some(ship)));
+        flows.any(|(id, it)| id.opener == Opener::Them && !it.queue.is_empty() && !it.is_dormant)
+    }
+
     pub(super) fn has_own_flows(&self, ship: Ship) -> bool {
         self.own.held(ship) > 0
     }
@@ -110,11 +119,22 @@ impl Node {
     pub(super) fn make_room_for_flow(&mut self, ship: Ship) -> bool {
         self.flows.bones_of(ship);
         self.send_comets_away(ship);
+        // Nothing sends the boons of a ship that is away, so those with some go last.
+        let mut spared = BTreeSet::new();
         loop {
-            match self.flows.served[Class::of(ship) as usize].claim(self.now, ship, 1) {
+            let class = Class::of(ship) as usize;
+            match self.flows.served[class].claim(self.now, ship, 1) {
                 Claim::Granted => return true,
+                Claim::TakeFrom(other)
+                    if self.flows.has_boons_for(other) && spared.insert(other) =>
+                {
+                    self.flows.served[class].progress(self.now, other);
+                }
                 Claim::TakeFrom(other) => self.send_away(other),
-                Claim::Wait => return false,
+                Claim::Wait => match spared.pop_first() {
+                    Some(other) => self.send_away(other),
+                    None => return false,
+                },
             }
         }
     }
@@ -152,6 +172,10 @@ impl Node {
         self.stop_sending(id);
         self.pause_in_ames(id);
         let Some(flow) = self.flows.remove(id) else { return };
+        let offers = &mut self.flows.absences.offers;
+        if flow.arrived.contains_key(&flow.offered) && offers.len() < MAX_REMEMBERED_OFFERS {
+            offers.extend(flow.listener.map(|sink| (id, (sink, flow.offered))));
+        }
         flow.pulling.into_iter().for_each(|read| self.cancel_read(read));
         flow.queue.iter().for_each(|queued| self.flows.queued.remove(id.ship, queued));
         flow.arrived.values().for_each(|arrived| self.flows.inbox.remove(self.now, id, arrived));
@@ -187,6 +211,14 @@ impl Node {
     fn take_back(&mut self, ship: Ship, loaded: Loaded, rifts: [u32; 2]) {
         self.records.remove::<Away>(&ship);
         let ids = self.flows.absorb(self.now, loaded);
+        for (id, (sink, number)) in
+            self.flows.absences.offers.extract_if(FlowId::range(Some(ship)), |_, _| true)
+        {
+            self.flows
+                .table
+                .entry(id)
+                .and_modify(|flow| (flow.listener, flow.offered) = (Some(sink), number));
+        }
         if rifts != self.rifts_with(ship) {
             ids.into_iter().for_each(|id| self.delete_flow(id, None));
             return self.reopen_bones(Some(ship));

@@ -10,6 +10,7 @@ mod backlog;
 mod bones;
 mod budget;
 mod carriage;
+mod dormancy;
 mod inbox;
 mod incoming;
 mod legacy;
@@ -32,6 +33,7 @@ use std::time::Instant;
 
 use bones::Bones;
 use budget::{Budget, Class, PATIENCE};
+pub(crate) use dormancy::LONG_GONE;
 pub(crate) use inbox::INBOX_FOLDER;
 use mesa_arena::Shares;
 use mesa_serf_proto::host::{Failure, Reply};
@@ -79,6 +81,7 @@ pub(crate) struct Flows {
     queued: backlog::Backlog,
     inbox: Budget,
     is_pull_expiry_set: bool,
+    is_review_set: bool,
     ames: legacy::Ames,
     /// Numbers each flow that is loaded or opened, so that late work never finds a successor.
     last_epoch: u64,
@@ -126,6 +129,9 @@ struct Flow {
     waiters: BTreeMap<u64, Vec<Asker>>,
     outcomes: Outcomes,
     is_clogged: bool,
+    /// When it last had a new message or an answer, and whether that is so long ago that it rests.
+    active_at: Instant,
+    is_dormant: bool,
     /// Whether it was opened in this run.
     is_new: bool,
     vetting: Vetting,
@@ -190,6 +196,7 @@ impl Flows {
             queued: backlog::Backlog::default(),
             inbox: Budget::default(),
             is_pull_expiry_set: false,
+            is_review_set: false,
             ames,
             last_epoch: 0,
         }
@@ -244,6 +251,8 @@ impl Flows {
             waiters: BTreeMap::new(),
             outcomes: Outcomes::default(),
             is_clogged: false,
+            active_at: now,
+            is_dormant: false,
             is_new: false,
             vetting: Vetting::default(),
             skipped_numbers: 0,
@@ -282,6 +291,7 @@ impl Node {
             self.lose_queue(id);
         }
         for id in ids {
+            self.rouse(id);
             self.send_next(id);
             self.pull(id, Vec::new());
             self.resume_in_ames(id);
@@ -312,6 +322,7 @@ impl Node {
     pub(crate) fn dismiss_from_flows(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
         let flows = &mut self.flows;
         flows.sinks.retain(|sink| !is_gone(sink));
+        flows.absences.offers.retain(|_, (sink, _)| !is_gone(sink));
         flows.refusals.retain(|_, (host, _)| self.hosts.is_connected(*host));
         let mut deserted = Vec::new();
         for (&id, flow) in &mut flows.table {
@@ -367,12 +378,12 @@ impl Node {
         FlowRef { id, epoch: flow.epoch }
     }
 
-    /// Whether a flow stops asking once its peer has long been absent, until that is heard. A comet
-    /// that has gone may never be back, and no one waits for a cork or the node's own pleas.
+    /// Whether a flow stops asking once its peer has long been absent, until that is heard. No one
+    /// waits for a cork or the node's own pleas.
     fn is_patient(&self, id: FlowId) -> bool {
         let Some(flow) = self.flows.table.get(&id) else { return false };
         match (id.opener, &flow.record.name) {
-            (Opener::Them, _) => Class::of(id.ship) == Class::Comets,
+            (Opener::Them, _) => flow.is_dormant,
             (Opener::Us, None) => !self.is_our_sponsor(id.ship),
             (Opener::Us, Some(_)) => flow.queue.front().is_some_and(|it| it.token.is_none()),
         }
@@ -383,6 +394,7 @@ impl Node {
         self.flows.counts(id).progress(self.now, id.ship);
         self.flows.inbox.note_poked(self.now, id);
         self.wake_line(id.ship);
+        self.rouse(id);
     }
 
     fn save_flow(&mut self, id: FlowId) {

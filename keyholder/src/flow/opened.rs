@@ -122,7 +122,12 @@ impl Node {
         };
         let closing = self.flows.find(reference).filter(|flow| flow.record.is_closing);
         let number = match closing.map(|flow| flow.record.acked + flow.queue.len() as u64) {
-            Some(number) => number,
+            Some(number) => {
+                if self.is_patient(reference.id) {
+                    self.send_afresh(reference.id);
+                }
+                number
+            }
             None => self.enqueue(
                 reference,
                 Queued { token: None, message: Stored::Inline(message::cork()) },

@@ -79,6 +79,7 @@ impl Node {
         self.save_flow(flow.id);
         self.note_numbered(flow.id, number);
         self.send_when_durable(flow, number);
+        self.rouse(flow.id);
         self.check_clog(flow.id);
         Ok(number)
     }
@@ -92,6 +93,7 @@ impl Node {
         let Some(queued) = flow.queue.pop_front() else { return };
         flow.record.acked += 1;
         flow.is_clogged &= !flow.queue.is_empty();
+        (flow.active_at, flow.is_dormant) = (self.now, false);
         let number = flow.record.acked;
         flow.sending = Sending::Idle;
         let waiters = flow.waiters.remove(&number).unwrap_or_default();
@@ -102,6 +104,7 @@ impl Node {
         self.stop_pushing(id);
         self.flows.queued.note_acked(self.now, id.ship);
         self.flows.counts(id).progress(self.now, id.ship);
+        self.review_later(id);
         self.finish_switch(id, &queued.message, error.is_some());
         self.forget_queued(id, number, queued);
         self.save_flow(id);

@@ -27,11 +27,8 @@ impl Node {
                     "there is no room for another flow; cork some, as `mesa flows` shows them";
                 return node.conclude(&asker, Err(Failure::new("limit", text)));
             }
-            // An earlier ping may have stopped asking.
-            node.stop_sending(id);
             node.queue_ping(ship);
-            node.wake_line(ship);
-            node.send_next(id);
+            node.send_afresh(id);
             let last = node.flows.table.get(&id).map(|it| it.record.acked + it.queue.len() as u64);
             let awaited = node.await_done(&asker, id, last.unwrap_or(0));
             awaited.unwrap_or_else(|failure| node.conclude(&asker, Err(failure)));

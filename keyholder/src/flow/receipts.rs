@@ -16,6 +16,9 @@ use crate::records::{Kind, Record};
 /// No value is ever published under this, so no earlier version answers for it.
 const PREFIX: &str = "/a/x/1//flow/";
 
+/// No flow gets so far, so a claim about this number only shows that its asker is there.
+pub(super) const GREETING_NUMBER: u64 = u64::MAX;
+
 /// The start of the hash of each of a flow's latest messages, by number.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Receipts(VecDeque<(u64, u64)>);
@@ -77,6 +80,9 @@ impl Node {
     pub(crate) fn holds_claim(&mut self, ship: Ship, subject: &Path) -> bool {
         if !self.has_flows_of(ship) {
             return false;
+        }
+        if subject.as_str().contains(&format!("/{GREETING_NUMBER}/")) {
+            self.rouse_flows(ship);
         }
         let parse = || {
             let mut words = subject.as_str().strip_prefix(PREFIX)?.split('/').skip(1);

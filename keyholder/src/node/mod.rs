@@ -24,7 +24,7 @@ pub(crate) use work::{Continuation, Scratch, Turn};
 use crate::clock::Clock;
 use crate::disk::Disk;
 use crate::error::Error;
-use crate::flow::Flows;
+use crate::flow::{Flows, LONG_GONE};
 use crate::follow::Follows;
 use crate::keys::{CheckedClaim, Claim, Entropy, Keys};
 use crate::legacy::Legacy;
@@ -170,7 +170,12 @@ impl Node {
             Event::HostGone(host) => self.host_gone(host),
             Event::HostBacklog { host, full } => self.host_backlog(host, full),
             Event::Finished(completion) => completion.apply(self),
-            Event::Clock(since_1970) => self.clock.set(now, since_1970),
+            Event::Clock(since_1970) => {
+                // The first word of the time, at a start, is a leap too.
+                if self.clock.set(now, since_1970) >= LONG_GONE / 2 {
+                    self.greet_peers();
+                }
+            }
         }
         self.run_deferred();
     }

@@ -46,6 +46,8 @@ pub(crate) struct Channel {
 /// What has met the bottleneck.
 #[derive(Default)]
 pub(crate) struct Usage {
+    /// Datagrams that it has been given.
+    pub(crate) offered: u64,
     /// How long it has spent sending.
     pub(crate) busy: Duration,
     /// How long each datagram that it sent had queued.
@@ -62,6 +64,7 @@ impl Channel {
         rng: &mut Rng,
         mut arrive: impl FnMut(Time, Datagram),
     ) {
+        self.usage.offered += 1;
         let Some(sent_at) = self.queue(now, datagram.bytes.len()) else { return };
         if self.loses(rng) {
             return;

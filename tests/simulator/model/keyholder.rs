@@ -38,7 +38,7 @@ impl Keyholder {
         mut rng: Rng,
     ) -> Result<Self, String> {
         let setup = Setup {
-            identity: Claim::Fake(spec.ship),
+            identity: if spec.is_comet { Claim::Stored } else { Claim::Fake(spec.ship) },
             frame_bytes: spec.config.frame_bytes,
             entropy: std::array::from_fn(|_| rng.u8(..)),
         };

@@ -25,6 +25,8 @@ const KEYHOLDER_BUDGET_BYTES: usize = 56 * MIB;
 #[derive(Clone, Debug)]
 pub(crate) struct Spec {
     pub(crate) ship: mesa_wire::Ship,
+    /// Whether it makes keys of its own, and so has another name than `ship`.
+    pub(crate) is_comet: bool,
     pub(crate) address: SocketAddr,
     pub(crate) config: Config,
     pub(crate) machine: Machine,
@@ -76,7 +78,7 @@ impl Spec {
             Err(_) => ((127 << 24 | number & 0xff_ffff).to_be_bytes(), 40_000).into(),
         };
         let ship = mesa_wire::Ship::new(number.into());
-        Self { ship, address, config: Config::default(), machine: Machine::IDEAL }
+        Self { ship, is_comet: false, address, config: Config::default(), machine: Machine::IDEAL }
     }
 }
 

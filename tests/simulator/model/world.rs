@@ -156,6 +156,10 @@ impl World {
         self.driver_status(ship).counters.get(name).copied().unwrap_or(0)
     }
 
+    pub(crate) fn datagrams_sent(&self, ship: ShipId) -> u64 {
+        self.network.lines[ship].up.usage.offered
+    }
+
     pub(crate) fn fingerprint(&self) -> Fingerprint {
         let of_all = |part: fn(&Ship) -> u64| {
             let mut history = History::default();

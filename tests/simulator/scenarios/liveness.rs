@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mesa_serf_proto::host::{Content, FlowName, Protocol, Reply, Request};
+use mesa_serf_proto::host::{Content, FlowName, PeerFlow, Protocol, Reply, Request};
 use mesa_wire::{Atom, Noun, Ship};
 
 use super::{publish, random_image};
@@ -10,7 +10,7 @@ use crate::model::{
     Bottleneck, Check, Conditions, Crash, Image, KIB, MIB, Session, ShipId, Spec, Task, Violation,
     World, millis, seconds,
 };
-use crate::tasks::{Flow, Pleader, Read, Save, Sink};
+use crate::tasks::{Flow, Pleader, Read, Save, Sink, call, identity};
 
 /// The ship that has dealings with the troubled ones, and its healthy peer.
 const HUB: ShipId = 0;
@@ -89,8 +89,9 @@ fn many_flows_in_ames_are_no_slower_than_few() {
 }
 
 #[test]
-fn a_cork_for_an_absent_ship_stops_asking_and_wakes_when_the_ship_is_heard() {
-    for protocol in [Protocol::Mesa, Protocol::Legacy] {
+fn a_cork_for_an_absent_ship_stops_asking_and_wakes_when_the_ship_is_heard_or_it_is_repeated() {
+    let protocols = [Protocol::Mesa, Protocol::Legacy].into_iter();
+    for (protocol, is_asked_again) in protocols.flat_map(|it| [(it, false), (it, true)]) {
         let mut world = world_of(2);
         let [hub, peer] = [HUB, PEER].map(|ship| world.ships[ship].spec.ship);
         [HUB, PEER].into_iter().for_each(|ship| _ = world.start(ship, Acker));
@@ -100,15 +101,47 @@ fn a_cork_for_an_absent_ship_stops_asking_and_wakes_when_the_ship_is_heard() {
         world.finish(opening, seconds(10)).unwrap();
         world.run_for(seconds(10)).unwrap();
         world.crash(PEER, Crash::Keyholder, seconds(600));
-        let cork = Request::Cork { flow: FlowName { ship: peer, name: 1u64.into() } };
-        let cork = world.start(HUB, Burst { requests: vec![cork], acks_due: 1 });
-        let sent = |world: &World| world.network.lines[HUB].up.usage.waits.len();
+        let request = || Request::Cork { flow: FlowName { ship: peer, name: 1u64.into() } };
+        let cork = world.start(HUB, Burst { requests: vec![request()], acks_due: 1 });
         world.run_for(seconds(300)).unwrap();
-        let before = sent(&world);
+        let before = world.datagrams_sent(HUB);
         world.run_for(seconds(310)).unwrap();
-        assert_eq!(sent(&world), before, "{protocol:?}");
-        world.start(PEER, Burst { requests: vec![plea(hub, 1, 1, 10)], acks_due: 1 });
+        assert_eq!(world.datagrams_sent(HUB), before, "{protocol:?}");
+        match is_asked_again {
+            true => world.start(HUB, Burst { requests: vec![request()], acks_due: 1 }),
+            false => world.start(PEER, Burst { requests: vec![plea(hub, 1, 1, 10)], acks_due: 1 }),
+        };
         world.finish(cork, seconds(5)).unwrap();
+    }
+}
+
+#[test]
+fn boons_for_a_comet_rest_after_an_hour_and_reach_it_whenever_it_returns() {
+    for (absence, is_at_rest) in [(seconds(600), false), (seconds(6000), true)] {
+        let mut world = world_of(1);
+        let comet = world.add_ship(Spec { is_comet: true, ..Spec::fake(9) });
+        let hub = identity(&mut world, HUB).unwrap();
+        let lane = || Request::Dear { ship: Ship::new(0), lane: Spec::fake(0).address };
+        call(&mut world, comet, Request::Meet(hub)).unwrap();
+        call(&mut world, comet, lane()).unwrap();
+        world.start(HUB, Acker);
+        let opening = Burst { requests: vec![plea(Ship::new(0), 1, 1, 10)], acks_due: 1 };
+        let opening = world.start(comet, opening);
+        world.finish(opening, seconds(10)).unwrap();
+        let flow = PeerFlow { ship: identity(&mut world, comet).unwrap().ship, rift: 0, bone: 0 };
+
+        world.crash(comet, Crash::Keyholder, absence);
+        call(&mut world, HUB, Request::Boon { flow, token: 1, payload: payload(10) }).unwrap();
+        world.run_for(absence - seconds(100)).unwrap();
+        let before = world.datagrams_sent(HUB);
+        world.run_for(seconds(99)).unwrap();
+        assert_eq!(world.datagrams_sent(HUB) == before, is_at_rest);
+
+        world.run_for(seconds(2)).unwrap();
+        call(&mut world, comet, lane()).unwrap();
+        world.run_for(seconds(10)).unwrap();
+        let listed = call(&mut world, HUB, Request::Flows { ship: None }).unwrap();
+        assert!(matches!(&listed, Reply::Flows(flows) if flows[0].queued == 0), "{listed:?}");
     }
 }
 

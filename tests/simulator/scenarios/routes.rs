@@ -173,9 +173,9 @@ fn a_thousand_reads_wait_through_a_relay_and_cost_it_little_once_the_planet_is_d
 
     world.crash(PLANET, Crash::Keyholder, seconds(3600));
     world.run_for(seconds(20)).unwrap();
-    let before = world.counter(STRANGER, "packets_out");
+    let before = world.datagrams_sent(STRANGER);
     world.run_for(seconds(100)).unwrap();
-    let sent = world.counter(STRANGER, "packets_out") - before;
+    let sent = world.datagrams_sent(STRANGER) - before;
     assert!(sent < 1500, "{sent} packets");
 }
 

@@ -20,7 +20,7 @@ const MAX_LONG_TO_ONE_SHIP: u64 = 8;
 const MAX_LONG: u64 = 32;
 /// How long one waits that has no room. Those to silent ships leave what comes free to others.
 const RETRY: Duration = Duration::from_millis(500);
-const RETRY_IF_SILENT: Duration = Duration::from_secs(30);
+const RETRY_IF_SILENT: Duration = Duration::from_secs(5);
 const DISK_RETRY: Duration = Duration::from_secs(2);
 
 pub(super) struct LongPushes {
