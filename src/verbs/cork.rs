@@ -33,7 +33,7 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
     let found = named().find(|(name, _)| flows::show_name(name) == word);
     let found = found.or_else(|| named().find(|(_, bone)| bone.to_string() == word));
     let (name, _) = found.with_context(|| {
-        format!("no host here has opened a flow {word} with {ship}; see `mesa flows`. A peer corks its own, and the node keeps the one that has no name for pings")
+        format!("no host here has opened a flow {word} with {ship}; see `mesa flows`. A peer corks its own, and the one with no name carries pings")
     })?;
     let flow = FlowName { ship, name: name.clone() };
     if force {

@@ -161,6 +161,7 @@ fn ping_says_how_a_ship_is_reached_or_which_step_fails() {
     let report = ping("zod", &["--via", &lane]);
     assert!(report["lane"] == lane && report["relay"].is_null() && report["protocol"] == "mesa");
     assert_eq!(report["round_trips_ms"].as_array().unwrap().len(), 3);
+    assert!([&zod, &nec].iter().all(|node| node.run(&["flows"]).text().is_empty()));
     nec.run(&["peer", "pin", "zod", "legacy"]).success();
     let text = nec.run(&["ping", "zod"]).text();
     assert!(["life 1", "direct", "legacy", &lane].iter().all(|it| text.contains(it)), "{text}");

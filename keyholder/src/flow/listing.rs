@@ -3,6 +3,7 @@
 use mesa_serf_proto::host::OpenFlow;
 use mesa_wire::Ship;
 
+use super::bones::is_ping_bone;
 use super::records::Arrived;
 use super::{Flow, FlowId, Opener};
 use crate::node::Node;
@@ -11,7 +12,10 @@ const MAX_LISTED_FLOWS: usize = 131_072;
 
 impl Node {
     pub(crate) fn list_flows(&mut self, ship: Option<Ship>) -> Vec<OpenFlow> {
-        let ids = self.flows.ids(ship).into_iter().take(MAX_LISTED_FLOWS);
+        // A flow of pings is never closed, and is no one's concern while it is idle.
+        let flows = self.flows.table.range(FlowId::range(ship));
+        let listed = flows.filter(|(id, flow)| !is_ping_bone(id.bone) || !flow.queue.is_empty());
+        let ids = Vec::from_iter(listed.map(|(&id, _)| id).take(MAX_LISTED_FLOWS));
         let describe = |id: FlowId| {
             let has_keys = self.keys.peer(id.ship).is_some();
             let flow = &self.flows.table[&id];
@@ -25,7 +29,7 @@ impl Node {
                 awaits: self.awaited(id, flow, has_keys).to_owned(),
             }
         };
-        ids.map(describe).collect()
+        ids.into_iter().map(describe).collect()
     }
 
     fn awaited(&self, id: FlowId, flow: &Flow, has_keys: bool) -> &'static str {
