@@ -16,9 +16,9 @@ const PLANETS: [u64; 2] = [1000, 10_000];
 const SOCKETS: u8 = 200;
 const THREADS: usize = 4;
 
-/// How often a ship sends its sponsor a STUN request, and a ping.
+/// How often a ship sends its sponsor a STUN request, and a ping once it has settled.
 const STUN_INTERVAL: Duration = Duration::from_secs(25);
-const PING_INTERVAL: Duration = Duration::from_secs(600);
+const PING_INTERVAL: Duration = Duration::from_secs(4800);
 
 pub(crate) fn sponsees(settings: &Settings) {
     let sizes = PLANETS.map(|count| settings.scaled(count) as usize);

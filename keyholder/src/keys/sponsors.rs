@@ -16,7 +16,9 @@ use crate::node::Node;
 use crate::records::{Database, Kind, Record};
 
 /// A sponsor may have dropped our lane, or only since have learnt that we are its own.
+/// Each reminder costs it a commit, so the wait doubles for as long as our sponsors stay the same.
 const REMINDER_INTERVAL: Duration = Duration::from_secs(600);
+const MAX_DOUBLINGS: u32 = 3;
 
 pub(super) struct Sponsorship {
     /// Where each ship that we sponsor last proved to be. It may stay quiet for ever after, so this
@@ -25,6 +27,7 @@ pub(super) struct Sponsorship {
     /// The sponsors that the driver was last told to keep in touch with.
     kept: Vec<(Ship, Option<SocketAddr>)>,
     is_reminder_set: bool,
+    reminders: u32,
 }
 
 impl Record for Lane {
@@ -34,7 +37,12 @@ impl Record for Lane {
 
 impl Sponsorship {
     pub(super) fn load(database: &Database) -> io::Result<Self> {
-        let mut this = Self { lanes: Default::default(), kept: Vec::new(), is_reminder_set: false };
+        let mut this = Self {
+            lanes: Default::default(),
+            kept: Vec::new(),
+            is_reminder_set: false,
+            reminders: 0,
+        };
         for (ship, lane) in database.all::<Lane>()? {
             this.lanes_like(ship).insert(ship, lane);
         }
@@ -137,6 +145,7 @@ impl Node {
         let sponsors: Vec<_> = sponsors.filter(|(_, lane)| has_galaxy || lane.is_some()).collect();
         if sponsors != self.keys.sponsorship.kept {
             self.keys.sponsorship.kept.clone_from(&sponsors);
+            self.keys.sponsorship.reminders = 0;
             self.order(Order::Keep { sponsors });
         }
         self.remind_sponsors_later();
@@ -148,7 +157,9 @@ impl Node {
         {
             return;
         }
-        self.after(REMINDER_INTERVAL, |node| {
+        let wait = REMINDER_INTERVAL * (1 << sponsorship.reminders);
+        sponsorship.reminders = MAX_DOUBLINGS.min(sponsorship.reminders + 1);
+        self.after(wait, |node| {
             node.keys.sponsorship.is_reminder_set = false;
             node.keys.sponsorship.kept.clone().into_iter().for_each(|(ship, _)| node.ping(ship));
             node.remind_sponsors_later();
