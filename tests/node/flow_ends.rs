@@ -47,9 +47,10 @@ fn flows_that_comets_left_open_make_way_and_are_recalled() {
         comet.route(ZOD, zod.address);
         comet
     };
-    let (mut comets, mut unanswered) = (Vec::new(), Vec::new());
-    for _ in 0..8 {
-        let mut comet = start(&zod);
+    let (mut comets, mut unanswered) = ([(); 8].map(|()| start(&zod)), Vec::new());
+    // Among equals that have not stalled, the highest makes way.
+    comets.sort_by_key(|comet| comet.ship);
+    for comet in &mut comets {
         let mut host = comet.host();
         // A comet that ~zod sponsors has a flow of pings as well.
         let flows = FLOWS - 1 - u64::from(comet.ship.number() & 0xff == 0);
@@ -64,9 +65,11 @@ fn flows_that_comets_left_open_make_way_and_are_recalled() {
         host.send(plea(flows, 1));
         unanswered.push(sink.next_plea());
         _ = comet.stop(Signal::SIGTERM);
-        comets.push(comet);
     }
     assert_eq!(zod.count("tables", "flows"), 8 * FLOWS);
+    // The comet that has been gone longest is owed a boon, and so is not the one to make way.
+    let (flow, payload) = (unanswered[0].flow, Content::Noun(1u64.into()));
+    sink.perform(Request::Boon { flow, token: 1, payload });
 
     for _ in 0..2 {
         let newcomer = start(&zod);
@@ -86,6 +89,7 @@ fn flows_that_comets_left_open_make_way_and_are_recalled() {
 
     // Had its flow been forgotten, this would be dropped for being out of order.
     let listed = |comet: &Node| zod.run(&["flows", &comet.ship.to_string(), "--json"]).json();
+    assert_ne!(listed(&comets[0]), serde_json::json!([]));
     let mut first = comets.into_iter().find(|it| listed(it) == serde_json::json!([])).unwrap();
     first.resume();
     first.route(ZOD, zod.address);

@@ -119,7 +119,7 @@ impl Node {
     pub(super) fn make_room_for_flow(&mut self, ship: Ship) -> bool {
         self.flows.bones_of(ship);
         self.send_comets_away(ship);
-        // Nothing sends the boons of a ship that is away, so those with some go last.
+        // Nothing sends the boons of a ship that is away, so those with some go last, for a newcomer.
         let mut spared = BTreeSet::new();
         loop {
             let class = Class::of(ship) as usize;
@@ -131,6 +131,7 @@ impl Node {
                     self.flows.served[class].progress(self.now, other);
                 }
                 Claim::TakeFrom(other) => self.send_away(other),
+                Claim::Wait if self.flows.served[class].held(ship) > 0 => return false,
                 Claim::Wait => match spared.pop_first() {
                     Some(other) => self.send_away(other),
                     None => return false,
