@@ -21,6 +21,10 @@ impl History {
             | Reply::PleaFile { .. }
             | Reply::Boon { .. }
             | Reply::BoonFile { .. } => self.note(std::mem::discriminant(reply)),
+            // The one thing in it that a seed does not decide.
+            Reply::Status { json } => {
+                self.note(json.replace(&format!("\"keyholder_pid\":{}", std::process::id()), ""));
+            }
             _ => self.note(format!("{reply:?}")),
         }
     }
