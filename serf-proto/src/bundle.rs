@@ -1,5 +1,5 @@
 //! The header of a bundle: a file that holds one message, as it is on the wire, with what vouches
-//! for it. `docs/extensions.md` gives the layout.
+//! for it. `docs/reference/bundles.md` gives the layout.
 
 use mesa_wire::lockstep::{Hash, MAX_MESSAGE_BYTES};
 use mesa_wire::packet::{Name, Part};

@@ -54,7 +54,7 @@ fn every_constant_of_the_extensions_is_as_stated() {
         let mut words = text.split(|it: char| !it.is_ascii_digit() && !",_".contains(it));
         number(words.find(|word| word.starts_with(|it: char| it.is_ascii_digit())).unwrap())
     };
-    let page = read("docs/extensions.md");
+    let page = read("docs/reference/extensions.md");
     let (_, table) = page.split_once("## Constants").unwrap();
     let rows: Vec<_> = table.lines().filter(|line| line.starts_with('|')).skip(2).collect();
     assert!(rows.len() > 10);

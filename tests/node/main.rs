@@ -24,6 +24,7 @@ mod legacy;
 mod limits_table;
 mod links;
 mod load;
+mod manual_links;
 mod nat;
 mod outputs;
 mod pier;

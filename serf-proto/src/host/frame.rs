@@ -77,7 +77,10 @@ fn wipe_key(message: Noun) {
 impl Malformed {
     fn within(self, tag: &str) -> Failure {
         let kind = if matches!(self, Self::Unknown(_)) { "unknown" } else { "malformed" };
-        Failure::new(kind, format!("cannot read %{tag}: {self}; see docs/host-protocol.md"))
+        Failure::new(
+            kind,
+            format!("cannot read %{tag}: {self}; see docs/reference/host-protocol.md"),
+        )
     }
 }
 

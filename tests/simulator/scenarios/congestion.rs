@@ -1,4 +1,5 @@
-//! The figures of `docs/congestion.md`, in simulated time. Run with `--nocapture` to see them.
+//! The figures of `docs/reference/congestion.md`, in simulated time. Run with `--nocapture` to see
+//! them.
 
 use std::cell::Cell;
 use std::rc::Rc;

@@ -1,4 +1,4 @@
-//! The plot in `docs/congestion.md`.
+//! The plot in `docs/reference/congestion.md`.
 
 use std::fmt::Write;
 
@@ -22,9 +22,9 @@ const BAR: usize = 18;
 const GROUP: usize = 72;
 
 #[test]
-#[ignore = "rewrites docs/congestion.svg"]
+#[ignore = "rewrites docs/reference/congestion.svg"]
 fn plot() {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/congestion.svg");
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/reference/congestion.svg");
     std::fs::write(path, draw().unwrap()).unwrap();
 }
 

@@ -1,4 +1,5 @@
-//! The packets of legacy Ames and Fine, which share a port with Mesa. See `docs/legacy.md`.
+//! The packets of legacy Ames and Fine, which share a port with Mesa. See
+//! `docs/reference/legacy.md`.
 
 mod ames;
 mod fine;
