@@ -30,7 +30,7 @@ pub struct Shares<H> {
 
 /// The answer to a [`Shares::claim`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Claim<H> {
+pub enum Ruling<H> {
     /// There is room.
     Granted,
     /// Take some room back from this holder, which is never the claimant, and claim again.
@@ -63,14 +63,14 @@ impl<H: Copy + Ord> Shares<H> {
     /// Whether `holder` may have `amount` more of room that can be taken back. When the budget is
     /// full, that comes from whoever stalled first. Failing that, a claim within an equal share is
     /// met by whoever has most.
-    pub fn claim(&self, now: Instant, holder: H, amount: u64) -> Claim<H> {
+    pub fn claim(&self, now: Instant, holder: H, amount: u64) -> Ruling<H> {
         if self.used.saturating_add(amount) <= self.capacity {
-            return Claim::Granted;
+            return Ruling::Granted;
         }
         let own = self.holdings.get(&holder);
         let wanted = self.held(holder).saturating_add(amount);
         if wanted > self.capacity {
-            return Claim::Wait;
+            return Ruling::Wait;
         }
         // Those that have stalled would only take from each other in turn.
         let may_displace = !self.has_stalled(now, holder);
@@ -78,7 +78,7 @@ impl<H: Copy + Ord> Shares<H> {
         let share = self.capacity / (self.holdings.len() as u64 + u64::from(own.is_none()));
         let largest = self.by_amount.last().filter(|&&(most, _)| wanted <= share && share < most);
         let giver = stalled.map(|&(_, giver)| giver).or(largest.map(|&(_, giver)| giver));
-        giver.map_or(Claim::Wait, Claim::TakeFrom)
+        giver.map_or(Ruling::Wait, Ruling::TakeFrom)
     }
 
     /// Whether `holder` may have `amount` more of room that cannot be taken back. Half of the
@@ -169,9 +169,9 @@ mod tests {
     fn claim_all(shares: &mut Shares<u32>, now: Instant, holder: u32) {
         loop {
             match shares.claim(now, holder, 1) {
-                Claim::Granted => shares.add(now, holder, 1),
-                Claim::TakeFrom(giver) => shares.remove(giver, 1),
-                Claim::Wait => return,
+                Ruling::Granted => shares.add(now, holder, 1),
+                Ruling::TakeFrom(giver) => shares.remove(giver, 1),
+                Ruling::Wait => return,
             }
         }
     }
@@ -192,8 +192,8 @@ mod tests {
             claim_all(&mut shares, now, count);
             assert!((1..=count).all(|holder| shares.held(holder) == 60 / u64::from(count)));
         }
-        assert_eq!(shares.claim(now, 7, 9), Claim::Wait);
-        assert_eq!(shares.claim(now + PATIENCE, 7, 61), Claim::Wait);
+        assert_eq!(shares.claim(now, 7, 9), Ruling::Wait);
+        assert_eq!(shares.claim(now + PATIENCE, 7, 61), Ruling::Wait);
     }
 
     #[test]
@@ -203,14 +203,14 @@ mod tests {
         shares.add(start, 2, 1);
         shares.add(start + PATIENCE / 4, 3, 1);
         shares.progress(start + PATIENCE / 2, 1);
-        assert_eq!(shares.claim(start + PATIENCE / 2, 4, 1), Claim::TakeFrom(1));
-        assert_eq!(shares.claim(start + PATIENCE / 2, 1, 1), Claim::Wait);
+        assert_eq!(shares.claim(start + PATIENCE / 2, 4, 1), Ruling::TakeFrom(1));
+        assert_eq!(shares.claim(start + PATIENCE / 2, 1, 1), Ruling::Wait);
         assert_eq!(shares.next_stall(start), Some(start + PATIENCE));
         assert_eq!(shares.next_stall(start + PATIENCE), Some(start + PATIENCE * 5 / 4));
 
         let now = start + PATIENCE * 5 / 4;
-        assert_eq!(shares.claim(now, 1, 1), Claim::TakeFrom(2));
-        assert_eq!(shares.claim(now, 3, 5), Claim::Wait);
+        assert_eq!(shares.claim(now, 1, 1), Ruling::TakeFrom(2));
+        assert_eq!(shares.claim(now, 3, 5), Ruling::Wait);
         claim_all(&mut shares, now, 1);
         assert_eq!(shares.held(1), 10);
     }
@@ -242,7 +242,7 @@ mod tests {
         shares.add(now, 1, u64::MAX);
         shares.add(now, 2, u64::MAX);
         assert!(!shares.admits(now, 2, u64::MAX));
-        assert_eq!(shares.claim(now, 2, 1), Claim::TakeFrom(1));
+        assert_eq!(shares.claim(now, 2, 1), Ruling::TakeFrom(1));
         shares.remove(1, u64::MAX);
         shares.remove(2, 1);
         shares.progress(now, 3);

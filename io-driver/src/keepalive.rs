@@ -36,14 +36,14 @@ struct Sponsor {
     tries: u32,
     round_started_at: Instant,
     due_at: Instant,
-    standing: Standing,
+    awareness: Awareness,
     /// Where it saw us in the last round, if one has ended.
     last_seen: Option<Option<SocketAddr>>,
 }
 
 /// What a sponsor knows of our address.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Standing {
+enum Awareness {
     Unknown,
     /// We have pinged it, and it has yet to answer STUN on this lane.
     Pinged,
@@ -66,7 +66,7 @@ impl Keepalive {
             tries: 0,
             round_started_at: now,
             due_at: now,
-            standing: Standing::Unknown,
+            awareness: Awareness::Unknown,
             last_seen: None,
         };
         self.sponsors = sponsors.iter().map(fresh).collect();
@@ -78,8 +78,8 @@ impl Keepalive {
             let lane = route(sponsor.ship).or(sponsor.usual.map(Lane::from));
             if lane.map(|lane| lane.remote) != sponsor.lane.map(|lane| lane.remote) {
                 (sponsor.tries, sponsor.due_at) = (0, now);
-                let can_wait = !sponsor.is_galaxy() && sponsor.standing != Standing::Unknown;
-                sponsor.standing = if can_wait { Standing::Pinged } else { Standing::Unknown };
+                let can_wait = !sponsor.is_galaxy() && sponsor.awareness != Awareness::Unknown;
+                sponsor.awareness = if can_wait { Awareness::Pinged } else { Awareness::Unknown };
             }
             sponsor.lane = lane;
         }
@@ -110,11 +110,11 @@ impl Keepalive {
                 && sponsor.lane.is_some_and(|lane| lane.remote == from)
         })?;
         // A ping for any sponsor but a galaxy may have gone by a relay, and so taught it nothing.
-        let was_told = sponsor.standing == Standing::Pinged && sponsor.is_galaxy();
-        if !was_told && sponsor.standing != Standing::SeenAt(address) {
+        let was_told = sponsor.awareness == Awareness::Pinged && sponsor.is_galaxy();
+        if !was_told && sponsor.awareness != Awareness::SeenAt(address) {
             out.report(Report::Ping { sponsor: sponsor.ship });
         }
-        sponsor.standing = Standing::SeenAt(address);
+        sponsor.awareness = Awareness::SeenAt(address);
         (sponsor.tries, sponsor.due_at) = (0, sponsor.round_started_at + INTERVAL);
         Some(sponsor.last_seen.replace(Some(address)).is_some_and(|last| last != Some(address)))
     }
@@ -123,14 +123,14 @@ impl Keepalive {
     /// since a copy that got there first by the galaxy would hide where we are.
     pub(crate) fn direct_lane(&self, ship: Ship) -> Option<SocketAddr> {
         let sponsor = self.sponsors.iter().find(|sponsor| sponsor.ship == ship)?;
-        let answers = !sponsor.is_galaxy() && matches!(sponsor.standing, Standing::SeenAt(_));
+        let answers = !sponsor.is_galaxy() && matches!(sponsor.awareness, Awareness::SeenAt(_));
         sponsor.lane.filter(|_| answers).map(|lane| lane.remote)
     }
 
     /// Our address, as the highest sponsor that answers sees it.
     pub(crate) fn public_address(&self) -> Option<SocketAddr> {
-        self.sponsors.iter().rev().find_map(|sponsor| match sponsor.standing {
-            Standing::SeenAt(address) => Some(address),
+        self.sponsors.iter().rev().find_map(|sponsor| match sponsor.awareness {
+            Awareness::SeenAt(address) => Some(address),
             _ => None,
         })
     }
@@ -138,7 +138,7 @@ impl Keepalive {
     pub(crate) fn poll(&mut self, now: Instant, out: &mut Output) -> Option<Instant> {
         for sponsor in self.sponsors.iter_mut().filter(|sponsor| sponsor.due_at <= now) {
             if sponsor.tries == TRIES {
-                (sponsor.tries, sponsor.standing) = (0, Standing::Unknown);
+                (sponsor.tries, sponsor.awareness) = (0, Awareness::Unknown);
                 sponsor.last_seen = Some(None);
                 sponsor.due_at = sponsor.round_started_at + INTERVAL;
                 continue;
@@ -146,8 +146,8 @@ impl Keepalive {
             if sponsor.tries == 0 {
                 sponsor.round_started_at = now;
                 self.ids.fill(&mut sponsor.id);
-                if sponsor.standing == Standing::Unknown {
-                    sponsor.standing = Standing::Pinged;
+                if sponsor.awareness == Awareness::Unknown {
+                    sponsor.awareness = Awareness::Pinged;
                     out.report(Report::Ping { sponsor: sponsor.ship });
                 }
             }

@@ -7,13 +7,12 @@ mod bbr;
 mod link;
 mod new_reno;
 mod pacer;
-mod round_trip;
 mod vere;
 
 use std::time::{Duration, Instant};
 
 pub(crate) use link::{Link, Stamp};
-use round_trip::RoundTrip;
+use mesa_arena::RoundTrip;
 
 use crate::Congestion;
 

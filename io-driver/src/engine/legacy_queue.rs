@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound::{Excluded, Unbounded};
 use std::time::{Duration, Instant};
 
-use mesa_arena::{Claim, Shares};
+use mesa_arena::{Ruling, Shares};
 use mesa_serf_proto::pipe::Lane;
 
 use crate::gate::Source;
@@ -37,15 +37,15 @@ impl LegacyQueue {
     ) -> bool {
         let claim = self.shares.claim(now, source, 1);
         match claim {
-            Claim::Granted => {}
-            Claim::TakeFrom(giver) => {
+            Ruling::Granted => {}
+            Ruling::TakeFrom(giver) => {
                 self.take(giver, VecDeque::pop_back);
             }
-            Claim::Wait => return false,
+            Ruling::Wait => return false,
         }
         self.lines.entry(source).or_default().push_back((*lane, packet.to_vec()));
         self.shares.add(now, source, 1);
-        claim == Claim::Granted
+        claim == Ruling::Granted
     }
 
     pub(super) fn pop(&mut self, now: Instant) -> Option<Waiting> {

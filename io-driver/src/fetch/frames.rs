@@ -9,7 +9,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use mesa_arena::{Claim, Pool, Shares};
+use mesa_arena::{Pool, Ruling, Shares};
 use mesa_serf_proto::pipe::ReadId;
 use mesa_wire::Ship;
 
@@ -221,21 +221,23 @@ impl Frames {
             }
             let holder = peer.lines[class].holder(peer.ship);
             match room.shares.claim(now, holder, cost as u64) {
-                Claim::Wait if room.shares.has_stalled(now, holder) => {
+                Ruling::Wait if room.shares.has_stalled(now, holder) => {
                     room.set_slow(now, peer.ship, &mut peer.lines[class], true);
                 }
-                Claim::Wait => return Err(room.shares.next_stall(now)),
-                Claim::TakeFrom(giver @ Holder::Ship(ship))
+                Ruling::Wait => return Err(room.shares.next_stall(now)),
+                Ruling::TakeFrom(giver @ Holder::Ship(ship))
                     if room.shares.has_stalled(now, giver) =>
                 {
                     room.set_slow(now, ship, &mut tables.peers.get(now, ship).lines[class], true);
                 }
-                Claim::TakeFrom(giver) => self.take_frame(now, giver, class, tables).ok_or(None)?,
-                Claim::Granted if download.open_frame(&room.pool) => {
+                Ruling::TakeFrom(giver) => {
+                    self.take_frame(now, giver, class, tables).ok_or(None)?
+                }
+                Ruling::Granted if download.open_frame(&room.pool) => {
                     self.settle(now, read, peer, tables.topics);
                     return Ok(());
                 }
-                Claim::Granted => return Err(Some(now + MEMORY_RETRY)),
+                Ruling::Granted => return Err(Some(now + MEMORY_RETRY)),
             }
         }
     }

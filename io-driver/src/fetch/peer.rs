@@ -57,7 +57,7 @@ pub(super) struct Peer {
     pub(super) patient: usize,
     pub(super) used_at: Instant,
     /// Reads whose probe is due, in the order to send them.
-    pub(super) due: BTreeSet<(Turn, ReadId)>,
+    pub(super) due: BTreeSet<(Precedence, ReadId)>,
     pub(super) dormant: BTreeSet<ReadId>,
     pub(super) visit_at: Option<Instant>,
     /// When there was last reason to think that it may be there.
@@ -85,7 +85,7 @@ pub(super) struct Answer {
 /// A new read goes before any retry, and the newest first, so that it never waits behind a heap of
 /// reads that get no answer.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Turn {
+pub(super) enum Precedence {
     New(std::cmp::Reverse<ReadId>),
     Retry { by: Instant },
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use mesa_serf_proto::pipe::ReadId;
 use mesa_wire::Ship;
 
-use super::peer::{Peer, Turn};
+use super::peer::{Peer, Precedence};
 use super::peers::Peers;
 use super::read::{Read, Schedule};
 use super::topics::Topics;
@@ -43,8 +43,8 @@ impl Probes {
         }
         let id = read.ask.read;
         let turn = match read.probes {
-            0 => Turn::New(Reverse(id)),
-            _ => Turn::Retry { by: now + read.waited(now).min(MAX_DEFERENCE) },
+            0 => Precedence::New(Reverse(id)),
+            _ => Precedence::Retry { by: now + read.waited(now).min(MAX_DEFERENCE) },
         };
         read.schedule = Schedule::Due(turn);
         peer.due.insert((turn, id));

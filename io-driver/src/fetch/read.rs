@@ -10,7 +10,7 @@ use mesa_wire::packet::{Body, Part};
 
 use super::download::Download;
 use super::frames::Tenure;
-use super::peer::{ABSENCE, Turn};
+use super::peer::{ABSENCE, Precedence};
 use super::route::{Route, vary_source};
 use super::topics::Seat;
 use crate::output::Output;
@@ -52,7 +52,7 @@ pub(super) enum Schedule {
     /// Among the fetcher's timers.
     At(Instant),
     /// Among its peer's due probes.
-    Due(Turn),
+    Due(Precedence),
     /// Among those that wait for word of their peer.
     Dormant,
 }

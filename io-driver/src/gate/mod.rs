@@ -5,16 +5,14 @@
 //! a fixed number of meters by a keyed hash, and a challenge carries its own proof, so no number
 //! of them takes any memory or displaces a lane that has answered.
 
-mod meter;
-
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
+use mesa_arena::{Meter, Nanos, Rate};
 use mesa_serf_proto::pipe::Lane;
 use mesa_wire::stun::{Stun, TransactionId};
-use meter::{Meter, Rate, Tick};
 
 use crate::Outbox;
 
@@ -232,7 +230,7 @@ impl Gate {
         &mut self,
         now: Instant,
         address: SocketAddr,
-    ) -> (Tick, &mut Account, &mut Account) {
+    ) -> (Nanos, &mut Account, &mut Account) {
         let (lane, host) = self.places(address);
         (self.tick(now), &mut self.lanes[lane], &mut self.hosts[host])
     }
@@ -254,8 +252,8 @@ impl Gate {
         hasher.finish() as usize
     }
 
-    fn tick(&mut self, now: Instant) -> Tick {
-        (now - *self.epoch.get_or_insert(now)).as_nanos() as Tick
+    fn tick(&mut self, now: Instant) -> Nanos {
+        (now - *self.epoch.get_or_insert(now)).as_nanos() as Nanos
     }
 
     fn millis(&mut self, now: Instant) -> u32 {

@@ -23,7 +23,7 @@ use mesa_serf_proto::pipe::{BLOCK_BYTES, BLOCK_SCALE, Head, Piece, Topic};
 use mesa_wire::packet::Name;
 use pages::Envelope;
 pub(crate) use pit::Asker;
-use pit::{Pit, Turn, Waiter};
+use pit::{Pit, Service, Waiter};
 use stream::Streams;
 use vetting::Vetting;
 use wants::Wants;
@@ -234,7 +234,8 @@ impl Server {
             return self.wait(now, request, wanted, out);
         };
         let total_bytes = span.total_bytes;
-        if request.envelope(&self.key.0).send_span(now, &span, &mut wanted, out) == Turn::Unfinished
+        if request.envelope(&self.key.0).send_span(now, &span, &mut wanted, out)
+            == Service::Unfinished
         {
             // The rest is here, but must wait for the outbox.
             if let Ok(entry) = self.pit.note(now, &self.key, &request.asker, wanted, out) {
@@ -334,8 +335,8 @@ impl Server {
         let upstream = pit.get(key).and_then(|entry| entry.upstream);
         let span = cache.span(key).or_else(|| streams.span(key));
         pit.offer(key, out, |Waiter { asker, wanted, unchecked, .. }, out| match &span {
-            None => Turn::Over,
-            Some(_) if out.outbox.should_flush() => Turn::Unfinished,
+            None => Service::Over,
+            Some(_) if out.outbox.should_flush() => Service::Unfinished,
             Some(span) => {
                 *unchecked = *unchecked - Leaves::below(span.ready_leaves);
                 let envelope = Envelope { topic: &key.0, asker, upstream: upstream.as_ref() };

@@ -8,7 +8,7 @@ use mesa_wire::lockstep::{self, LEAF_BYTES};
 use mesa_wire::packet::{Auth, Body, Data, Packet, Part};
 
 use super::leaves::{BLOCK_LEAVES, Leaves};
-use super::pit::{Asker, Turn};
+use super::pit::{Asker, Service};
 use crate::output::Output;
 use crate::sponsees::Upstream;
 use crate::tally::Dropped;
@@ -58,16 +58,16 @@ impl Envelope<'_> {
         span: &Span<'_>,
         wanted: &mut Leaves,
         out: &mut Output,
-    ) -> Turn {
+    ) -> Service {
         let scale = self.asker.scale;
         let ready = *wanted & Leaves::below(span.ready_leaves.min(BLOCK_LEAVES) >> scale << scale);
         if ready.is_empty() {
-            return Turn::Over;
+            return Service::Over;
         }
         let mut post = out.post(now, &self.asker.lane);
         for index in ready.fragments(scale) {
             if post.is_crowded() {
-                return Turn::Unfinished;
+                return Service::Unfinished;
             }
             wanted.remove(index, scale);
             let leaf = span.first_leaf + index;
@@ -76,7 +76,7 @@ impl Envelope<'_> {
                 None => post.refuse(Dropped::Malformed),
             }
         }
-        Turn::Over
+        Service::Over
     }
 
     /// Sends a first page, unless at the asker's size that is fragment zero.

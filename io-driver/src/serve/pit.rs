@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
-use mesa_arena::{Claim, Shares};
+use mesa_arena::{Ruling, Shares};
 use mesa_serf_proto::pipe::Lane;
 
 use super::Key;
@@ -76,7 +76,7 @@ pub(crate) struct Asker {
 
 pub(super) struct Waiter {
     pub(super) asker: Asker,
-    place: Place,
+    place: Arrival,
     pub(super) wanted: Leaves,
     /// What it was sent ahead of its check. It waits for that, to be sent the truth if need be.
     pub(super) unchecked: Leaves,
@@ -85,13 +85,13 @@ pub(super) struct Waiter {
 }
 
 /// An asker's source, and a number that rises with each asker.
-type Place = (Source, u64);
+type Arrival = (Source, u64);
 
 /// Whose the askers are.
 struct Census {
     /// For strangers, and for the rest.
     shares: [Shares<Source>; 2],
-    places: BTreeMap<Place, Arc<Key>>,
+    places: BTreeMap<Arrival, Arc<Key>>,
     admitted: u64,
 }
 
@@ -163,12 +163,12 @@ impl Pit {
         &mut self,
         key: &Key,
         out: &mut Output,
-        mut answer: impl FnMut(&mut Waiter, &mut Output) -> Turn,
+        mut answer: impl FnMut(&mut Waiter, &mut Output) -> Service,
     ) -> bool {
         let Some(entry) = self.entries.peek_mut(key) else { return true };
         while entry.unoffered > 0 {
             let Some(waiter) = entry.askers.front_mut() else { break };
-            if answer(waiter, out) == Turn::Unfinished {
+            if answer(waiter, out) == Service::Unfinished {
                 return false;
             }
             entry.unoffered -= 1;
@@ -216,14 +216,14 @@ impl Pit {
         out: &mut Output,
     ) -> Result<(), Dropped> {
         match self.census.shares_of(source).claim(now, source, 1) {
-            Claim::Granted => Ok(()),
-            Claim::TakeFrom(giver) => {
+            Ruling::Granted => Ok(()),
+            Ruling::TakeFrom(giver) => {
                 let oldest = self.census.places.range((giver, 0)..).next();
                 let (&place, key) = oldest.ok_or(Dropped::Overload)?;
                 self.evict(&key.clone(), place, out);
                 Ok(())
             }
-            Claim::Wait => {
+            Ruling::Wait => {
                 if !source.is_proven {
                     out.gate.challenge(now, &asker.lane, &mut out.outbox);
                 }
@@ -238,14 +238,15 @@ impl Pit {
         let entry = self.entries.peek(key).filter(|entry| entry.askers.len() == MAX_ASKERS_OF_ONE);
         let Some(Entry { askers, .. }) = entry else { return Ok(()) };
         let places = || askers.iter().map(|waiter| waiter.place);
-        let is_greedy = |place: &Place| self.census.shares_of(place.0).held(place.0) > PROVEN_SHARE;
+        let is_greedy =
+            |place: &Arrival| self.census.shares_of(place.0).held(place.0) > PROVEN_SHARE;
         let stranger = places().find(|(source, _)| !source.is_proven);
         let place = stranger.or_else(|| places().find(is_greedy)).ok_or(Dropped::Overload)?;
         self.evict(key, place, out);
         Ok(())
     }
 
-    fn evict(&mut self, key: &Key, place: Place, out: &mut Output) {
+    fn evict(&mut self, key: &Key, place: Arrival, out: &mut Output) {
         let Some(entry) = self.entries.peek_mut(key) else { return };
         let Some(index) = entry.askers.iter().position(|it| it.place == place) else { return };
         entry.askers.remove(index).inspect(|waiter| self.census.remove(waiter));
@@ -266,7 +267,7 @@ pub(super) struct Forwards {
 
 /// Whether an asker has had all that there is for it.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Turn {
+pub(super) enum Service {
     Over,
     Unfinished,
 }
@@ -359,7 +360,7 @@ impl Census {
         &mut self.shares[usize::from(source.is_proven)]
     }
 
-    fn add(&mut self, now: Instant, source: Source, key: &Arc<Key>) -> Place {
+    fn add(&mut self, now: Instant, source: Source, key: &Arc<Key>) -> Arrival {
         self.admitted += 1;
         self.shares_of(source).add(now, source, 1);
         self.places.insert((source, self.admitted), key.clone());

@@ -14,7 +14,7 @@ use super::cache::Block;
 use super::forward::ask_again;
 use super::leaves::{BLOCK_LEAVES, Leaves};
 use super::pages::Envelope;
-use super::pit::{Turn, Waiter};
+use super::pit::{Service, Waiter};
 use super::vetting::Arrival;
 use super::{Request, Server};
 use crate::assembly::{Finding, Pace};
@@ -168,7 +168,7 @@ impl Server {
                     *unchecked = *unchecked | (before - *wanted);
                 }
             }
-            Turn::Over
+            Service::Over
         });
         if let Some(entry) = self.pit.get(&self.key).filter(|_| is_due) {
             entry.offer_again();

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
-use mesa_arena::{Claim, Shares};
+use mesa_arena::{Ruling, Shares};
 use mesa_serf_proto::pipe::{BLOCK_BYTES, BLOCK_SCALE, Head, Piece, Topic};
 use mesa_wire::Ship;
 use mesa_wire::lockstep::{self, Hash};
@@ -201,9 +201,11 @@ impl Streams {
             let mut others = self.streams.iter().rev().filter(|(other, _)| *other != topic);
             let idle = others.clone().next().filter(|(_, stream)| stream.is_idle(now));
             let (doomed, _) = match budget(self).claim(now, topic.ship, amount) {
-                Claim::Granted => return Some(()),
-                Claim::TakeFrom(ship) => idle.or_else(|| others.find(|(it, _)| it.ship == ship))?,
-                Claim::Wait => idle?,
+                Ruling::Granted => return Some(()),
+                Ruling::TakeFrom(ship) => {
+                    idle.or_else(|| others.find(|(it, _)| it.ship == ship))?
+                }
+                Ruling::Wait => idle?,
             };
             self.remove(&doomed.clone());
         }

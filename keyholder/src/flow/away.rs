@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 
-use mesa_arena::Claim;
+use mesa_arena::Ruling;
 use mesa_wire::{Rank, Ship};
 use serde::{Deserialize, Serialize};
 
@@ -124,15 +124,15 @@ impl Node {
         loop {
             let class = Class::of(ship) as usize;
             match self.flows.served[class].claim(self.now, ship, 1) {
-                Claim::Granted => return true,
-                Claim::TakeFrom(other)
+                Ruling::Granted => return true,
+                Ruling::TakeFrom(other)
                     if self.flows.has_boons_for(other) && spared.insert(other) =>
                 {
                     self.flows.served[class].progress(self.now, other);
                 }
-                Claim::TakeFrom(other) => self.send_away(other),
-                Claim::Wait if self.flows.served[class].held(ship) > 0 => return false,
-                Claim::Wait => match spared.pop_first() {
+                Ruling::TakeFrom(other) => self.send_away(other),
+                Ruling::Wait if self.flows.served[class].held(ship) > 0 => return false,
+                Ruling::Wait => match spared.pop_first() {
                     Some(other) => self.send_away(other),
                     None => return false,
                 },

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use mesa_arena::{Claim, Shares};
+use mesa_arena::{Ruling, Shares};
 use mesa_wire::{Rank, Ship};
 
 use super::records::Arrived;
@@ -131,19 +131,19 @@ impl Budget {
     }
 
     /// Only a pull can be taken back, as its sender still has all of it.
-    pub(super) fn claim(&self, now: Instant, id: FlowId, arrived: &Arrived) -> Claim<Ship> {
+    pub(super) fn claim(&self, now: Instant, id: FlowId, arrived: &Arrived) -> Ruling<Ship> {
         let usage = Usage::of(arrived);
         let flows = self.ships.get(&(id.ship, id.opener));
         if usage.disk_bytes > MAX_MESSAGE_BYTES
             || flows.is_some_and(|it| !it.admits(now, id.bone, usage))
         {
-            return Claim::Wait;
+            return Ruling::Wait;
         }
         let Some((ships, pulls)) = self.classes.get(&(Class::of(id.ship), id.opener)) else {
-            return Claim::Granted;
+            return Ruling::Granted;
         };
         if pulls.held(id.ship) + usage.pulls > ONE_SHIP_PULLS {
-            return Claim::Wait;
+            return Ruling::Wait;
         }
         if ships.admits(now, id.ship, usage) {
             return pulls.claim(now, id.ship, usage.pulls);
@@ -151,8 +151,8 @@ impl Budget {
         // A claim for more than is free is met only by a ship that has stalled.
         let beyond_free = (ALL_PULLS + 1).saturating_sub(pulls.used());
         match pulls.claim(now, id.ship, beyond_free) {
-            claim @ Claim::TakeFrom(_) if usage.disk_bytes > 0 => claim,
-            _ => Claim::Wait,
+            claim @ Ruling::TakeFrom(_) if usage.disk_bytes > 0 => claim,
+            _ => Ruling::Wait,
         }
     }
 

@@ -5,7 +5,7 @@ use std::io;
 use std::ops::RangeBounds;
 use std::time::Duration;
 
-use mesa_arena::Claim;
+use mesa_arena::Ruling;
 use mesa_serf_proto::host::{PeerFlow, Reply};
 use mesa_wire::{CueError, Noun};
 
@@ -44,8 +44,8 @@ impl Node {
     pub(super) fn make_room_in_inbox(&mut self, id: FlowId, arrived: &Arrived) -> bool {
         loop {
             let ship = match self.flows.inbox.claim(self.now, id, arrived) {
-                Claim::TakeFrom(ship) => ship,
-                claim => return claim == Claim::Granted,
+                Ruling::TakeFrom(ship) => ship,
+                claim => return claim == Ruling::Granted,
             };
             let flows = self.flows.table.range(FlowId::range(Some(ship)));
             let pull =

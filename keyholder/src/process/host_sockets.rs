@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixListener;
 use std::time::{Duration, Instant};
 
-use mesa_arena::{Claim, Shares};
+use mesa_arena::{Ruling, Shares};
 use mesa_serf_proto::host::{
     Connection, Failure, MAX_FRAME_BYTES, Received, Reply, Request, RequestId,
 };
@@ -183,7 +183,7 @@ impl HostSockets {
         // No host has the number 0, and only a stall can meet a claim for everything.
         let by = if is_over { now + PATIENCE } else { now };
         match self.memory.claim(by, 0, MAX_BACKLOG_BYTES) {
-            Claim::TakeFrom(number) if is_wanted || is_over => {
+            Ruling::TakeFrom(number) if is_wanted || is_over => {
                 let bytes = self.memory.held(number);
                 tracing::warn!("disconnecting a host that has stalled with {bytes} bytes in hand");
                 Some(number)
@@ -242,7 +242,7 @@ impl Host {
         let frame = self.connection.large_frame().filter(|_| self.frame_bytes == 0);
         let Some((bytes, received_bytes)) = frame else { return true };
         // Decoding it takes as much again.
-        let has_room = memory.claim(Instant::now(), number, 2 * bytes as u64) == Claim::Granted;
+        let has_room = memory.claim(Instant::now(), number, 2 * bytes as u64) == Ruling::Granted;
         if has_room {
             (self.frame_bytes, self.received_bytes) = (bytes, received_bytes);
             self.account(number, memory);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use mesa_arena::{Claim, Shares};
+use mesa_arena::{Ruling, Shares};
 use mesa_wire::Ship;
 
 use super::{ReadKey, Reads};
@@ -226,7 +226,7 @@ impl Node {
             rooms.is_crowded_out |= needed_bytes > MEMORY_BUDGET_BYTES;
             let room = &rooms.rooms[class(bytes)];
             let victim = match room.shares.claim(now, holder, needed_bytes + room.leaving_bytes) {
-                Claim::Granted => {
+                Ruling::Granted => {
                     self.grant(key, holder, bytes);
                     return true;
                 }
@@ -235,10 +235,10 @@ impl Node {
                     self.unpark_at(*displaces_from);
                     return false;
                 }
-                Claim::TakeFrom(giver) => {
+                Ruling::TakeFrom(giver) => {
                     newest(&room.silent, giver).or_else(|| newest(&room.holding, giver))
                 }
-                Claim::Wait => newest(&room.silent, holder),
+                Ruling::Wait => newest(&room.silent, holder),
             };
             let Some(victim) = victim else {
                 let next_stall = room.shares.next_stall(now);

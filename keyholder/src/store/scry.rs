@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
-use mesa_arena::{Claim, Shares};
+use mesa_arena::{Ruling, Shares};
 use mesa_serf_proto::host::{Audience, Failure, Reply};
 use mesa_serf_proto::pipe::{Piece, Topic};
 use mesa_wire::lockstep::Hash;
@@ -118,9 +118,9 @@ impl Scries {
         self.given_shares.progress(now, host);
         loop {
             let giver = match self.given_shares.claim(now, host, cost(&message)) {
-                Claim::Granted => break,
-                Claim::TakeFrom(giver) => giver,
-                Claim::Wait => host,
+                Ruling::Granted => break,
+                Ruling::TakeFrom(giver) => giver,
+                Ruling::Wait => host,
             };
             let mut stalest = self.given.iter().rev();
             let own = stalest.find(|(_, (host, _))| *host == giver);

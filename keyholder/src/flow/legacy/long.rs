@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mesa_arena::{Claim, Shares};
+use mesa_arena::{Ruling, Shares};
 use mesa_wire::Ship;
 use mesa_wire::legacy::FRAGMENT_BYTES;
 
@@ -100,10 +100,10 @@ impl Node {
             return false;
         }
         match ames.long.shares.claim(self.now, id.ship, 1) {
-            Claim::Granted => {}
-            Claim::Wait => return false,
+            Ruling::Granted => {}
+            Ruling::Wait => return false,
             // It keeps count of what has been acked, and goes on from there.
-            Claim::TakeFrom(ship) => {
+            Ruling::TakeFrom(ship) => {
                 let mut holders = ames.long.holders.iter().copied();
                 let Some((other, serial)) = holders.rfind(|(it, _)| it.ship == ship) else {
                     return false;

@@ -8,8 +8,9 @@ const INITIAL: Duration = Duration::from_millis(100);
 /// A busy peer, or its disk, is often this late with no loss at all.
 const MIN_SLACK: Duration = Duration::from_millis(5);
 
-#[derive(Default)]
-pub(super) struct RoundTrip(Option<Estimate>);
+/// What samples have shown of one path.
+#[derive(Clone, Copy, Default)]
+pub struct RoundTrip(Option<Estimate>);
 
 #[derive(Clone, Copy)]
 struct Estimate {
@@ -20,7 +21,8 @@ struct Estimate {
 }
 
 impl RoundTrip {
-    pub(super) fn update(&mut self, sample: Duration) {
+    /// Takes a sample.
+    pub fn update(&mut self, sample: Duration) {
         self.0 = Some(match self.0 {
             None => Estimate::first(sample),
             Some(old) => Estimate {
@@ -32,25 +34,33 @@ impl RoundTrip {
         });
     }
 
-    pub(super) fn is_measured(&self) -> bool {
+    /// Whether it has had one.
+    pub fn is_measured(&self) -> bool {
         self.0.is_some()
     }
 
-    pub(super) fn smoothed(&self) -> Duration {
+    /// The moving average.
+    pub fn smoothed(&self) -> Duration {
         self.estimate().smoothed
     }
 
-    pub(super) fn least(&self) -> Duration {
+    /// The moving average of how far samples are from that.
+    pub fn variation(&self) -> Duration {
+        self.estimate().variation
+    }
+
+    /// The shortest sample.
+    pub fn least(&self) -> Duration {
         self.estimate().least
     }
 
     /// The longer of the smoothed and the latest, which follows a growing queue at once.
-    pub(super) fn cautious(&self) -> Duration {
+    pub fn cautious(&self) -> Duration {
         self.estimate().smoothed.max(self.estimate().latest)
     }
 
     /// How long an answer may take before it is overdue.
-    pub(super) fn overdue(&self) -> Duration {
+    pub fn overdue(&self) -> Duration {
         self.cautious() + (self.estimate().variation * 4).max(MIN_SLACK)
     }
 
