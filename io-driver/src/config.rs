@@ -19,6 +19,8 @@ pub struct Config {
     pub offload: bool,
     /// Where to ask for fragments larger than 1 KiB.
     pub large_links: Vec<LargeLink>,
+    /// Whether one request may stand for a run of fragments, where both ends can do that.
+    pub runs: bool,
 }
 
 /// A way to reach the socket.
@@ -53,6 +55,7 @@ impl Default for Config {
             socket_buffer_bytes: 4 << 20,
             offload: true,
             large_links: Vec::new(),
+            runs: true,
         }
     }
 }

@@ -32,6 +32,9 @@ pub(crate) struct Tuning {
     /// Ask these addresses for larger fragments, as in 10.0.0.0/8=8K; may be given for several
     #[arg(long = "fragment-size", value_name = "NETWORK=SIZE")]
     large_links: Vec<LargeLink>,
+    /// Spend one peek on each page, as with a stock ship, whatever the peer can do
+    #[arg(long)]
+    no_runs: bool,
     /// Do not use UDP segmentation offload
     #[arg(long)]
     no_offload: bool,
@@ -81,6 +84,7 @@ impl Tuning {
             socket_buffer_bytes: self.socket_buffer_bytes,
             offload: !self.no_offload,
             large_links: self.large_links.clone(),
+            runs: !self.no_runs,
         }
     }
 }
