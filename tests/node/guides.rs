@@ -24,6 +24,11 @@ fn writing_a_host() {
     follow("hosts.md", "~nec %g /orders [%buy 4]\n");
 }
 
+#[test]
+fn backup_and_recovery() {
+    follow("recovery.md", "/notes");
+}
+
 fn follow(guide: &str, expected: &str) {
     let Some(network) = Namespace::new() else {
         return skip("its fixed ports need a network namespace, and so root and `ip`");
