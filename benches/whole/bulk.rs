@@ -1,17 +1,13 @@
 //! One large file over loopback. A node's peak memory includes its cache.
 
-use crate::Settings;
 use crate::contender::Mesa;
 use crate::paths::Ends;
 use crate::race::{Standing, race};
 use crate::support::Sample;
-use crate::{peers, plot};
+use crate::{Settings, peers};
 
-pub(crate) fn main_job(settings: &Settings) {
-    let standings = beside_peers(settings.file_bytes, settings.rounds, Ends::default());
-    if let Some(path) = std::env::var_os("MESA_BENCH_PLOT") {
-        std::fs::write(path, plot::draw(&standings).unwrap()).expect("the plot cannot be written");
-    }
+pub(crate) fn main_job(settings: &Settings) -> Vec<Standing> {
+    beside_peers(settings, settings.file_bytes, Ends::default())
 }
 
 pub(crate) fn private(settings: &Settings) {
@@ -19,7 +15,11 @@ pub(crate) fn private(settings: &Settings) {
 }
 
 pub(crate) fn plain_backend(settings: &Settings) {
-    beside_main_job(settings, "plain", Mesa { flags: &["--backend", "plain"], ..Mesa::default() });
+    let sample = Sample::random(settings.file_bytes);
+    let contenders = ["auto", "plain"].map(|backend| {
+        Mesa { flags: &["--backend", backend], ..Mesa::default() }.contender(backend, &sample)
+    });
+    race(&sample, settings.rounds, contenders.into());
 }
 
 pub(crate) fn no_offload(settings: &Settings) {
@@ -31,11 +31,13 @@ pub(crate) fn large_fragments(settings: &Settings) {
     beside_main_job(settings, "32 KiB", Mesa { flags, ..Mesa::default() });
 }
 
-pub(crate) fn beside_peers(file_bytes: u64, rounds: usize, ends: Ends<'_>) -> Vec<Standing> {
+pub(crate) fn beside_peers(settings: &Settings, file_bytes: u64, ends: Ends<'_>) -> Vec<Standing> {
     let sample = Sample::random(file_bytes);
-    let mesa = Mesa { ends, ..Mesa::default() }.contender("mesa", &sample);
-    let [quinn, tcp] = ["quinn", "tcp"].map(|name| peers::contender(name, &sample, ends));
-    race(&sample, rounds, vec![mesa, quinn, tcp])
+    let mesa = |name, flags| Mesa { flags, ends, ..Mesa::default() }.contender(name, &sample);
+    let mut contenders = vec![mesa("mesa", &[])];
+    contenders.extend(settings.with_rival(|| mesa("rival", &[])));
+    contenders.extend(peers::NAMES.map(|name| peers::contender(name, &sample, ends, None)));
+    race(&sample, settings.rounds, contenders)
 }
 
 fn beside_main_job(settings: &Settings, name: &'static str, variant: Mesa<'_>) {

@@ -2,14 +2,15 @@
 
 use std::fs;
 use std::net::SocketAddr;
+use std::process::Command;
 use std::time::Instant;
 
 use crate::paths::Ends;
-use crate::race::{Contender, Lap, cpu_time, with_children_cpu};
+use crate::race::{Contender, Lap};
 use crate::support::{Faults, Job, Launch, NEC, Node, Proxy, Sample, ZOD};
+use crate::usage::Usage;
 
 pub(crate) const PATH: &str = "/bench";
-const PROCESSES: [&str; 4] = ["send keyholder", "send driver", "recv keyholder", "recv driver"];
 
 /// How a transfer differs from the main job.
 #[derive(Default)]
@@ -50,17 +51,28 @@ pub(crate) fn get_lap(
     sample: &Sample,
 ) -> Lap {
     let mut get = reader.get(ZOD, PATH, via);
-    get.args(is_private.then_some("--private")).arg("-o").arg(reader.file("copy"));
-    let processes = [publisher, reader].map(Node::processes).concat();
-    let before: Vec<_> = processes.iter().copied().map(cpu_time).collect();
+    get.args(is_private.then_some("--private"));
+    lap(get, &[("publisher", publisher), ("reader", reader)], sample)
+}
+
+/// Times a `mesa get` of the sample, which the first of `nodes` serves to the last.
+pub(crate) fn lap(mut get: Command, nodes: &[(&str, &Node)], sample: &Sample) -> Lap {
+    let ends = [nodes[0].1, nodes[nodes.len() - 1].1];
+    let copy = ends[1].file("copy");
+    get.arg("-o").arg(&copy);
+    let processes = nodes.iter().flat_map(|(name, node)| {
+        let names = ["keyholder", "driver"].map(|role| format!("{name}'s {role}"));
+        names.into_iter().zip(node.processes())
+    });
+    let before: Vec<_> = processes.map(|(name, it)| (name, it, Usage::of(it))).collect();
 
     let start = Instant::now();
-    let (_, command_cpu) = with_children_cpu(|| Job::start(&mut get).finish().success());
+    let (_, command) = Usage::of_children(|| Job::start(&mut get).finish().success());
     let elapsed = start.elapsed();
 
-    let spent = processes.iter().zip(before).map(|(&process, old)| cpu_time(process) - old);
-    let cpu = PROCESSES.into_iter().zip(spent).chain([("get", command_cpu)]).collect();
-    sample.assert_copied_to(&reader.file("copy"));
-    fs::remove_file(reader.file("copy")).unwrap();
-    Lap { elapsed, cpu, peak_bytes: [publisher, reader].map(Node::peak_bytes) }
+    let spent = before.into_iter().map(|(name, it, old)| (name, Usage::of(it).since(old)));
+    let usage = spent.chain([("mesa get".to_owned(), command)]).collect();
+    sample.assert_copied_to(&copy);
+    fs::remove_file(copy).unwrap();
+    Lap { elapsed, usage, peak_bytes: ends.map(Node::peak_bytes) }
 }

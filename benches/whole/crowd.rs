@@ -9,8 +9,9 @@ use nix::sys::signal::Signal;
 
 use crate::Settings;
 use crate::contender::{PATH, get_lap};
-use crate::race::{Contender, cpu_time, median, race, sync_scratch};
+use crate::race::{Contender, median, race, sync_scratch};
 use crate::support::{Host, MIB, Node, Process, Sample, Socket, ZOD, random_atom, wait_until};
+use crate::usage::cpu_time;
 
 const DEAD_PEERS: u64 = 1000;
 const FLOWS_EACH: u64 = 2;

@@ -7,19 +7,24 @@
 //! | `MESA_BENCH_MIB` | the size of the file | 1024 |
 //! | `MESA_BENCH_ROUNDS` | the rounds that each median is taken over | 5 |
 //! | `MESA_BENCH_DIVISOR` | what crowds of peers and reads are divided by | 1 |
-//! | `MESA_BENCH_PLOT` | where to write the main job's plot | nowhere |
+//! | `MESA_BENCH_RIVAL` | another `mesa` program, to run beside this one | none |
+//! | `MESA_BENCH_TMPFS` | a directory that is held in memory | `/dev/shm` |
+//! | `MESA_BENCH_PLOT` | where to write the plot of the headline rows | nowhere |
 //!
 //! `cargo test --bench whole` runs every row once at a small size, to show that it works.
 
+mod builds;
 mod bulk;
 mod contender;
 mod crowd;
+mod delay;
 mod legacy;
 mod paths;
 mod peers;
 mod pings;
 mod plot;
 mod race;
+mod readers;
 mod relay;
 mod small;
 mod star;
@@ -27,44 +32,65 @@ mod storage;
 #[expect(dead_code, unused_imports, reason = "the benchmarks need a part of the tests' harness")]
 #[path = "../../tests/node/support/mod.rs"]
 mod support;
+mod usage;
 
 use std::env;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use support::MIB;
+use Medium::{Disk, Memory};
+use race::Standing;
+use support::{MIB, Site};
 
-type Row = (&'static str, fn(&Settings));
-
-const ROWS: &[Row] = &[
-    ("main", bulk::main_job),
-    ("private", bulk::private),
-    ("plain", bulk::plain_backend),
-    ("no-offload", bulk::no_offload),
-    ("large-fragments", bulk::large_fragments),
-    ("relayed", relay::relayed),
-    ("cached", relay::cached),
-    ("flood", relay::flood),
-    ("legacy-direct", legacy::direct),
-    ("legacy-sponsor", legacy::relayed),
-    ("publish", storage::publish),
-    ("memory", storage::memory),
-    ("small-read", small::cached_read),
-    ("plea-latency", small::plea_latency),
-    ("plea-rate", small::plea_rate),
-    ("append-latency", small::append_latency),
-    ("idle", small::idle),
-    ("dead-peers", crowd::dead_peers),
-    ("star", star::sponsees),
-    ("proxy", paths::lossy_proxy),
-    ("veth-limited", paths::limited_veth),
-    ("veth-split", paths::split_veth),
+/// The rows that race the other protocols, and are plotted.
+const HEADLINES: &[Row<Vec<Standing>>] = &[
+    ("main-tmpfs", Memory, bulk::main_job),
+    ("main-disk", Disk, bulk::main_job),
+    ("veth-split", Memory, paths::split_veth),
+    ("veth-limited", Memory, paths::limited_veth),
 ];
+
+const ROWS: &[Row<()>] = &[
+    ("private", Memory, bulk::private),
+    ("plain", Memory, bulk::plain_backend),
+    ("no-offload", Memory, bulk::no_offload),
+    ("large-fragments", Memory, bulk::large_fragments),
+    ("delay-long", Memory, delay::long_transfer),
+    ("delay-short", Memory, delay::short_transfer),
+    ("proxy", Memory, delay::lossy_link),
+    ("many-readers", Disk, readers::many),
+    ("relayed", Memory, relay::relayed),
+    ("cached", Memory, relay::cached),
+    ("flood", Memory, relay::flood),
+    ("legacy-direct", Disk, legacy::direct),
+    ("legacy-sponsor", Disk, legacy::relayed),
+    ("publish", Disk, storage::publish),
+    ("memory", Disk, storage::memory),
+    ("small-read", Disk, small::cached_read),
+    ("plea-latency", Disk, small::plea_latency),
+    ("plea-rate", Disk, small::plea_rate),
+    ("append-latency", Disk, small::append_latency),
+    ("idle", Disk, small::idle),
+    ("dead-peers", Disk, crowd::dead_peers),
+    ("star", Disk, star::sponsees),
+];
+
+type Row<T> = (&'static str, Medium, fn(&Settings) -> T);
+
+/// Where a row keeps its piers and files. Memory measures the protocol, and the disk the job.
+#[derive(Clone, Copy)]
+enum Medium {
+    Memory,
+    Disk,
+}
 
 struct Settings {
     file_bytes: u64,
     rounds: usize,
     /// What crowds, and the time spent watching them, are divided by.
     divisor: u32,
+    rival: Option<PathBuf>,
+    tmpfs: PathBuf,
 }
 
 impl Settings {
@@ -75,6 +101,15 @@ impl Settings {
     fn shortened(&self, time: Duration) -> Duration {
         time / self.divisor
     }
+
+    fn run<T>(&self, &(name, medium, row): &Row<T>) -> T {
+        let (site, place) = match medium {
+            Memory => (Site { directory: self.tmpfs.clone(), ..Site::current() }, "in memory"),
+            Disk => (Site::current(), "on disk"),
+        };
+        println!("\n{name}, {place}");
+        site.during(|| row(self))
+    }
 }
 
 fn main() {
@@ -83,24 +118,29 @@ fn main() {
         return peers::main(&args[1..]);
     }
     // Only `cargo bench` passes this flag.
-    let (mib, rounds, divisor) =
-        if args.iter().any(|arg| arg == "--bench") { (1024, 5, 1) } else { (8, 1, 100) };
+    let is_timed = args.iter().any(|arg| arg == "--bench");
+    let (mib, rounds, divisor) = if is_timed { (1024, 5, 1) } else { (8, 1, 100) };
     let settings = Settings {
         file_bytes: setting("MESA_BENCH_MIB", mib) * MIB,
         rounds: setting("MESA_BENCH_ROUNDS", rounds) as usize,
         divisor: setting("MESA_BENCH_DIVISOR", divisor).try_into().unwrap_or(u32::MAX),
+        rival: env::var_os("MESA_BENCH_RIVAL").map(PathBuf::from),
+        tmpfs: env::var_os("MESA_BENCH_TMPFS").map_or("/dev/shm".into(), PathBuf::from),
     };
     let filters: Vec<_> = args.iter().filter(|arg| !arg.starts_with('-')).collect();
     let is_wanted =
         |name: &str| filters.is_empty() || filters.iter().any(|filter| name.contains(*filter));
-    if !ROWS.iter().any(|(name, _)| is_wanted(name)) {
-        let names: Vec<_> = ROWS.iter().map(|(name, _)| *name).collect();
-        println!("no row matches; the rows are {}", names.join(", "));
+    let names = HEADLINES.iter().map(|row| row.0).chain(ROWS.iter().map(|row| row.0));
+    if !names.clone().any(is_wanted) {
+        println!("no row matches; the rows are {}", names.collect::<Vec<_>>().join(", "));
     }
-    for (name, run) in ROWS.iter().filter(|(name, _)| is_wanted(name)) {
-        println!("\n{name}");
-        run(&settings);
+
+    let headlines = HEADLINES.iter().filter(|row| is_wanted(row.0));
+    let races: Vec<_> = headlines.map(|row| (row.0, settings.run(row))).collect();
+    if let Some(path) = env::var_os("MESA_BENCH_PLOT") {
+        std::fs::write(path, plot::draw(&races).unwrap()).expect("the plot cannot be written");
     }
+    ROWS.iter().filter(|row| is_wanted(row.0)).for_each(|row| settings.run(row));
 }
 
 fn setting(variable: &str, default: u64) -> u64 {

@@ -1,13 +1,10 @@
 //! Running contenders in alternation, so that a machine's changing load falls on all alike.
 
+use std::fs::File;
 use std::time::Duration;
 
-use nix::sys::resource::{UsageWho, getrusage};
-use nix::sys::time::TimeValLike;
-use nix::time::{clock_getcpuclockid, clock_gettime};
-use nix::unistd::Pid;
-
-use crate::support::{GIB, MIB, Process, Sample};
+use crate::support::{GIB, MIB, Sample, scratch};
+use crate::usage::Usage;
 
 /// A way to move the sample from file to file.
 pub(crate) struct Contender<'a> {
@@ -19,7 +16,7 @@ pub(crate) struct Contender<'a> {
 pub(crate) struct Lap {
     pub(crate) elapsed: Duration,
     /// For each process that took part.
-    pub(crate) cpu: Vec<(&'static str, Duration)>,
+    pub(crate) usage: Vec<(String, Usage)>,
     /// At the sending end, and at the receiving end.
     pub(crate) peak_bytes: [u64; 2],
 }
@@ -31,7 +28,7 @@ pub(crate) struct Standing {
     pub(crate) cpu_seconds_a_gib: f64,
 }
 
-/// Prints each contender's medians, and the first one's rate as a multiple of each other's.
+/// Prints each contender's medians, and the first one's as multiples of each other's.
 pub(crate) fn race(
     sample: &Sample,
     rounds: usize,
@@ -45,33 +42,22 @@ pub(crate) fn race(
             laps.push((contender.run)());
         }
     }
-    let rate = |lap: &Lap| 8e-9 * sample.bytes as f64 / lap.elapsed.as_secs_f64();
-    let per_gib = |cpu: Duration| cpu.as_secs_f64() * GIB as f64 / sample.bytes as f64;
     println!("  {} MiB, median of {rounds}", sample.bytes / MIB);
     println!(
-        "  {:<16}{:>8}{:>16}{:>11}{:>22}   CPU-s/GiB by process",
-        "", "Gbit/s", "range", "CPU-s/GiB", "peak MiB, send/recv"
+        "  {:<14}{:>9}{:>8}{:>15}{:>11}{:>14}{:>10}",
+        "", "seconds", "Gbit/s", "range", "CPU-s/GiB", "wake-ups/MiB", "peak MiB"
     );
-    let mut standings = Vec::new();
-    for (&Contender { name, .. }, laps) in contenders.iter().zip(&laps) {
-        let rates = sorted(laps.iter().map(rate));
-        let range = format!("{:.3}-{:.3}", rates[0], rates[rounds - 1]);
-        let cpu = median(laps.iter().map(|lap| per_gib(lap.cpu.iter().map(|part| part.1).sum())));
-        let peak = |end: usize| laps.iter().map(|lap| lap.peak_bytes[end]).max().unwrap() / MIB;
-        let parts = laps[0].cpu.iter().enumerate().map(|(index, (name, _))| {
-            format!("{name} {:.2}", median(laps.iter().map(|lap| per_gib(lap.cpu[index].1))))
-        });
-        let gigabits_a_second = median(rates);
-        standings.push(Standing { name, gigabits_a_second, cpu_seconds_a_gib: cpu });
+    let entries = contenders.iter().zip(&laps);
+    let standings: Vec<_> = entries.map(|(it, laps)| judge(it.name, laps, sample.bytes)).collect();
+    let (first, others) = standings.split_first().expect("a race has contenders");
+    for other in others {
         println!(
-            "  {name:<16}{gigabits_a_second:>8.3}{range:>16}{cpu:>11.2}{:>22}   {}",
-            format!("{}/{}", peak(0), peak(1)),
-            parts.collect::<Vec<_>>().join(", ")
+            "  {} / {} = {:.2} in rate, {:.2} in CPU time",
+            first.name,
+            other.name,
+            first.gigabits_a_second / other.gigabits_a_second,
+            first.cpu_seconds_a_gib / other.cpu_seconds_a_gib
         );
-    }
-    for other in &standings[1..] {
-        let ratio = standings[0].gigabits_a_second / other.gigabits_a_second;
-        println!("  {} / {} = {ratio:.2}", standings[0].name, other.name);
     }
     standings
 }
@@ -87,20 +73,35 @@ pub(crate) fn sorted(values: impl IntoIterator<Item = f64>) -> Vec<f64> {
     values
 }
 
-pub(crate) fn cpu_time(process: Process) -> Duration {
-    clock_gettime(clock_getcpuclockid(Pid::from_raw(process.id())).unwrap()).unwrap().into()
-}
-
-/// The result of `work`, and the processor time of the children that it waited for.
-pub(crate) fn with_children_cpu<T>(work: impl FnOnce() -> T) -> (T, Duration) {
-    let total = || {
-        let usage = getrusage(UsageWho::RUSAGE_CHILDREN).unwrap();
-        Duration::from_micros((usage.user_time() + usage.system_time()).num_microseconds() as u64)
-    };
-    let before = total();
-    (work(), total() - before)
+pub(crate) fn gigabits_a_second(bytes: u64, elapsed: Duration) -> f64 {
+    8e-9 * bytes as f64 / elapsed.as_secs_f64()
 }
 
 pub(crate) fn sync_scratch() {
-    nix::unistd::syncfs(std::fs::File::open(env!("CARGO_TARGET_TMPDIR")).unwrap()).unwrap();
+    nix::unistd::syncfs(File::open(scratch()).unwrap()).unwrap();
+}
+
+/// Prints a contender's line, and under it one for each process.
+fn judge(name: &'static str, laps: &[Lap], bytes: u64) -> Standing {
+    let usage_of = |processes: std::ops::Range<usize>| {
+        let total = |figure: fn(&Usage) -> f64| {
+            let sum = |lap: &Lap| lap.usage[processes.clone()].iter().map(|it| figure(&it.1)).sum();
+            median(laps.iter().map(sum)) / bytes as f64
+        };
+        (total(|it| it.cpu.as_secs_f64()) * GIB as f64, total(|it| it.wakeups as f64) * MIB as f64)
+    };
+    let seconds = median(laps.iter().map(|lap| lap.elapsed.as_secs_f64()));
+    let rates = sorted(laps.iter().map(|lap| gigabits_a_second(bytes, lap.elapsed)));
+    let range = format!("{:.3}-{:.3}", rates[0], rates[rates.len() - 1]);
+    let peak = |end: usize| laps.iter().map(|lap| lap.peak_bytes[end]).max().unwrap() / MIB;
+    let peaks = format!("{}/{}", peak(0), peak(1));
+    let (rate, (cpu, wakeups)) = (median(rates), usage_of(0..laps[0].usage.len()));
+    println!(
+        "  {name:<14}{seconds:>9.3}{rate:>8.3}{range:>15}{cpu:>11.2}{wakeups:>14.1}{peaks:>10}"
+    );
+    for (index, (process, _)) in laps[0].usage.iter().enumerate() {
+        let (cpu, wakeups) = usage_of(index..index + 1);
+        println!("    {process:<44}{cpu:>11.2}{wakeups:>14.1}");
+    }
+    Standing { name, gigabits_a_second: rate, cpu_seconds_a_gib: cpu }
 }

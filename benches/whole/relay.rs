@@ -1,6 +1,5 @@
 //! Transfers through a relay, and beside a flood.
 
-use std::fs;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -9,13 +8,9 @@ use std::time::{Duration, Instant};
 use mesa_wire::packet::Part;
 
 use crate::Settings;
-use crate::contender::Mesa;
-use crate::race::{Contender, Lap, cpu_time, race};
-use crate::support::{
-    Hidden, MIB, Node, Process, STAR, Sample, Socket, ZOD, public_name, wait_until,
-};
-
-const PATH: &str = "/bench";
+use crate::contender::{Mesa, PATH, get_lap, lap};
+use crate::race::{Contender, race, sync_scratch};
+use crate::support::{Hidden, MIB, Node, STAR, Sample, Socket, ZOD, public_name, wait_until};
 
 const FLOODERS: u8 = 16;
 const FLOOD_NAMES_A_MILLISECOND: u64 = 50;
@@ -23,18 +18,11 @@ const FLOOD_NAMES_A_MILLISECOND: u64 = 50;
 /// The relay verifies and keeps what it passes on. Its cache is far smaller than the file, and
 /// each round reads a path of its own.
 pub(crate) fn relayed(settings: &Settings) {
-    let Some(hidden) = start(&[]) else { return };
-    let (sample, reader) = (Sample::random(settings.file_bytes), hidden.reader(&[]));
-    let mut round = 0;
-    let run = || {
-        round += 1;
-        let path = format!("{PATH}/{round}");
-        hidden.star.publish(&path, &sample, &[]);
-        let lap = lap([&hidden.galaxy, &reader], Some(&hidden.star), &path, hidden.lane(), &sample);
-        hidden.star.run(&["unpublish", &path]).success();
-        lap
-    };
-    beside_direct(settings, &sample, Contender { name: "relayed", run: Box::new(run) });
+    let sample = Sample::random(settings.file_bytes);
+    let Some(ours) = through_relay("relayed", &sample) else { return };
+    let mut contenders = vec![ours, Mesa::default().contender("direct", &sample)];
+    contenders.extend(settings.with_rival(|| through_relay("rival", &sample)).flatten());
+    race(&sample, settings.rounds, contenders);
 }
 
 pub(crate) fn cached(settings: &Settings) {
@@ -50,7 +38,8 @@ pub(crate) fn cached(settings: &Settings) {
         sent() == before
     });
     let _ = hidden.star.stop(nix::sys::signal::Signal::SIGTERM);
-    let run = || lap([&hidden.galaxy, &reader], None, PATH, lane, &sample);
+    let nodes = [("relay", &hidden.galaxy), ("reader", &reader)];
+    let run = || lap(reader.get(STAR, PATH, lane), &nodes, &sample);
     beside_direct(settings, &sample, Contender { name: "cached", run: Box::new(run) });
 }
 
@@ -67,13 +56,29 @@ pub(crate) fn flood(settings: &Settings) {
         let is_over = AtomicBool::new(false);
         thread::scope(|scope| {
             scope.spawn(|| send_flood(publisher.address, &mut names, &is_over));
-            let lap = lap([&publisher, &reader], None, PATH, publisher.address, &sample);
+            let lap = get_lap(&publisher, &reader, publisher.address, false, &sample);
             is_over.store(true, Ordering::Relaxed);
             println!("  the publisher's peak so far: {} MiB", lap.peak_bytes[0] / MIB);
             lap
         })
     };
     beside_direct(settings, &sample, Contender { name: "flooded", run: Box::new(run) });
+}
+
+fn through_relay<'a>(name: &'static str, sample: &'a Sample) -> Option<Contender<'a>> {
+    let hidden = start(&[])?;
+    let (reader, mut round) = (hidden.reader(&[]), 0);
+    let run = move || {
+        round += 1;
+        let path = format!("{PATH}/{round}");
+        hidden.star.publish(&path, sample, &[]);
+        sync_scratch();
+        let nodes = [("relay", &hidden.galaxy), ("publisher", &hidden.star), ("reader", &reader)];
+        let lap = lap(reader.get(STAR, &path, hidden.lane()), &nodes, sample);
+        hidden.star.run(&["unpublish", &path]).success();
+        lap
+    };
+    Some(Contender { name, run: Box::new(run) })
 }
 
 fn start(flags: &[&str]) -> Option<Hidden> {
@@ -101,33 +106,4 @@ fn send_flood(to: SocketAddr, names: &mut u64, is_over: &AtomicBool) {
         }
         thread::sleep(Duration::from_millis(1));
     }
-}
-
-/// One read from `server` of a value of its own, or else of the star's.
-fn lap(
-    [server, reader]: [&Node; 2],
-    star: Option<&Node>,
-    path: &str,
-    via: SocketAddr,
-    sample: &Sample,
-) -> Lap {
-    let ship = if server.count("tables", "sponsees") > 0 { STAR } else { server.ship };
-    let nodes = [("server", Some(server)), ("reader", Some(reader)), ("publisher", star)];
-    let nodes: Vec<_> =
-        nodes.into_iter().filter_map(|(name, node)| Some((name, node?.processes()))).collect();
-    let cpu = |processes: &[Process; 2]| processes.map(cpu_time).iter().sum::<Duration>();
-    let before: Vec<_> = nodes.iter().map(|(_, processes)| cpu(processes)).collect();
-    crate::race::sync_scratch();
-
-    let start = Instant::now();
-    reader.download(ship, path, via, "copy").finish().success();
-    let elapsed = start.elapsed();
-
-    let spent =
-        nodes.iter().zip(before).map(|((name, processes), old)| (*name, cpu(processes) - old));
-    let lap =
-        Lap { elapsed, cpu: spent.collect(), peak_bytes: [server, reader].map(Node::peak_bytes) };
-    sample.assert_copied_to(&reader.file("copy"));
-    fs::remove_file(reader.file("copy")).unwrap();
-    lap
 }

@@ -8,8 +8,8 @@ use mesa_wire::stun::Stun;
 
 use crate::Settings;
 use crate::pings::Pinger;
-use crate::race::cpu_time;
 use crate::support::{KIB, Launch, STAR, Socket};
+use crate::usage::cpu_time;
 
 const PLANETS: [u64; 2] = [1000, 10_000];
 /// The planets share these, each on an address of its own.

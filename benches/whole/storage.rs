@@ -5,29 +5,27 @@ use std::time::Instant;
 
 use crate::Settings;
 use crate::contender::Mesa;
-use crate::race::{median, sync_scratch};
+use crate::race::sync_scratch;
 use crate::support::{MIB, Node, Sample, ZOD, scratch};
+use crate::usage::cpu_time;
 
 /// Small, so that even the smaller file fills it.
 const CACHE_MIB: u64 = 16;
 
 pub(crate) fn publish(settings: &Settings) {
     let sample = Sample::random(settings.file_bytes);
-    let (mut publishes, mut copies) = (Vec::new(), Vec::new());
-    for _ in 0..settings.rounds {
+    println!("  {} MiB", sample.bytes / MIB);
+    settings.compare(["seconds", "CPU-seconds", "times as long as a copy and a sync"], || {
         let node = Node::start(ZOD);
-        publishes.push(seconds(|| node.publish("/bench", &sample, &[])));
+        let publish = seconds(|| node.publish("/bench", &sample, &[]));
         let directory = scratch();
         let copy = directory.path().join("copy");
-        copies.push(seconds(|| {
+        let copy = seconds(|| {
             fs::copy(&sample.path, &copy).unwrap();
             File::open(&copy).unwrap().sync_all().unwrap();
-        }));
-    }
-    let (publish, copy) = (median(publishes), median(copies));
-    println!("  {} MiB, median of {}", sample.bytes / MIB, settings.rounds);
-    println!("  mesa publish {publish:.3} s, copy and sync {copy:.3} s");
-    println!("  publish / copy = {:.2}", publish / copy);
+        });
+        [publish, cpu_time(node.keyholder()).as_secs_f64(), publish / copy]
+    });
 }
 
 /// Needs free disk of thirty times the file's size.

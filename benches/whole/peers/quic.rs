@@ -2,22 +2,20 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use nix::sys::socket::{setsockopt, sockopt};
 use quinn::rustls::RootCertStore;
 use quinn::rustls::pki_types::PrivatePkcs8KeyDer;
 use quinn::{ClientConfig, Endpoint, EndpointConfig, ServerConfig, TokioRuntime, TransportConfig};
 
-use super::BUFFER_BYTES;
+use super::{BUFFER_BYTES, udp_socket};
 
 const SERVER_NAME: &str = "localhost";
-const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 const WINDOW_BYTES: u32 = 16 << 20;
 
-pub(super) fn send(local: SocketAddr, mut file: File, certificate: &str) -> Result<()> {
+pub(super) fn send(local: SocketAddr, file: &File, certificate: &str) -> Result<()> {
     let identity = rcgen::generate_simple_self_signed([SERVER_NAME.to_owned()])?;
     fs::write(certificate, identity.cert.der())?;
     let key = PrivatePkcs8KeyDer::from(identity.signing_key.serialize_der());
@@ -30,7 +28,7 @@ pub(super) fn send(local: SocketAddr, mut file: File, certificate: &str) -> Resu
         let mut stream = connection.open_uni().await?;
         loop {
             let mut chunk = Vec::with_capacity(BUFFER_BYTES);
-            if (&mut file).take(BUFFER_BYTES as u64).read_to_end(&mut chunk)? == 0 {
+            if file.take(BUFFER_BYTES as u64).read_to_end(&mut chunk)? == 0 {
                 break;
             }
             stream.write_chunk(chunk.into()).await?;
@@ -44,7 +42,7 @@ pub(super) fn send(local: SocketAddr, mut file: File, certificate: &str) -> Resu
 pub(super) fn receive(
     local: SocketAddr,
     remote: SocketAddr,
-    mut file: File,
+    mut file: &File,
     certificate: &str,
 ) -> Result<()> {
     let mut roots = RootCertStore::empty();
@@ -73,9 +71,7 @@ fn transport() -> Arc<TransportConfig> {
 }
 
 fn endpoint(local: SocketAddr, server: Option<ServerConfig>) -> Result<Endpoint> {
-    let socket = UdpSocket::bind(local)?;
-    setsockopt(&socket, sockopt::RcvBuf, &SOCKET_BUFFER_BYTES)?;
-    setsockopt(&socket, sockopt::SndBuf, &SOCKET_BUFFER_BYTES)?;
+    let socket = udp_socket(local)?;
     Ok(Endpoint::new(EndpointConfig::default(), server, socket, Arc::new(TokioRuntime))?)
 }
 

@@ -8,13 +8,13 @@ use anyhow::Result;
 
 use super::BUFFER_BYTES;
 
-pub(super) fn send(local: SocketAddr, file: File) -> Result<()> {
+pub(super) fn send(local: SocketAddr, file: &File) -> Result<()> {
     let listener = TcpListener::bind(local)?;
     println!("{}", listener.local_addr()?);
     copy(file, listener.accept()?.0)
 }
 
-pub(super) fn receive(remote: SocketAddr, file: File) -> Result<()> {
+pub(super) fn receive(remote: SocketAddr, file: &File) -> Result<()> {
     copy(TcpStream::connect(remote)?, file)
 }
 

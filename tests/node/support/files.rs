@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
 
-use super::MIB;
+use super::{MIB, Site};
 
 /// A temporary file whose content is remembered even if the file changes.
 pub(crate) struct Sample {
@@ -60,10 +60,10 @@ impl Sample {
     }
 }
 
-/// A temporary directory under `target`, since `/tmp` may be held in memory.
 pub(crate) fn scratch() -> TempDir {
-    fs::create_dir_all(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+    let Site { directory, .. } = Site::current();
+    fs::create_dir_all(&directory).unwrap();
+    tempfile::tempdir_in(directory).unwrap()
 }
 
 /// Every regular file under a directory, in order of name.

@@ -15,6 +15,7 @@ mod node;
 mod ports;
 mod process;
 mod proxy;
+mod site;
 mod socket;
 
 use std::thread;
@@ -32,6 +33,7 @@ pub(crate) use namespace::Namespace;
 pub(crate) use node::{Launch, Node, mesa};
 pub(crate) use process::Process;
 pub(crate) use proxy::{Direction, Faults, Proxy, Verdict};
+pub(crate) use site::Site;
 pub(crate) use socket::{Socket, fragment_of, public_name};
 
 pub(crate) const ZOD: Ship = Ship::new(0);

@@ -12,13 +12,13 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{
-    Host, Job, Keys, NEC, Outcome, Process, Sample, ZOD, path, ports, scratch, wait_for, wait_until,
+    Host, Job, Keys, NEC, Outcome, Process, Sample, Site, ZOD, path, ports, scratch, wait_for,
+    wait_until,
 };
-
-const BINARY: &str = env!("CARGO_BIN_EXE_mesa");
 
 /// How to start a node.
 pub(crate) struct Launch {
+    program: PathBuf,
     directory: TempDir,
     identity: Vec<String>,
     listen: String,
@@ -36,7 +36,11 @@ pub(crate) struct Node {
 
 /// The `mesa` command, for the node on a pier.
 pub(crate) fn mesa(pier: &Path, args: &[&str]) -> Command {
-    let mut command = Command::new(BINARY);
+    command_of(&Site::current().program, pier, args)
+}
+
+fn command_of(program: &Path, pier: &Path, args: &[&str]) -> Command {
+    let mut command = Command::new(program);
     command.arg("--pier").arg(pier).args(args);
     command
 }
@@ -46,7 +50,14 @@ impl Launch {
     pub(crate) fn comet() -> Self {
         let (identity, flags, wrapper) = Default::default();
         let listen = format!("127.0.0.1:{}", ports::fresh_port());
-        Self { directory: scratch(), identity, listen, flags, wrapper }
+        Self {
+            program: Site::current().program,
+            directory: scratch(),
+            identity,
+            listen,
+            flags,
+            wrapper,
+        }
     }
 
     pub(crate) fn new(keys: impl Into<Keys>) -> Self {
@@ -101,7 +112,7 @@ impl Launch {
 
     /// Runs `mesa run` without waiting for it.
     pub(crate) fn spawn(&self) -> Job {
-        let mut words = self.wrapper.iter().map(String::as_str).chain([BINARY]);
+        let mut words = self.wrapper.iter().map(Path::new).chain([&*self.program]);
         let mut command = Command::new(words.next().unwrap());
         command.args(words).args(["run", "--listen", &self.listen, "--pier"]).arg(self.pier());
         Job::start(command.args(&self.identity).args(&self.flags))
@@ -189,7 +200,7 @@ impl Node {
     }
 
     pub(crate) fn command(&self, args: &[&str]) -> Command {
-        mesa(&self.pier(), args)
+        command_of(&self.launch.program, &self.pier(), args)
     }
 
     #[track_caller]
