@@ -34,7 +34,7 @@ pub(crate) fn large_fragments(settings: &Settings) {
 pub(crate) fn beside_peers(settings: &Settings, file_bytes: u64, ends: Ends<'_>) -> Vec<Standing> {
     let sample = Sample::random(file_bytes);
     let mesa = |name, flags| Mesa { flags, ends, ..Mesa::default() }.contender(name, &sample);
-    let mut contenders = vec![mesa("mesa", &[])];
+    let mut contenders = vec![mesa("mesa", &[]), mesa("mesa, no runs", &["--no-runs"])];
     contenders.extend(settings.with_rival(|| mesa("rival", &[])));
     contenders.extend(peers::NAMES.map(|name| peers::contender(name, &sample, ends, None)));
     race(&sample, settings.rounds, contenders)

@@ -8,6 +8,7 @@ use mesa_serf_proto::pipe::{Authenticator, BLOCK_SCALE, Head, Piece, Topic};
 use mesa_wire::lockstep::Hash;
 
 use super::Key;
+use super::claims::{Claims, preceding};
 use super::leaves::BLOCK_LEAVES;
 use super::pages::Span;
 use crate::tally::{Counted, Tally};
@@ -15,8 +16,9 @@ use crate::tally::{Counted, Tally};
 /// First pages are at most 1.4 KiB each, with their names.
 const MAX_HEADS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
-/// Evicts one least recently used entry at a time.
+/// Evicts one least recently used entry at a time, sparing blocks that have claims.
 pub(super) struct Cache {
+    pub(super) claims: Claims,
     heads: LruCache<Topic, Head>,
     blocks: LruCache<Key, Block>,
     pool: Pool,
@@ -35,11 +37,17 @@ pub(super) struct Block {
 impl Cache {
     pub(super) fn new(budget_bytes: usize) -> Self {
         let (heads, blocks) = (LruCache::new(MAX_HEADS), LruCache::unbounded());
-        Self { heads, blocks, pool: Pool::new(budget_bytes) }
+        Self { claims: Claims::new(budget_bytes), heads, blocks, pool: Pool::new(budget_bytes) }
     }
 
     pub(super) fn head(&mut self, topic: &Topic) -> Option<&Head> {
         self.heads.get(topic)
+    }
+
+    /// The length of a block's message, if its first page or the block before it is here.
+    pub(super) fn total_bytes(&mut self, key: &Key) -> Option<u64> {
+        let of_head = self.heads.get(&key.0).map(|head| head.total_bytes);
+        of_head.or_else(|| Some(self.blocks.peek(&preceding(key)?)?.total_bytes))
     }
 
     pub(super) fn span(&mut self, key: &Key) -> Option<Span<'_>> {
@@ -67,6 +75,7 @@ impl Cache {
     }
 
     pub(super) fn insert_block(&mut self, key: Key, block: Block) {
+        self.claims.note_loaded(&key);
         self.blocks.put(key, block);
     }
 
@@ -75,15 +84,18 @@ impl Cache {
     }
 
     pub(super) fn stalest(&self) -> Option<&Key> {
-        self.blocks.peek_lru().map(|(key, _)| key)
+        let mut keys = self.blocks.iter().rev().map(|(key, _)| key);
+        keys.clone().find(|key| !self.claims.holds(key)).or_else(|| keys.next())
     }
 
     /// Gives the stalest block, if there is one, back to the pool.
     pub(super) fn evict(&mut self, tally: &mut Tally) -> Option<()> {
-        self.blocks.pop_lru().map(|_| tally.count(Counted::CacheEvictions, 1))
+        let stalest = self.stalest()?.clone();
+        self.blocks.pop(&stalest).map(|_| tally.count(Counted::CacheEvictions, 1))
     }
 
     pub(super) fn forget(&mut self, topic: Option<&Topic>) {
+        self.claims.forget(topic);
         let Some(topic) = topic else {
             self.heads.clear();
             return self.blocks.clear();
@@ -93,6 +105,7 @@ impl Cache {
     }
 
     pub(super) fn forget_block(&mut self, key: &Key) {
+        self.claims.cancel(key);
         self.blocks.pop(key);
     }
 

@@ -2,8 +2,10 @@
 //! a ship that we sponsor.
 
 mod cache;
+mod claims;
 mod forward;
 mod leaves;
+mod loading;
 mod pages;
 mod pit;
 mod relay;
@@ -19,7 +21,7 @@ use std::time::Instant;
 use cache::{Block, Cache};
 use leaves::Leaves;
 use mesa_arena::Arena;
-use mesa_serf_proto::pipe::{BLOCK_BYTES, BLOCK_SCALE, Head, Piece, Topic};
+use mesa_serf_proto::pipe::{BLOCK_SCALE, Head, Piece, Topic};
 use mesa_wire::packet::Name;
 use pages::Envelope;
 pub(crate) use pit::Asker;
@@ -33,9 +35,6 @@ use crate::output::Output;
 use crate::sponsees::Upstream;
 use crate::tally::{Counted, Dropped};
 
-/// How many blocks to load ahead of a reader, if the cache is large enough.
-const MAX_BLOCKS_AHEAD: usize = 8;
-
 /// A piece of a message: what the cache, the PIT and the keyholder all deal in.
 type Key = (Topic, Piece);
 
@@ -45,7 +44,6 @@ pub(crate) struct Server {
     streams: Streams,
     vetting: Vetting,
     wants: Wants,
-    blocks_ahead: u64,
     /// Blocks with something new for their askers, waiting for room in the outbox.
     due: VecDeque<Key>,
     /// The piece in hand. Reused for every look-up, so that none allocates.
@@ -69,7 +67,6 @@ impl Server {
             streams: Streams::new(cache_bytes),
             vetting: Vetting::new(),
             wants: Wants::new(),
-            blocks_ahead: (cache_bytes / BLOCK_BYTES / 4).clamp(1, MAX_BLOCKS_AHEAD) as u64,
             due: VecDeque::new(),
             key: (Topic::default(), Piece::Head),
         }
@@ -111,6 +108,7 @@ impl Server {
             }
             self.key.1 = Piece::Block(block);
             self.answer_or_wait(now, request, wanted, out);
+            self.load_ahead(now, block, wanted, out);
         }
     }
 
@@ -159,9 +157,7 @@ impl Server {
         if self.wants.close(&key) {
             self.cache.insert_block(key.clone(), Block::new(head, number, arena, Vec::new()));
             self.key = key;
-            if self.release(now, out) {
-                self.load_ahead(now, head.total_bytes, out);
-            }
+            self.release(now, out);
         }
     }
 
@@ -182,6 +178,7 @@ impl Server {
     }
 
     pub(crate) fn poll(&mut self, now: Instant, out: &mut Output) -> Option<Instant> {
+        let loading = self.load_due(now, out);
         while let Some(key) = self.due.pop_front() {
             self.key = key;
             if !self.offer(now, out) {
@@ -189,7 +186,7 @@ impl Server {
                 return Some(now);
             }
         }
-        self.pit.expire(now)
+        self.pit.expire(now).into_iter().chain(loading).min()
     }
 
     pub(crate) fn tables(&self) -> [(&'static str, usize); 5] {
@@ -233,7 +230,6 @@ impl Server {
         let Some(span) = self.cache.span(&self.key).or_else(|| self.streams.span(&self.key)) else {
             return self.wait(now, request, wanted, out);
         };
-        let total_bytes = span.total_bytes;
         if request.envelope(&self.key.0).send_span(now, &span, &mut wanted, out)
             == Service::Unfinished
         {
@@ -246,9 +242,6 @@ impl Server {
             return self.wait(now, request, wanted, out);
         }
         out.tally.count(Counted::CacheHits, 1);
-        if request.upstream.is_none() {
-            self.load_ahead(now, total_bytes, out);
-        }
     }
 
     fn wait(&mut self, now: Instant, request: &Request, wanted: Leaves, out: &mut Output) {
@@ -298,35 +291,19 @@ impl Server {
         }
         // An asker that finds no room to wait may still find the piece cached when it retries.
         if wanted_by.is_some() && (noted.is_ok() || out.admit(now, &asker.lane, Work::Surplus)) {
-            self.wants.open(now, &self.key, wanted_by, out);
+            self.load(now, wanted_by, out);
         }
         noted
     }
 
-    fn load_ahead(&mut self, now: Instant, total_bytes: u64, out: &mut Output) {
-        let Piece::Block(current) = self.key.1 else { return };
-        let blocks = total_bytes.div_ceil(BLOCK_BYTES as u64);
-        // Half of them at a time, since the keyholder loads a run for little more than one.
-        let end = current + 1 + self.blocks_ahead;
-        for block in current + 1..blocks.min(end - end % self.blocks_ahead.div_ceil(2)) {
-            self.key.1 = Piece::Block(block);
-            // Looking one up keeps it fresh until the reader gets there.
-            if self.cache.span(&self.key).is_none() && self.wants.may_load_ahead() {
-                self.wants.open(now, &self.key, None, out);
-            }
-        }
-    }
-
-    /// Serves the askers of the block in hand, now or as the outbox allows. Returns whether it has
-    /// any.
-    fn release(&mut self, now: Instant, out: &mut Output) -> bool {
-        let Some(entry) = self.pit.get(&self.key) else { return false };
+    /// Serves the askers of the block in hand, now or as the outbox allows.
+    fn release(&mut self, now: Instant, out: &mut Output) {
+        let Some(entry) = self.pit.get(&self.key) else { return };
         let was_due = entry.unoffered > 0;
         entry.offer_again();
         if !was_due && !self.offer(now, out) {
             self.due.push_back(self.key.clone());
         }
-        true
     }
 
     /// Returns whether every asker of the block in hand has had its turn.

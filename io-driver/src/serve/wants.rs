@@ -1,14 +1,13 @@
-//! What the keyholder has been asked for and has yet to answer, and on whose behalf.
+//! What the keyholder is to be asked for, or has yet to answer, and on whose behalf.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use mesa_arena::Shares;
-use mesa_serf_proto::pipe::{MAX_OPEN_WANTS, Report, Topic};
+use mesa_serf_proto::pipe::{MAX_OPEN_WANTS, Topic};
 
 use super::Key;
 use crate::gate::Source;
-use crate::output::Output;
 
 /// Loading ahead stops while this many blocks are on their way for it.
 const MAX_BLOCKS_AHEAD_OF_ALL: u64 = 16;
@@ -47,14 +46,10 @@ impl Wants {
         self.shares.held(None) < MAX_BLOCKS_AHEAD_OF_ALL && !self.is_crowded()
     }
 
-    /// Asks the keyholder for a piece, unless it has been asked.
-    pub(super) fn open(&mut self, now: Instant, key: &Key, by: Option<Source>, out: &mut Output) {
-        if !self.contains(key) {
-            self.open.insert(key.clone(), by);
-            self.shares.add(now, by, 1);
-            let (topic, piece) = key.clone();
-            out.report(Report::Want { topic, piece });
-        }
+    /// Notes a piece that is not yet wanted. It is for the caller to ask the keyholder.
+    pub(super) fn open(&mut self, now: Instant, key: &Key, by: Option<Source>) {
+        self.open.insert(key.clone(), by);
+        self.shares.add(now, by, 1);
     }
 
     /// Returns whether it was open.

@@ -2,6 +2,7 @@
 
 mod cache;
 mod captures;
+mod crowds;
 mod forgery;
 mod limits;
 mod net;
