@@ -9,7 +9,6 @@ use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use crate::Settings;
 use crate::race::gigabits_a_second;
 use crate::support::{MIB, Node, Sample, ZOD, files_under};
-use crate::usage::io_count;
 
 const READERS: u64 = 80;
 const VALUE_BYTES: u64 = 16 * MIB;
@@ -45,7 +44,7 @@ fn serve(publisher: &Node, readers: &[Node], sample: &Sample) -> [f64; 3] {
         posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
     }
     let keyholder = publisher.keyholder();
-    let counts = || ["read_bytes", "rchar"].map(|name| io_count(keyholder, name));
+    let counts = || ["read_bytes", "rchar"].map(|name| keyholder.io_count(name));
 
     let (before, start) = (counts(), Instant::now());
     let get = |reader: &Node| reader.download(ZOD, &path(reader), publisher.address, "copy");
@@ -56,6 +55,8 @@ fn serve(publisher: &Node, readers: &[Node], sample: &Sample) -> [f64; 3] {
 
     readers.iter().for_each(|reader| sample.assert_copied_to(&reader.file("copy")));
     let sent = sample.bytes * readers.len() as u64;
-    let [from_disk, by_keyholder] = [0, 1].map(|it| (after[it] - before[it]) as f64 / sent as f64);
+    // Only root can see the counts.
+    let share = |it: usize| Some((after[it]? - before[it]?) as f64 / sent as f64);
+    let [from_disk, by_keyholder] = [0, 1].map(|it| share(it).unwrap_or(f64::NAN));
     [gigabits_a_second(sent, elapsed), from_disk, by_keyholder]
 }

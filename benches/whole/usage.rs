@@ -47,10 +47,3 @@ impl Usage {
 pub(crate) fn cpu_time(process: Process) -> Duration {
     clock_gettime(clock_getcpuclockid(Pid::from_raw(process.id())).unwrap()).unwrap().into()
 }
-
-/// A line of `/proc/PID/io`.
-pub(crate) fn io_count(process: Process, name: &str) -> u64 {
-    let text = fs::read_to_string(format!("/proc/{}/io", process.id())).unwrap_or_default();
-    let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
-    value.map_or(0, |value| value.parse().unwrap())
-}

@@ -27,6 +27,18 @@ fn a_value_outlives_changes_to_its_file_and_a_crash() {
 }
 
 #[test]
+fn a_value_that_the_page_cache_holds_is_not_read_from_the_disk() {
+    let ((zod, nec), sample) = (Node::pair(), Sample::random(16 * MIB));
+    zod.publish("/value", &sample, &[]);
+    let Some(before) = zod.keyholder().io_count("read_bytes") else {
+        return skip("only root can see what a sandboxed process reads");
+    };
+    nec.assert_gets(&zod, "/value", &[], &sample);
+    let read = zod.keyholder().io_count("read_bytes").unwrap() - before;
+    assert!(read < sample.bytes / 2, "it read {read} bytes from the disk");
+}
+
+#[test]
 fn a_path_takes_one_value_for_ever() {
     let (mut zod, nec) = Node::pair();
     let spaces: [(&[&str], &[&str]); 2] = [(&[], &[]), (&["--to", "nec"], &["--private"])];

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -15,9 +16,8 @@ use nix::fcntl::{
 use super::{Disk, DiskFile};
 use crate::error::is_lack_of_means;
 
-/// Aligned transfers of at least this much bypass the page cache. Bulk data is touched once, and
-/// filling the cache with it costs more than hashing it.
-const MIN_DIRECT_BYTES: usize = 256 << 10;
+/// A write of at least this much is bulk, which goes to the disk at once and not at the next sync.
+const MIN_BULK_BYTES: usize = 256 << 10;
 
 pub(crate) struct RealDisk {
     pier: PathBuf,
@@ -26,7 +26,8 @@ pub(crate) struct RealDisk {
 #[derive(Debug)]
 struct RealFile {
     file: File,
-    /// The file's own flags, if it may be switched to direct I/O for a moment.
+    /// The flags of a host's file, whose bulk bypasses the page cache: we never read it back, and
+    /// filling the cache costs more than hashing. The pier's files stay there, to be served.
     direct: Option<OFlag>,
 }
 
@@ -38,8 +39,6 @@ impl RealDisk {
     fn open_with(&self, name: &str, create: bool) -> io::Result<Arc<dyn DiskFile>> {
         let mut options = File::options();
         options.read(true).write(true).create(create).truncate(create).mode(0o600);
-        // The database at the top of the pier relies on the page cache; bulk is in folders.
-        let direct = name.contains('/').then_some(OFlag::empty());
         let path = self.pier.join(name);
         // A backup may be on a disk that can only be read.
         let read_only = |error: io::Error| match error.kind() {
@@ -50,7 +49,7 @@ impl RealDisk {
             error if is_lack_of_means(&error) => error,
             error => io::Error::new(error.kind(), format!("{}: {error}", path.display())),
         })?;
-        Ok(Arc::new(RealFile { file, direct }))
+        Ok(Arc::new(RealFile { file, direct: None }))
     }
 }
 
@@ -97,9 +96,7 @@ impl Disk for RealDisk {
         }
         // A keyholder that was killed in mid-write leaves the host's file set to direct I/O.
         fcntl(&file, FcntlArg::F_SETFL(flags))?;
-        // A file that we only read is likely in the page cache already.
-        let direct = flags.contains(OFlag::O_RDWR).then_some(flags);
-        Ok(Arc::new(RealFile { file, direct }))
+        Ok(Arc::new(RealFile { file, direct: Some(flags) }))
     }
 
     fn lend(&self, name: &str) -> io::Result<File> {
@@ -114,24 +111,29 @@ impl Disk for RealDisk {
 }
 
 impl RealFile {
-    /// Tries `transfer` as direct I/O if its buffer allows. `None` means to do it the usual way.
-    fn try_direct(
-        &self,
-        offset: u64,
-        buffer: (usize, usize),
-        transfer: impl FnOnce() -> io::Result<()>,
-    ) -> Option<io::Result<()>> {
-        let (address, length) = buffer;
-        let aligned = (offset as usize | address | length).is_multiple_of(ALIGNMENT);
-        let flags = self.direct.filter(|_| aligned && length >= MIN_DIRECT_BYTES)?;
+    /// Writes past the page cache if it can. `None` means to do it the usual way.
+    fn write_direct(&self, offset: u64, bytes: &[u8]) -> Option<io::Result<()>> {
+        let bounds = offset as usize | bytes.as_ptr().addr() | bytes.len();
+        let flags = self.direct.filter(|_| bounds.is_multiple_of(ALIGNMENT))?;
         fcntl(&self.file, FcntlArg::F_SETFL(flags | OFlag::O_DIRECT)).ok()?;
-        let result = transfer();
+        let result = self.file.write_all_at(bytes, offset);
         if let Err(error) = fcntl(&self.file, FcntlArg::F_SETFL(flags)) {
             return Some(Err(error.into()));
         }
         Some(result).filter(
             |result| !matches!(result, Err(error) if error.kind() == ErrorKind::InvalidInput),
         )
+    }
+
+    /// Starts the disk on the bytes, and does not wait. The next sync reports any failure there.
+    #[allow(unsafe_code)]
+    fn write_behind(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        use nix::libc::{SYNC_FILE_RANGE_WRITE, sync_file_range};
+        self.file.write_all_at(bytes, offset)?;
+        let file = self.file.as_raw_fd();
+        // SAFETY: the call takes no pointer.
+        unsafe { sync_file_range(file, offset as _, bytes.len() as _, SYNC_FILE_RANGE_WRITE) };
+        Ok(())
     }
 }
 
@@ -146,14 +148,14 @@ impl DiskFile for RealFile {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let place = (buffer.as_ptr().addr(), buffer.len());
-        self.try_direct(offset, place, || self.file.read_exact_at(buffer, offset))
-            .unwrap_or_else(|| self.file.read_exact_at(buffer, offset))
+        self.file.read_exact_at(buffer, offset)
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let write = || self.file.write_all_at(bytes, offset);
-        self.try_direct(offset, (bytes.as_ptr().addr(), bytes.len()), write).unwrap_or_else(write)
+        if bytes.len() < MIN_BULK_BYTES {
+            return self.file.write_all_at(bytes, offset);
+        }
+        self.write_direct(offset, bytes).unwrap_or_else(|| self.write_behind(offset, bytes))
     }
 
     fn resize(&self, size: u64) -> io::Result<()> {

@@ -45,8 +45,17 @@ impl Process {
 
     /// A line of `/proc/PID/status`.
     pub(crate) fn field(self, name: &str) -> Option<String> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.0)).ok()?;
-        let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
+        self.line_of("status", name)
+    }
+
+    /// A line of `/proc/PID/io`.
+    pub(crate) fn io_count(self, name: &str) -> Option<u64> {
+        self.line_of("io", name)?.parse().ok()
+    }
+
+    fn line_of(self, file: &str, name: &str) -> Option<String> {
+        let text = fs::read_to_string(format!("/proc/{}/{file}", self.0)).ok()?;
+        let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
         Some(value.trim().to_owned())
     }
 }
