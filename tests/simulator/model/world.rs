@@ -231,3 +231,13 @@ impl World {
         lines.join("; ")
     }
 }
+
+/// With `MESA_FINGERPRINTS` set, every run of every scenario can be compared between two commits.
+impl Drop for World {
+    fn drop(&mut self) {
+        if std::env::var_os("MESA_FINGERPRINTS").is_some() {
+            let thread = std::thread::current();
+            println!("\n{} {:x?}", thread.name().unwrap_or_default(), self.fingerprint());
+        }
+    }
+}
