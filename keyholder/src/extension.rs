@@ -1,5 +1,5 @@
 //! The paths that we add to the protocol: `/mesa/KIND/WAY/NUMBER`, then a user's path.
-//! `docs/extensions.md` specifies them.
+//! `docs/reference/extensions.md` specifies them.
 
 use mesa_serf_proto::host::{Audience, Case, Failure, Source, Space, Span};
 use mesa_wire::{Noun, Path, Ship};

@@ -1,4 +1,4 @@
-//! All of the protocol's cryptography, with no I/O.
+//! All of Mesa's cryptography, with no I/O.
 //!
 //! Each secret is wiped when it is dropped, is compared in constant time, and is left out of
 //! `Debug` output and of errors.
@@ -7,7 +7,6 @@ pub(crate) mod attestation;
 mod cipher;
 mod key;
 mod key_file;
-pub(crate) mod legacy;
 mod pass;
 mod ring;
 #[cfg(test)]
@@ -17,12 +16,11 @@ mod wire_path;
 pub(crate) use cipher::Cipher;
 pub(crate) use key::Key;
 pub(crate) use key_file::KeyFile;
+use mesa_wire::NotText;
+use mesa_wire::aura::AuraError;
 pub(crate) use pass::Pass;
 pub(crate) use ring::Ring;
 pub(crate) use wire_path::{WirePath, binding};
-
-use mesa_wire::NotText;
-use mesa_wire::aura::AuraError;
 use zeroize::Zeroizing;
 
 /// Why a key or a key file cannot be used.

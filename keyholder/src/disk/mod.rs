@@ -1,5 +1,6 @@
 //! The keyholder's whole view of storage, so that a simulator can stand in for it.
 
+mod bytes;
 mod memory;
 mod real;
 
@@ -8,6 +9,7 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
+pub(crate) use bytes::{Bytes, scratch_file};
 pub(crate) use memory::MemoryFile;
 pub(crate) use real::RealDisk;
 

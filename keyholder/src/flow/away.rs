@@ -11,10 +11,11 @@ use serde::{Deserialize, Serialize};
 
 use super::bones::Bones;
 use super::budget::Class;
+use super::carrier::FlowNews;
 use super::records::{Loaded, Scope};
-use super::{FlowId, Flows, Opener, inbox};
-use crate::node::{Asker, Continuation, Node};
+use super::{FlowCx, FlowId, Flows, Opener, inbox};
 use crate::records::{Kind, Record};
+use crate::runtime::{Asker, Context};
 
 /// Comets whose closed bones are in memory.
 const MAX_RESIDENT_COMETS: usize = 65_536;
@@ -33,11 +34,13 @@ impl Record for Away {
     type Key = Ship;
 }
 
+type Recalled = Box<dyn FnOnce(&mut FlowCx) + Send>;
+
 #[derive(Default)]
 pub(super) struct Absences {
     /// A Bloom filter of the ships that have been away, so that others cost no look at the disk.
     filter: Vec<u64>,
-    recalls: BTreeMap<Ship, Vec<Continuation>>,
+    recalls: BTreeMap<Ship, Vec<Recalled>>,
     /// The host that has a plea of a flow that is away, and that plea's number.
     pub(super) offers: BTreeMap<FlowId, (Asker, u64)>,
     /// The comets whose bones are in memory, from the longest there.
@@ -60,7 +63,7 @@ impl Absences {
 }
 
 impl Flows {
-    pub(super) fn may_be_away(&self, ship: Ship) -> bool {
+    pub(crate) fn may_be_away(&self, ship: Ship) -> bool {
         !self.bones.get(&ship).is_some_and(|bones| bones.is_recalled)
             && self.absences.may_hold(ship)
     }
@@ -88,7 +91,7 @@ impl Flows {
     }
 }
 
-impl Node {
+impl FlowCx<'_> {
     /// Whether a ship's flows are in memory. If not, they will be when its packet comes again.
     pub(crate) fn has_flows_of(&mut self, ship: Ship) -> bool {
         let may_be_away = self.flows.may_be_away(ship);
@@ -103,7 +106,7 @@ impl Node {
     pub(crate) fn with_flows_of(
         &mut self,
         ship: Ship,
-        then: impl FnOnce(&mut Node) + Send + 'static,
+        then: impl FnOnce(&mut FlowCx) + Send + 'static,
     ) {
         if !self.flows.may_be_away(ship) {
             return then(self);
@@ -111,7 +114,7 @@ impl Node {
         let waiting = self.flows.absences.recalls.entry(ship).or_default();
         waiting.push(Box::new(then));
         if waiting.len() == 1 {
-            self.when_durable(move |node| node.recall(ship));
+            self.when_durable(move |cx| cx.recall(ship));
         }
     }
 
@@ -163,7 +166,7 @@ impl Node {
         for id in self.flows.ids(Some(ship)).into_iter().filter(|id| id.opener == Opener::Them) {
             self.unload_flow(id);
         }
-        self.records.put(&ship, &Away(self.rifts_with(ship)));
+        self.runtime.put(&ship, &Away(self.rifts_with(ship)));
         self.flows.absences.note(ship);
         self.flows.bones.entry(ship).and_modify(|bones| bones.is_recalled = false);
     }
@@ -171,46 +174,46 @@ impl Node {
     fn unload_flow(&mut self, id: FlowId) {
         self.end_probe(id);
         self.stop_sending(id);
-        self.pause_in_ames(id);
+        self.tell_carrier(FlowNews::Paused(id));
         let Some(flow) = self.flows.remove(id) else { return };
         let offers = &mut self.flows.absences.offers;
         if flow.arrived.contains_key(&flow.offered) && offers.len() < MAX_REMEMBERED_OFFERS {
             offers.extend(flow.listener.map(|sink| (id, (sink, flow.offered))));
         }
-        flow.pulling.into_iter().for_each(|read| self.cancel_read(read));
+        flow.pulling.into_iter().for_each(|read| self.reads().cancel_read(read));
         flow.queue.iter().for_each(|queued| self.flows.queued.remove(id.ship, queued));
         flow.arrived.values().for_each(|arrived| self.flows.inbox.remove(self.now, id, arrived));
     }
 
     fn recall(&mut self, ship: Ship) {
-        let database = self.records.database.clone();
+        let database = self.runtime.database();
         let read = move || {
             let bones = database.get::<Bones>(&ship)?;
             let Some(away) = database.get::<Away>(&ship)? else { return Ok((bones, None)) };
             Ok((bones, Some((away, Loaded::read(&database, &Scope::ServedFor(ship))?))))
         };
-        self.work(read, move |node, found: io::Result<_>| {
+        self.work(read, move |cx, found: io::Result<_>| {
             let (bones, away) = match found {
                 Ok(found) => found,
                 Err(error) => {
                     tracing::error!("cannot read the flows of {ship}: {error}");
-                    return node.after(inbox::DISK_RETRY, move |node| node.recall(ship));
+                    return cx.after(inbox::DISK_RETRY, move |cx| cx.recall(ship));
                 }
             };
-            let stored = bones.filter(|_| !node.flows.bones.contains_key(&ship));
-            let bones = node.flows.bones_of(ship);
+            let stored = bones.filter(|_| !cx.flows.bones.contains_key(&ship));
+            let bones = cx.flows.bones_of(ship);
             *bones = Bones { is_recalled: true, ..stored.unwrap_or_else(|| std::mem::take(bones)) };
             if let Some((Away(rifts), loaded)) = away {
-                node.take_back(ship, loaded, rifts);
+                cx.take_back(ship, loaded, rifts);
             }
-            for then in node.flows.absences.recalls.remove(&ship).unwrap_or_default() {
-                node.with_flows_of(ship, then);
+            for then in cx.flows.absences.recalls.remove(&ship).unwrap_or_default() {
+                cx.with_flows_of(ship, then);
             }
         });
     }
 
     fn take_back(&mut self, ship: Ship, loaded: Loaded, rifts: [u32; 2]) {
-        self.records.remove::<Away>(&ship);
+        self.runtime.remove::<Away>(&ship);
         let ids = self.flows.absorb(self.now, loaded);
         for (id, (sink, number)) in
             self.flows.absences.offers.extract_if(FlowId::range(Some(ship)), |_, _| true)
@@ -231,7 +234,7 @@ impl Node {
     }
 
     fn rifts_with(&self, ship: Ship) -> [u32; 2] {
-        [self.keys.identity.rift, self.keys.rift(ship)]
+        [self.keys.identity().rift, self.keys.rift(ship)]
     }
 }
 

@@ -5,8 +5,7 @@ use std::collections::BTreeMap;
 use mesa_wire::Ship;
 use serde::{Deserialize, Serialize};
 
-use super::{FlowId, Flows};
-use crate::node::Node;
+use super::{FlowCx, FlowId, Flows};
 use crate::records::{Kind, Record};
 
 /// A ship numbers its flows 0, 4, 8 and so on.
@@ -106,13 +105,13 @@ impl Flows {
     }
 }
 
-impl Node {
+impl FlowCx<'_> {
     pub(super) fn take_bone(&mut self, ship: Ship) -> u64 {
         let next = self.flows.next_bone(ship);
         let bone = if next == self.flows.ping_bone(ship) { next + BONE_STEP } else { next };
         let bones = self.flows.bones_of(ship);
         bones.next_own = bone + BONE_STEP;
-        self.records.put(&ship, bones);
+        self.runtime.put(&ship, bones);
         bone
     }
 
@@ -126,14 +125,14 @@ impl Node {
         let next_own = if next < MAX_LEAPT_BONE { self.leap_from(next) } else { next };
         let bones = self.flows.bones_of(ship);
         (bones.next_own, bones.is_current) = (next_own, true);
-        self.records.put(&ship, bones);
+        self.runtime.put(&ship, bones);
     }
 
     pub(super) fn raise_bone_floor(&mut self) {
         let highest = self.flows.bones.values().map(|bones| bones.next_own).max().unwrap_or(0);
         self.flows.bone_floor = self.leap_from(highest.max(self.flows.bone_floor));
         self.flows.are_new_bones_free = true;
-        self.records.put(&(), &BoneFloor(self.flows.bone_floor));
+        self.runtime.put(&(), &BoneFloor(self.flows.bone_floor));
     }
 
     /// Two copies of one pier know nothing of each other, so each goes its own way by chance.
@@ -145,7 +144,7 @@ impl Node {
     pub(super) fn close_bone(&mut self, ship: Ship, bone: u64) {
         let bones = self.flows.bones_of(ship);
         bones.close(bone);
-        self.records.put(&ship, bones);
+        self.runtime.put(&ship, bones);
     }
 
     /// After a breach, a peer counts its bones from zero again.
@@ -154,7 +153,7 @@ impl Node {
             self.flows.bones.iter_mut().filter(|(ship, _)| only.is_none_or(|only| only == **ship))
         {
             bones.closed.clear();
-            self.records.put(ship, bones);
+            self.runtime.put(ship, bones);
         }
     }
 }

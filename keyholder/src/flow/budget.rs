@@ -23,7 +23,7 @@ const ALL_PULLS: u64 = 96;
 /// What a message's table entries count for.
 const OVERHEAD_BYTES: u64 = 128;
 /// A sender repeats its poke more often than this for as long as it is there.
-pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Pleas and boons are counted apart, so that neither holds up the other.
 #[derive(Default)]
@@ -35,13 +35,13 @@ pub(super) struct Budget {
 
 /// Anyone can make comets, so they must not use up other ships' room.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Class {
+pub(crate) enum Class {
     Comets,
     Others,
 }
 
 /// Room that cannot be taken back, since what is in it has been or may have been acked.
-pub(super) struct Ration<H> {
+pub(crate) struct Ration<H> {
     shares: Shares<H>,
     capacity: u64,
 }
@@ -59,30 +59,30 @@ struct Usage {
 }
 
 impl Class {
-    pub(super) fn of(ship: Ship) -> Self {
+    pub(crate) fn of(ship: Ship) -> Self {
         if ship.rank() == Rank::Comet { Self::Comets } else { Self::Others }
     }
 }
 
 impl<H: Copy + Ord> Ration<H> {
-    pub(super) fn new(capacity: u64) -> Self {
+    pub(crate) fn new(capacity: u64) -> Self {
         Self { shares: Shares::new(capacity, PATIENCE), capacity }
     }
 
     /// One message can be more than a share, so whoever holds nothing gets any room that there is.
-    pub(super) fn admits(&self, now: Instant, holder: H, amount: u64) -> bool {
+    pub(crate) fn admits(&self, now: Instant, holder: H, amount: u64) -> bool {
         let fits = self.shares.used() + amount <= self.capacity;
         amount == 0
             || fits && self.shares.held(holder) == 0
             || self.shares.admits(now, holder, amount)
     }
 
-    pub(super) fn add(&mut self, now: Instant, holder: H, amount: u64) {
+    pub(crate) fn add(&mut self, now: Instant, holder: H, amount: u64) {
         self.shares.add(now, holder, amount);
     }
 
     /// Room comes back when its message has been dealt with, which is progress.
-    pub(super) fn remove(&mut self, now: Instant, holder: H, amount: u64) {
+    pub(crate) fn remove(&mut self, now: Instant, holder: H, amount: u64) {
         self.shares.remove(holder, amount);
         self.shares.progress(now, holder);
     }
@@ -188,7 +188,7 @@ impl Budget {
     }
 }
 
-pub(super) fn fits_in_memory(bytes: u64) -> bool {
+pub(crate) fn fits_in_memory(bytes: u64) -> bool {
     bytes <= INLINE_BYTES as u64
 }
 

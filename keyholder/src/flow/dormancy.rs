@@ -7,10 +7,11 @@ use std::time::Duration;
 use mesa_wire::lockstep::LEAF_BYTES;
 use mesa_wire::{Rank, Ship};
 
+use super::carrier::FlowNews;
 use super::receipts::{Claim, GREETING_NUMBER};
-use super::{Flow, FlowId, Opener};
-use crate::node::Node;
+use super::{Flow, FlowCx, FlowId, Opener};
 use crate::read::Plan;
+use crate::runtime::{Context, Then};
 
 /// How long a flow may go with no new boon and no word from its comet.
 pub(crate) const LONG_GONE: Duration = Duration::from_secs(3600);
@@ -18,10 +19,10 @@ const REVIEW_INTERVAL: Duration = Duration::from_secs(600);
 /// A ship that does not know our claims never answers a greeting.
 const GREETING_LIFETIME: Duration = Duration::from_secs(120);
 
-impl Node {
+impl FlowCx<'_> {
     /// Has the ships that may hold boons for this comet send them.
     pub(crate) fn greet_peers(&mut self) {
-        if self.ship().rank() != Rank::Comet {
+        if self.keys.ship().rank() != Rank::Comet {
             return;
         }
         let opened = self.flows.names.iter().map(|(&(ship, _), &bone)| (ship, bone));
@@ -31,8 +32,8 @@ impl Node {
                 continue;
             };
             let plan = Plan::to_memory(source, LEAF_BYTES as u64).question();
-            if let Ok(read) = self.start_read(plan, |_, _| {}) {
-                self.after(GREETING_LIFETIME, move |node| node.cancel_read(read));
+            if let Ok(read) = self.reads().start_read(plan, Then::nothing()) {
+                self.after(GREETING_LIFETIME, move |cx| cx.reads().cancel_read(read));
             }
         }
     }
@@ -54,14 +55,14 @@ impl Node {
     /// Starts a flow's next message again, in case it has stopped asking.
     pub(super) fn send_afresh(&mut self, id: FlowId) {
         self.stop_sending(id);
-        self.wake_line(id.ship);
+        self.tell_carrier(FlowNews::Active(id.ship));
         self.send_next(id);
     }
 
     pub(super) fn review_later(&mut self, id: FlowId) {
         let may_sleep = self.flows.table.get(&id).is_some_and(|flow| flow.may_sleep(id));
         if may_sleep && !std::mem::replace(&mut self.flows.is_review_set, true) {
-            self.after(REVIEW_INTERVAL, Node::review_boons);
+            self.after(REVIEW_INTERVAL, |cx| cx.review_boons());
         }
     }
 

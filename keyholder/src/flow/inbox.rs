@@ -7,23 +7,24 @@ use std::time::Duration;
 
 use mesa_arena::Ruling;
 use mesa_serf_proto::host::{PeerFlow, Reply};
+use mesa_wire::lockstep::Hash;
 use mesa_wire::{CueError, Noun};
 
+use super::carrier::FlowNews;
 use super::message::Heard;
 use super::records::Arrived;
-use super::{FlowId, FlowRef, Opener, budget};
+use super::{FlowCx, FlowId, FlowRef, Opener, budget};
 use crate::disk::Disk;
 use crate::error::{damaged, is_damage, unreadable_file};
-use crate::node::{Asker, Node, Turn};
-use crate::pier::hash_file;
 use crate::read::{Label, MAX_NOUN_BYTES};
-use mesa_wire::lockstep::Hash;
+use crate::runtime::{Asker, Context, DECODING};
+use crate::store::hash_file;
 
 pub(crate) const INBOX_FOLDER: &str = "inbox";
 
-pub(super) const DISK_RETRY: Duration = Duration::from_secs(2);
+pub(crate) const DISK_RETRY: Duration = Duration::from_secs(2);
 
-pub(super) fn file_name(id: FlowId, number: u64) -> String {
+pub(crate) fn file_name(id: FlowId, number: u64) -> String {
     let kind = if id.opener == Opener::Them { "plea" } else { "boon" };
     format!("{INBOX_FOLDER}/{:x}-{}-{kind}-{number}", id.ship.number(), id.bone)
 }
@@ -34,7 +35,7 @@ pub(super) fn sweep(disk: &dyn Disk, in_use: &BTreeSet<String>) -> io::Result<()
     names.filter(|name| !in_use.contains(name)).try_for_each(|name| disk.remove(&name))
 }
 
-impl Node {
+impl FlowCx<'_> {
     pub(crate) fn offer_all(&mut self) {
         let waiting = self.flows.table.iter().filter(|(_, flow)| !flow.arrived.is_empty());
         waiting.map(|(&id, _)| id).collect::<Vec<_>>().into_iter().for_each(|id| self.offer(id));
@@ -54,14 +55,14 @@ impl Node {
                     budget::is_pull_to_disk(last).then_some((other, number))
                 });
             let Some((other, number)) = pull else { return false };
-            self.pause_in_ames(other);
+            self.tell_carrier(FlowNews::Paused(other));
             self.drop_arrived(other, number..);
         }
     }
 
     pub(super) fn set_arrived(&mut self, id: FlowId, number: u64, arrived: Arrived) {
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
-        self.records.put(&(id, number), &arrived);
+        self.runtime.put(&(id, number), &arrived);
         self.flows.inbox.add(self.now, id, &arrived);
         if let Some(earlier) = flow.arrived.insert(number, arrived) {
             self.flows.inbox.remove(self.now, id, &earlier);
@@ -69,21 +70,21 @@ impl Node {
     }
 
     /// Forgets some of a flow's messages.
-    pub(super) fn drop_arrived(&mut self, id: FlowId, numbers: impl RangeBounds<u64>) {
+    pub(crate) fn drop_arrived(&mut self, id: FlowId, numbers: impl RangeBounds<u64>) {
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
         let dropped: Vec<_> = flow.arrived.extract_if(numbers, |_, _| true).collect();
         let stops_pull =
             dropped.iter().any(|(_, arrived)| matches!(arrived, Arrived::Pulling { .. }));
         if let Some(read) = flow.pulling.take_if(|_| stops_pull) {
-            self.cancel_read(read);
+            self.reads().cancel_read(read);
         }
         for (number, arrived) in dropped {
             self.flows.inbox.remove(self.now, id, &arrived);
-            self.records.remove::<Arrived>(&(id, number));
+            self.runtime.remove::<Arrived>(&(id, number));
             if budget::is_on_disk(&arrived) {
                 let name = file_name(id, number);
-                self.forget_progress(&Label::Pier(name.clone()));
-                self.when_durable(move |node| node.delete_file(name));
+                self.reads().forget_progress(&Label::Pier(name.clone()));
+                self.when_durable(move |cx| cx.store().delete_file(name));
             }
         }
     }
@@ -95,7 +96,7 @@ impl Node {
             let Some((&number, arrived)) = flow.arrived.range(flow.offered + 1..).next() else {
                 return;
             };
-            let has_room = |asker: &&Asker| self.hosts.has_room(asker.host);
+            let has_room = |asker: &&Asker| self.runtime.has_room(asker.host);
             let listener = match id.opener {
                 Opener::Us => {
                     flow.listener.as_ref().filter(has_room).filter(|_| number <= flow.ackable)
@@ -115,9 +116,7 @@ impl Node {
                 &(Arrived::UnhashedFile { bytes } | Arrived::File { bytes, .. }) => {
                     let digest = arrived.file().and_then(|(_, digest)| digest);
                     flow.is_loading = true;
-                    self.in_turn(Turn::Decoding, move |node| {
-                        node.load_and_deliver(reference, number, (bytes, digest), listener)
-                    });
+                    self.load_and_deliver(reference, number, (bytes, digest), listener);
                 }
             }
         }
@@ -130,7 +129,7 @@ impl Node {
         (bytes, digest): (u64, Option<Hash>),
         listener: Asker,
     ) {
-        let (disk, id, peer_flow) = (self.disk.clone(), flow.id, self.peer_flow(flow.id));
+        let (disk, id, peer_flow) = (self.runtime.disk(), flow.id, self.peer_flow(flow.id));
         let load = move || {
             let name = file_name(id, number);
             let file = disk.open(&name)?;
@@ -156,10 +155,9 @@ impl Node {
                 Opener::Them => Some(Reply::PleaFile { flow: peer_flow, number, file }),
             })
         };
-        self.work(load, move |node, reply| {
-            node.end_turn(&Turn::Decoding);
-            let sinks = node.flows.sinks.clone();
-            let Some(found) = node.flows.find(flow) else { return };
+        self.work_in_turn(DECODING, load, move |cx, reply| {
+            let sinks = cx.flows.sinks.clone();
+            let Some(found) = cx.flows.find(flow) else { return };
             found.is_loading = false;
             let is_next = found
                 .arrived
@@ -172,11 +170,11 @@ impl Node {
                 sinks.contains(&listener)
             };
             match reply {
-                _ if !is_next || !is_listening || !node.hosts.has_room(listener.host) => {}
-                Ok(reply) => node.deliver(id, number, listener, reply),
-                Err(error) => return node.recover_unreadable(flow, number, &error),
+                _ if !is_next || !is_listening || !cx.runtime.has_room(listener.host) => {}
+                Ok(reply) => cx.deliver(id, number, listener, reply),
+                Err(error) => return cx.recover_unreadable(flow, number, &error),
             }
-            node.offer(id);
+            cx.offer(id);
         });
     }
 
@@ -185,7 +183,7 @@ impl Node {
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
         (flow.listener, flow.offered) = (Some(listener.clone()), number);
         match (reply, id.opener) {
-            (Some(reply), _) => self.reply(&listener, reply),
+            (Some(reply), _) => self.runtime.reply(&listener, reply),
             (None, Opener::Them) => {
                 self.refuse(id, "malformed", "the message is not a plea that can be decoded")
             }
@@ -200,7 +198,11 @@ impl Node {
         let arrived = self.flows.find(flow).and_then(|found| found.arrived.get(&number));
         match arrived.and_then(|it| it.holding(id, number)).filter(|_| is_damage(error)) {
             Some(holding) => {
-                self.health.note_damage(unreadable_file(&holding.file, &holding.what, error));
+                self.runtime.health().note_damage(unreadable_file(
+                    &holding.file,
+                    &holding.what,
+                    error,
+                ));
                 // A boon has been acked, so it is kept for the next host to try until a later one
                 // is confirmed.
                 match self.flows.find(flow).filter(|_| id.opener == Opener::Us) {
@@ -222,10 +224,10 @@ impl Node {
     fn offer_later(&mut self, flow: FlowRef) {
         let Some(found) = self.flows.find(flow) else { return };
         found.is_loading = true;
-        self.after(DISK_RETRY, move |node| {
-            if let Some(found) = node.flows.find(flow) {
+        self.after(DISK_RETRY, move |cx| {
+            if let Some(found) = cx.flows.find(flow) {
                 found.is_loading = false;
-                node.offer(flow.id);
+                cx.offer(flow.id);
             }
         });
     }

@@ -8,8 +8,8 @@ use mesa_wire::Noun;
 use super::budget::{Class, MAX_MESSAGE_BYTES};
 use super::message::{self, Heard, Routine};
 use super::records::{Arrived, FlowRecord};
-use super::{FlowId, FlowRef, MAX_FLOWS_WITH_ONE_SHIP, Opener};
-use crate::node::{Dropped, Node};
+use super::{Dropped, FlowCx, FlowId, FlowRef, Flows, MAX_FLOWS_WITH_ONE_SHIP, Opener};
+use crate::runtime::Context;
 
 /// How many of the latest messages are acked again if they are repeated.
 pub(super) const REPEATS_ACKED: u64 = 10;
@@ -25,7 +25,7 @@ pub(super) enum Standing {
 }
 
 /// As much of a new message as has come.
-pub(super) enum Beginning {
+pub(crate) enum Beginning {
     Whole(Vec<u8>),
     /// The rest must be read. The message is at most this long.
     Announced {
@@ -34,13 +34,21 @@ pub(super) enum Beginning {
     },
 }
 
-impl Node {
+impl Flows {
+    pub(crate) fn can_open_peers_flow(&self, id: FlowId) -> bool {
+        self.served[Class::of(id.ship) as usize].held(id.ship) < MAX_FLOWS_WITH_ONE_SHIP
+            && self.can_remember_bone(id.ship)
+            && !self.may_be_away(id.ship)
+    }
+}
+
+impl FlowCx<'_> {
     pub(super) fn standing(&self, id: FlowId, number: u64) -> Result<Standing, Dropped> {
         let Some(flow) = self.flows.table.get(&id) else {
             if self.was_cork(id, number) {
                 return Ok(Standing::Answered { is_nack: false });
             }
-            let is_first = id.opener == Opener::Them && number == 1 && !self.is_closed(id);
+            let is_first = id.opener == Opener::Them && number == 1 && !self.flows.is_closed(id);
             return if is_first { Ok(Standing::New) } else { Err(Dropped::PokeOutOfOrder) };
         };
         let FlowRecord { heard, ref nacks, is_closing, .. } = flow.record;
@@ -58,7 +66,7 @@ impl Node {
     }
 
     /// Takes an authentic message whose standing is [`Standing::New`].
-    pub(super) fn receive(
+    pub(crate) fn receive(
         &mut self,
         id: FlowId,
         number: u64,
@@ -75,7 +83,7 @@ impl Node {
         // What the node answers by itself never waits, so it needs no room.
         let has_room =
             is_refused || routine(id, &arrived).is_some() || self.make_room_in_inbox(id, &arrived);
-        if !has_room || self.records.failure.is_some() || self.records.shortage().is_some() {
+        if !has_room || self.runtime.is_out_of_room() {
             return Err(Dropped::PokeOverLimit);
         }
         self.open_peers_flow(id)?;
@@ -94,16 +102,10 @@ impl Node {
         Ok(())
     }
 
-    pub(super) fn can_open_peers_flow(&self, id: FlowId) -> bool {
-        self.flows.served[Class::of(id.ship) as usize].held(id.ship) < MAX_FLOWS_WITH_ONE_SHIP
-            && self.flows.can_remember_bone(id.ship)
-            && !self.flows.may_be_away(id.ship)
-    }
-
     /// Makes the flow that a peer's first plea opens, unless it exists.
-    pub(super) fn open_peers_flow(&mut self, id: FlowId) -> Result<(), Dropped> {
+    pub(crate) fn open_peers_flow(&mut self, id: FlowId) -> Result<(), Dropped> {
         if !self.flows.table.contains_key(&id) {
-            if !self.can_open_peers_flow(id) || !self.make_room_for_flow(id.ship) {
+            if !self.flows.can_open_peers_flow(id) || !self.make_room_for_flow(id.ship) {
                 return Err(Dropped::PokeOverLimit);
             }
             self.flows.insert(self.now, id, FlowRecord::default()).vetting.is_current = true;
@@ -113,7 +115,7 @@ impl Node {
     }
 
     /// The whole of a flow's next message is here.
-    pub(super) fn complete(&mut self, id: FlowId, number: u64, arrived: Arrived) {
+    pub(crate) fn complete(&mut self, id: FlowId, number: u64, arrived: Arrived) {
         let routine = routine(id, &arrived);
         match &arrived {
             Arrived::Inline(jam) => self.keep_receipt(id, number, blake3::hash(jam).as_bytes()),
@@ -125,13 +127,13 @@ impl Node {
             // A boon is ours to keep until a host confirms it, so it can be acked without one.
             (Opener::Us, _) | (_, Some(Routine::Greeting)) => self.process(id, None),
             (_, Some(Routine::Cork)) => self.take_cork(id),
-            (_, None) if self.take_switch(id, number) => {}
+            (_, None) if self.ask_carrier(|it, below| it.answer(below, id, number)) => {}
             (_, None) => self.offer(id),
         }
     }
 
     /// Answers a flow's next message: with a nack, if there is an `explanation`.
-    pub(super) fn process(&mut self, id: FlowId, explanation: Option<Vec<u8>>) {
+    pub(crate) fn process(&mut self, id: FlowId, explanation: Option<Vec<u8>>) {
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
         flow.record.heard += 1;
         let (number, reference) = (flow.record.heard, FlowRef { id, epoch: flow.epoch });
@@ -142,18 +144,18 @@ impl Node {
         if id.opener == Opener::Them {
             self.drop_arrived(id, ..=number);
         }
-        self.when_durable(move |node| {
-            if let Some(flow) = node.flows.find(reference) {
+        self.when_durable(move |cx| {
+            if let Some(flow) = cx.flows.find(reference) {
                 flow.ackable = number;
-                node.announce_ack(id, number);
-                node.offer(id);
-                node.send_next(id);
+                cx.announce_ack(id, number);
+                cx.offer(id);
+                cx.send_next(id);
             }
         });
     }
 
     /// Nacks the next plea on the node's own account.
-    pub(super) fn refuse(&mut self, id: FlowId, tag: &str, text: &str) {
+    pub(crate) fn refuse(&mut self, id: FlowId, tag: &str, text: &str) {
         self.process(id, Some(message::explanation(message::error(tag, text))));
     }
 
@@ -165,7 +167,7 @@ impl Node {
         self.flows.table.entry(id).and_modify(|flow| flow.record.is_closing = true);
         self.process(id, None);
         let notice = Notice::Corked(self.peer_flow(id));
-        self.when_durable(move |node| node.notify(&notice));
+        self.when_durable(move |cx| cx.runtime.notify(&notice));
     }
 }
 

@@ -5,12 +5,11 @@ use mesa_wire::Ship;
 
 use super::bones::is_ping_bone;
 use super::records::Arrived;
-use super::{Flow, FlowId, Opener};
-use crate::node::Node;
+use super::{Flow, FlowCx, FlowId, Opener};
 
 const MAX_LISTED_FLOWS: usize = 131_072;
 
-impl Node {
+impl FlowCx<'_> {
     pub(crate) fn list_flows(&mut self, ship: Option<Ship>) -> Vec<OpenFlow> {
         // A flow of pings is never closed, and is no one's concern while it is idle.
         let flows = self.flows.table.range(FlowId::range(ship));
@@ -35,8 +34,8 @@ impl Node {
     fn awaited(&self, id: FlowId, flow: &Flow, has_keys: bool) -> &'static str {
         match (flow.queue.front(), flow.arrived.values().next()) {
             (Some(_), _) if !has_keys => "keys",
-            (Some(_), _) if self.records.failure.is_some() => "disk",
-            (Some(_), _) if self.is_quiet(id.ship) => "peer",
+            (Some(_), _) if self.runtime.is_stuck() => "disk",
+            (Some(_), _) if self.routes.is_quiet(id.ship) => "peer",
             (Some(_), _) if self.unvetted_head(id).is_some() => "vetting",
             (Some(_), _) => "ack",
             (None, Some(Arrived::Pulling { .. })) => "message",

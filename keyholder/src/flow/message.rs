@@ -5,10 +5,10 @@ use mesa_wire::{Atom, Noun};
 const MARK: &str = "message";
 
 /// The longest jam of a nack's explanation that is kept, in either direction.
-pub(super) const MAX_EXPLANATION_BYTES: usize = 64 << 10;
+pub(crate) const MAX_EXPLANATION_BYTES: usize = 64 << 10;
 
 /// A message from a peer.
-pub(super) enum Heard {
+pub(crate) enum Heard {
     Plea { vane: Atom, path: Noun, payload: Noun },
     Boon(Noun),
 }
@@ -58,7 +58,7 @@ pub(super) fn explanation(error: Noun) -> Vec<u8> {
 }
 
 /// The `[tag tang]` in an explanation.
-pub(super) fn parse_explanation(jam: &[u8]) -> Option<Noun> {
+pub(crate) fn parse_explanation(jam: &[u8]) -> Option<Noun> {
     parse(&Noun::cue(jam).ok()?, "nax").filter(|error| error.as_cell().is_some()).cloned()
 }
 
@@ -67,13 +67,13 @@ pub(super) fn gone() -> Vec<u8> {
 }
 
 /// A `[tag tang]` of the node's own.
-pub(super) fn error(tag: &str, text: &str) -> Noun {
+pub(crate) fn error(tag: &str, text: &str) -> Noun {
     let leaf = Noun::cell("leaf", Noun::list(text.bytes().map(u32::from)));
     Noun::cell(tag, Noun::list([leaf]))
 }
 
 impl Heard {
-    pub(super) fn parse(message: &Noun) -> Option<Self> {
+    pub(crate) fn parse(message: &Noun) -> Option<Self> {
         if let Some(payload) = parse(message, "boon") {
             return Some(Self::Boon(payload.clone()));
         }
@@ -103,15 +103,15 @@ fn ping_payload() -> Noun {
     Noun::tuple([Noun::NULL, "m".into(), "noun".into(), Noun::NULL])
 }
 
-pub(super) fn wrap(kind: &str, body: Noun) -> Noun {
+pub(crate) fn wrap(kind: &str, body: Noun) -> Noun {
     Noun::tuple([MARK.into(), kind.into(), body])
 }
 
-pub(super) fn jam(kind: &str, body: Noun) -> Vec<u8> {
+pub(crate) fn jam(kind: &str, body: Noun) -> Vec<u8> {
     wrap(kind, body).jam()
 }
 
-pub(super) fn parse<'a>(message: &'a Noun, kind: &str) -> Option<&'a Noun> {
+pub(crate) fn parse<'a>(message: &'a Noun, kind: &str) -> Option<&'a Noun> {
     let [mark, found, body] = message.as_tuple()?;
     (mark.is(MARK) && found.is(kind)).then_some(body)
 }

@@ -2,21 +2,21 @@
 //!
 //! Each end of a flow has an `outgoing` half and an `incoming` one. The ship that opened it sends
 //! pleas and hears boons, and the other does the reverse. `opened` and `served` are the host's view
-//! of those two roles. `mesa` and `legacy` carry the messages, behind `carriage`, and alone know
+//! of those two roles. `mesa` carries the messages, beside any other `carrier`, and those alone know
 //! how they look on the wire.
 
 mod away;
 mod backlog;
 mod bones;
 mod budget;
-mod carriage;
+pub(crate) mod carrier;
+mod corked;
 mod dormancy;
 mod inbox;
 mod incoming;
-mod legacy;
 mod listing;
 mod mesa;
-mod message;
+pub(crate) mod message;
 mod opened;
 mod outcomes;
 mod outgoing;
@@ -33,6 +33,7 @@ use std::time::Instant;
 
 use bones::Bones;
 use budget::{Budget, Class, PATIENCE};
+use carrier::{Carrier, FlowNews};
 pub(crate) use dormancy::LONG_GONE;
 pub(crate) use inbox::INBOX_FOLDER;
 use mesa_arena::Shares;
@@ -45,11 +46,14 @@ use records::{Arrived, FlowRecord, Queued, Retired};
 use serde::{Deserialize, Serialize};
 use vetting::Vetting;
 
-use crate::node::{Asker, Node};
-use crate::read::ReadKey;
+use crate::keys::Keys;
+use crate::read::{ReadCx, ReadKey, Reads};
+use crate::routes::{RouteCx, Routes};
+use crate::runtime::{Asker, Turnstile, context, lend};
+use crate::store::{Store, StoreCx};
 
 /// Open flows in each role, with one ship.
-const MAX_FLOWS_WITH_ONE_SHIP: u64 = 4096;
+pub(crate) const MAX_FLOWS_WITH_ONE_SHIP: u64 = 4096;
 /// Flows of ours, and those in memory that each class of ship has opened.
 const MAX_OWN_FLOWS: u64 = 65_536;
 const MAX_SERVED_FLOWS: u64 = 32_768;
@@ -65,7 +69,7 @@ pub(crate) struct Flows {
     /// No new flow has a lower bone. It rises when the pier is found to be a copy.
     bone_floor: u64,
     /// Whether no other copy of the pier can have used the bones that this run takes.
-    pub(crate) are_new_bones_free: bool,
+    are_new_bones_free: bool,
     /// Messages that were loaded after a gap in their queues.
     broken: Vec<(FlowId, u64)>,
     /// Flows that we have closed, until that is durable.
@@ -82,35 +86,59 @@ pub(crate) struct Flows {
     inbox: Budget,
     is_pull_expiry_set: bool,
     is_review_set: bool,
-    ames: legacy::Ames,
+    corked: corked::Corked,
+    drops: BTreeMap<Dropped, u64>,
     /// Numbers each flow that is loaded or opened, so that late work never finds a successor.
     last_epoch: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct FlowId {
-    ship: Ship,
-    opener: Opener,
-    bone: u64,
+context!(FlowCx of Flows {
+    flows: Flows, carrier: dyn Carrier, reads: Reads, store: Store, routes: Routes, keys: Keys
+});
+
+/// Why a poke was dropped.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[allow(clippy::enum_variant_names, reason = "these are the names that `status` shows")]
+pub(crate) enum Dropped {
+    /// A poke's two names are not those of a command to us and its ack, under current keys.
+    PokeMisnamed,
+    /// A poke's MAC is wrong.
+    PokeForged,
+    /// A poke is from a ship whose keys we lack.
+    PokeFromStranger,
+    /// A poke is from a ship that is snubbed.
+    PokeSnubbed,
+    /// A poke is neither the next on its flow nor a recent repeat.
+    PokeOutOfOrder,
+    /// A poke would pass a limit on flows or on what awaits a host.
+    PokeOverLimit,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-enum Opener {
+pub(crate) struct FlowId {
+    pub(crate) ship: Ship,
+    pub(crate) opener: Opener,
+    pub(crate) bone: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Opener {
     Us,
     Them,
 }
 
 /// A flow as a host names it when it adds a message.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Lineup {
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+enum Lineup {
     Pleas(Ship, Atom),
     Boons(FlowId),
 }
 
 /// A flow, for work that goes on later, when the flow may be gone and its bone in use again.
 #[derive(Clone, Copy)]
-struct FlowRef {
-    id: FlowId,
+pub(crate) struct FlowRef {
+    pub(crate) id: FlowId,
     epoch: u64,
 }
 
@@ -162,11 +190,7 @@ enum Sending {
 }
 
 impl FlowId {
-    pub(crate) fn ship(self) -> Ship {
-        self.ship
-    }
-
-    fn range(ship: Option<Ship>) -> RangeInclusive<Self> {
+    pub(crate) fn range(ship: Option<Ship>) -> RangeInclusive<Self> {
         let first = Self { ship: ship.unwrap_or(Ship::new(0)), opener: Opener::Us, bone: 0 };
         first..=Self {
             ship: ship.unwrap_or(Ship::new(u128::MAX)),
@@ -176,8 +200,14 @@ impl FlowId {
     }
 }
 
+impl Lineup {
+    fn turnstile(&self) -> Turnstile {
+        Turnstile::of("intake", self)
+    }
+}
+
 impl Flows {
-    fn new(ames: legacy::Ames, bone_floor: u64) -> Self {
+    fn new(corked: corked::Corked, bone_floor: u64) -> Self {
         Self {
             table: BTreeMap::new(),
             names: BTreeMap::new(),
@@ -197,7 +227,8 @@ impl Flows {
             inbox: Budget::default(),
             is_pull_expiry_set: false,
             is_review_set: false,
-            ames,
+            corked,
+            drops: BTreeMap::new(),
             last_epoch: 0,
         }
     }
@@ -215,7 +246,16 @@ impl Flows {
         ]
     }
 
-    fn ids(&self, ship: Option<Ship>) -> Vec<FlowId> {
+    pub(crate) fn drops(&self) -> &BTreeMap<Dropped, u64> {
+        &self.drops
+    }
+
+    /// Keys that were made here and now have never been used, and so nor has any bone.
+    pub(crate) fn note_fresh_keys(&mut self) {
+        self.are_new_bones_free = true;
+    }
+
+    pub(crate) fn ids(&self, ship: Option<Ship>) -> Vec<FlowId> {
         self.table.range(FlowId::range(ship)).map(|(&id, _)| id).collect()
     }
 
@@ -227,8 +267,19 @@ impl Flows {
         self.table.get_mut(&flow.id).filter(|found| found.epoch == flow.epoch)
     }
 
-    fn has_room_for_own_flow(&self, now: Instant, ship: Ship) -> bool {
+    pub(crate) fn has_room_for_own_flow(&self, now: Instant, ship: Ship) -> bool {
         self.own.held(ship) < MAX_FLOWS_WITH_ONE_SHIP && self.own.admits(now, ship, 1)
+    }
+
+    /// Whether a flow stops asking once its peer has long been absent, until that is heard. No one
+    /// waits for a cork or the node's own pleas.
+    pub(crate) fn is_patient(&self, keys: &Keys, id: FlowId) -> bool {
+        let Some(flow) = self.table.get(&id) else { return false };
+        match (id.opener, &flow.record.name) {
+            (Opener::Them, _) => flow.is_dormant,
+            (Opener::Us, None) => !keys.is_our_sponsor(id.ship),
+            (Opener::Us, Some(_)) => flow.queue.front().is_some_and(|it| it.token.is_none()),
+        }
     }
 
     fn counts(&mut self, id: FlowId) -> &mut Shares<Ship> {
@@ -278,23 +329,28 @@ impl Flows {
     }
 }
 
-impl Node {
+impl FlowCx<'_> {
+    lend! {
+        fn reads() -> ReadCx { reads, store, routes, keys }
+        fn store() -> StoreCx { store, keys }
+        fn routes() -> RouteCx { routes, keys }
+    }
+
     /// Takes up, after a start, whatever the flows were doing.
     pub(crate) fn resume_flows(&mut self) {
         self.resume_flows_among(self.flows.ids(None));
-        self.resume_switches();
     }
 
     fn resume_flows_among(&mut self, ids: Vec<FlowId>) {
         for (id, number) in std::mem::take(&mut self.flows.broken) {
-            self.records.remove::<Queued>(&(id, number));
+            self.runtime.remove::<Queued>(&(id, number));
             self.lose_queue(id);
         }
         for id in ids {
             self.rouse(id);
             self.send_next(id);
             self.pull(id, Vec::new());
-            self.resume_in_ames(id);
+            self.tell_carrier(FlowNews::Resumed(id));
         }
     }
 
@@ -316,14 +372,15 @@ impl Node {
             self.delete_flow(id, Some(&failure));
         }
         self.reopen_bones(ship);
-        self.void_in_ames(ship);
+        self.forget_corks(FlowId::range(ship));
+        self.tell_carrier(FlowNews::Voided(ship));
     }
 
     pub(crate) fn dismiss_from_flows(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
         let flows = &mut self.flows;
         flows.sinks.retain(|sink| !is_gone(sink));
         flows.absences.offers.retain(|_, (sink, _)| !is_gone(sink));
-        flows.refusals.retain(|_, (host, _)| self.hosts.is_connected(*host));
+        flows.refusals.retain(|_, (host, _)| self.runtime.is_connected(*host));
         let mut deserted = Vec::new();
         for (&id, flow) in &mut flows.table {
             let had_waiters = !flow.waiters.is_empty();
@@ -347,12 +404,12 @@ impl Node {
         self.stop_sending(id);
         self.drop_queue(id);
         self.drop_arrived(id, ..);
-        self.forget_in_ames(id);
+        self.tell_carrier(FlowNews::Ended(id));
         let Some(mut flow) = self.flows.remove(id) else { return };
-        self.records.remove::<FlowRecord>(&id);
-        self.records.remove::<Receipts>(&id);
+        self.runtime.remove::<FlowRecord>(&id);
+        self.runtime.remove::<Receipts>(&id);
         let last_outcome = flow.outcomes.lasting();
-        flow.outcomes.clear(id, &mut self.records);
+        flow.outcomes.clear(id, self.runtime.records());
         if let Some(name) = flow.record.name {
             self.retire_name(
                 (id.ship, name),
@@ -366,7 +423,7 @@ impl Node {
             flow.listener.filter(|listener| id.opener == Opener::Us && !askers.contains(listener)),
         );
         if let Some(failure) = failure {
-            askers.iter().for_each(|asker| self.reply(asker, Reply::Fail(failure.clone())));
+            askers.iter().for_each(|asker| self.runtime.reply(asker, Reply::Fail(failure.clone())));
         }
     }
 
@@ -378,28 +435,17 @@ impl Node {
         FlowRef { id, epoch: flow.epoch }
     }
 
-    /// Whether a flow stops asking once its peer has long been absent, until that is heard. No one
-    /// waits for a cork or the node's own pleas.
-    fn is_patient(&self, id: FlowId) -> bool {
-        let Some(flow) = self.flows.table.get(&id) else { return false };
-        match (id.opener, &flow.record.name) {
-            (Opener::Them, _) => flow.is_dormant,
-            (Opener::Us, None) => !self.is_our_sponsor(id.ship),
-            (Opener::Us, Some(_)) => flow.queue.front().is_some_and(|it| it.token.is_none()),
-        }
-    }
-
     /// A ship has sent a new message, or answered one.
-    fn note_active(&mut self, id: FlowId) {
+    pub(crate) fn note_active(&mut self, id: FlowId) {
         self.flows.counts(id).progress(self.now, id.ship);
         self.flows.inbox.note_poked(self.now, id);
-        self.wake_line(id.ship);
+        self.tell_carrier(FlowNews::Active(id.ship));
         self.rouse(id);
     }
 
     fn save_flow(&mut self, id: FlowId) {
         if let Some(flow) = self.flows.table.get(&id) {
-            self.records.put(&id, &flow.record);
+            self.runtime.put(&id, &flow.record);
         }
     }
 }

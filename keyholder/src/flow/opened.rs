@@ -6,14 +6,16 @@ use mesa_wire::{Noun, Rank};
 use super::outcomes::Outcome;
 use super::outgoing::closed;
 use super::records::Queued;
-use super::{FlowId, FlowRef, Lineup, MAX_FLOWS_WITH_ONE_SHIP, MAX_OWN_FLOWS, Opener, message};
-use crate::node::{Asker, Node, Turn};
+use super::{
+    FlowCx, FlowId, FlowRef, Lineup, MAX_FLOWS_WITH_ONE_SHIP, MAX_OWN_FLOWS, Opener, message,
+};
+use crate::runtime::{Asker, Context};
 use crate::store::Stored;
 
 /// How many requests may wait for the ack of one plea.
 const MAX_WAITERS: usize = 16;
 
-impl Node {
+impl FlowCx<'_> {
     pub(crate) fn send_plea(
         &mut self,
         asker: Asker,
@@ -24,28 +26,23 @@ impl Node {
     ) {
         let intake = self.store.intake(&asker, message::plea_items(address), payload);
         let lineup = Lineup::Pleas(name.ship, name.name.clone());
-        let admit = move |node: &mut Node, asker: &Asker| node.admit_plea(asker, name, token);
-        self.line_up(asker, lineup, token, intake, admit, |node, asker, id, number| {
-            if let Err(failure) = node.await_done(&asker, id, number) {
-                node.conclude(&asker, Err(failure));
+        let admit = move |cx: &mut FlowCx, asker: &Asker| cx.admit_plea(asker, name, token);
+        self.line_up(asker, lineup, token, intake, admit, |cx, asker, id, number| {
+            if let Err(failure) = cx.await_done(&asker, id, number) {
+                cx.runtime.conclude(&asker, Err(failure));
             }
         });
     }
 
     pub(crate) fn resume_flow(&mut self, asker: Asker, name: &FlowName) -> Result<(), Failure> {
         let id = self.named_flow(name).ok_or_else(|| self.no_such_flow(name))?;
-        self.reply(&asker, Reply::Okay);
+        self.runtime.reply(&asker, Reply::Okay);
         self.flows.table.entry(id).and_modify(|flow| flow.listener = None);
         self.listen(asker, id);
         Ok(())
     }
 
-    pub(crate) fn confirm_boons(
-        &mut self,
-        asker: Asker,
-        name: &FlowName,
-        number: u64,
-    ) -> Result<(), Failure> {
+    pub(crate) fn confirm_boons(&mut self, name: &FlowName, number: u64) -> Result<(), Failure> {
         let id = self.named_flow(name).ok_or_else(|| self.no_such_flow(name))?;
         let heard = self.flows.table.get(&id).map_or(0, |flow| flow.ackable);
         if number > heard {
@@ -55,33 +52,29 @@ impl Node {
             ));
         }
         self.drop_arrived(id, ..=number);
-        self.okay_when_durable(asker);
         Ok(())
     }
 
     pub(crate) fn cork(&mut self, asker: Asker, name: FlowName) {
-        let turn = Turn::Intake(Lineup::Pleas(name.ship, name.name.clone()));
-        self.in_turn(turn.clone(), move |node| {
-            if let Err(failure) = node.queue_cork(&asker, &name) {
-                node.conclude(&asker, Err(failure));
+        self.in_turn(Lineup::Pleas(name.ship, name.name.clone()).turnstile(), move |cx, _turn| {
+            if let Err(failure) = cx.queue_cork(&asker, &name) {
+                cx.runtime.conclude(&asker, Err(failure));
             }
-            node.end_turn(&turn);
         });
     }
 
     pub(crate) fn abandon(&mut self, asker: Asker, name: FlowName) {
-        let turn = Turn::Intake(Lineup::Pleas(name.ship, name.name.clone()));
-        self.in_turn(turn.clone(), move |node| {
-            match node.named_flow(&name) {
+        self.in_turn(Lineup::Pleas(name.ship, name.name.clone()).turnstile(), move |cx, _turn| {
+            match cx.named_flow(&name) {
                 Some(id) => {
                     let text = "the flow was ended by force; a plea that was being sent may have been delivered";
-                    node.end_sending(id, &message::error("abandoned", text));
-                    node.delete_flow(id, None);
-                    node.okay_when_durable(asker);
+                    cx.end_sending(id, &message::error("abandoned", text));
+                    cx.delete_flow(id, None);
+                    cx.runtime.okay_when_durable(asker);
                 }
-                None => node.conclude(&asker, Err(node.no_such_flow(&name))),
+                None => cx.runtime.conclude(&asker, Err(cx.no_such_flow(&name))),
             }
-            node.end_turn(&turn);
+
         });
     }
 
@@ -89,8 +82,10 @@ impl Node {
     pub(super) fn finish_cork(&mut self, id: FlowId, waiters: Vec<Asker>, error: Option<Noun>) {
         self.delete_flow(id, None);
         self.announce_gone(id);
-        self.when_durable(move |node| {
-            waiters.iter().for_each(|asker| node.reply(asker, Reply::Done { error: error.clone() }))
+        self.when_durable(move |cx| {
+            waiters
+                .iter()
+                .for_each(|asker| cx.runtime.reply(asker, Reply::Done { error: error.clone() }))
         });
     }
 
@@ -116,14 +111,14 @@ impl Node {
                 return Err(failure);
             }
             let asker = asker.clone();
-            self.okay_when_durable(asker.clone());
-            self.when_durable(move |node| node.reply(&asker, Reply::Done { error: None }));
+            self.runtime.okay_when_durable(asker.clone());
+            self.when_durable(move |cx| cx.runtime.reply(&asker, Reply::Done { error: None }));
             return Ok(());
         };
         let closing = self.flows.find(reference).filter(|flow| flow.record.is_closing);
         let number = match closing.map(|flow| flow.record.acked + flow.queue.len() as u64) {
             Some(number) => {
-                if self.is_patient(reference.id) {
+                if self.flows.is_patient(self.keys, reference.id) {
                     self.send_afresh(reference.id);
                 }
                 number
@@ -134,7 +129,7 @@ impl Node {
             )?,
         };
         self.await_done(asker, reference.id, number)?;
-        self.okay_when_durable(asker.clone());
+        self.runtime.okay_when_durable(asker.clone());
         Ok(())
     }
 
@@ -149,7 +144,7 @@ impl Node {
         if let Some(retired) = retired.filter(|retired| token <= retired.last_token) {
             let outcome = retired.last_outcome.as_ref().filter(|outcome| outcome.covers(token));
             let reply = done(outcome.ok_or_else(|| self.no_such_flow(&name))?);
-            self.reply(asker, reply);
+            self.runtime.reply(asker, reply);
             return Ok(None);
         }
         let id = self.named_flow(&name).map_or_else(|| self.open_flow(name), Ok)?;
@@ -172,7 +167,7 @@ impl Node {
             )
         };
         let reply = done(flow.outcomes.find(token).ok_or_else(forgotten)?);
-        self.reply(asker, reply);
+        self.runtime.reply(asker, reply);
         Ok(None)
     }
 
@@ -209,16 +204,16 @@ impl Node {
         }
         waiters.push(asker.clone());
         if id.ship.rank() != Rank::Comet
-            && self.hosts.has_greeted(asker.host)
+            && self.runtime.has_greeted(asker.host)
             && self.keys.peer(id.ship).is_none()
         {
             let text = format!(
                 "waiting for the keys of {}, which are unknown; supply them with `mesa peer add`",
                 id.ship
             );
-            self.reply(asker, Reply::Waiting { reason: Wait::Keys, text });
+            self.runtime.reply(asker, Reply::Waiting { reason: Wait::Keys, text });
         }
-        self.warn_of_disk(asker);
+        self.runtime.warn_of_disk(asker);
         Ok(())
     }
 

@@ -3,16 +3,17 @@
 use mesa_serf_proto::host::{Failure, Notice, Reply};
 use mesa_wire::{Noun, Ship};
 
+use super::carrier::FlowNews;
 use super::records::Queued;
-use super::{FlowId, FlowRef, Lineup, Opener, Sending};
-use crate::node::{Asker, Node, Turn};
+use super::{FlowCx, FlowId, FlowRef, Lineup, Opener, Sending};
+use crate::runtime::{Asker, Context, Turn};
 use crate::store::{INLINE_BYTES, Intake};
 
 /// Boons are backing up when this many wait for a quiet peer, or this many for any.
 const CLOG_IF_QUIET: usize = 5;
 const CLOG: usize = 1024;
 
-impl Node {
+impl FlowCx<'_> {
     /// Adds a host's message to a flow, after all that the host sent before it. `admit` picks the
     /// flow, or deals with a message that needs no sending; `queued` hears the message's number.
     pub(super) fn line_up(
@@ -21,52 +22,50 @@ impl Node {
         lineup: Lineup,
         token: u128,
         mut intake: Intake,
-        admit: impl FnOnce(&mut Node, &Asker) -> Result<Option<FlowId>, Failure> + Send + 'static,
-        queued: fn(&mut Node, Asker, FlowId, u64),
+        admit: impl FnOnce(&mut FlowCx, &Asker) -> Result<Option<FlowId>, Failure> + Send + 'static,
+        queued: fn(&mut FlowCx, Asker, FlowId, u64),
     ) {
-        let (turn, held_bytes) = (Turn::Intake(lineup.clone()), intake.held_bytes);
-        self.hold(held_bytes);
+        let (turnstile, held_bytes) = (lineup.turnstile(), intake.held_bytes);
+        let held = self.runtime.hold(held_bytes);
         let ship = match &lineup {
             Lineup::Pleas(ship, _) | Lineup::Boons(FlowId { ship, .. }) => *ship,
         };
-        let waited_for = turn.clone();
-        let take_in = move |node: &mut Node| {
+        let take_in = move |cx: &mut FlowCx, turn: Turn| {
             let host = asker.host;
-            let admitted =
-                node.check_order(&lineup, host, token).and_then(|()| admit(node, &asker));
-            let end = move |node: &mut Node, failure: Option<Failure>, asker: &Asker| {
+            let admitted = cx.check_order(&lineup, host, token).and_then(|()| admit(cx, &asker));
+            let end = move |cx: &mut FlowCx, failure: Option<Failure>, asker: &Asker| {
                 if let Some(failure) = failure {
                     if matches!(failure.tag.as_str(), "clog" | "disk") {
-                        node.flows.refusals.entry(lineup).or_insert((host, token));
+                        cx.flows.refusals.entry(lineup).or_insert((host, token));
                     }
-                    node.conclude(asker, Err(failure));
+                    cx.runtime.conclude(asker, Err(failure));
                 }
-                node.release(held_bytes);
-                node.end_turn(&turn);
+                drop((held, turn));
             };
-            let flow = match admitted.and_then(|id| id.map(|id| node.check_room(id)).transpose()) {
+            let flow = match admitted.and_then(|id| id.map(|id| cx.check_room(id)).transpose()) {
                 Ok(Some(flow)) => flow,
-                other => return end(node, other.err(), &asker),
+                other => return end(cx, other.err(), &asker),
             };
             let bytes = if held_bytes == 0 { INLINE_BYTES } else { held_bytes };
-            intake.is_filed = !node.flows.queued.has_memory_for(node.now, ship, bytes);
-            let cipher = node.cipher_of_next(flow.id);
-            node.store_value(intake, cipher, move |node, stored| {
+            intake.is_filed = !cx.flows.queued.has_memory_for(cx.now, ship, bytes);
+            let cipher = cx.cipher_of_next(flow.id);
+            let enqueue = Self::then(move |cx, stored: Result<_, _>| {
                 let number = stored
-                    .and_then(|message| node.enqueue(flow, Queued { token: Some(token), message }));
+                    .and_then(|message| cx.enqueue(flow, Queued { token: Some(token), message }));
                 if let Ok(number) = number {
-                    queued(node, asker.clone(), flow.id, number);
+                    queued(cx, asker.clone(), flow.id, number);
                 }
-                end(node, number.err(), &asker);
+                end(cx, number.err(), &asker);
             });
+            cx.store().store_value(intake, cipher, enqueue);
         };
-        self.in_turn(waited_for, move |node| node.with_flows_of(ship, take_in));
+        self.in_turn(turnstile, move |cx, turn| cx.with_flows_of(ship, |cx| take_in(cx, turn)));
     }
 
     /// Puts a message at the end of a flow's queue, and returns its number.
     pub(super) fn enqueue(&mut self, flow: FlowRef, queued: Queued) -> Result<u64, Failure> {
         let Some(found) = self.flows.find(flow).filter(|found| !found.record.is_closing) else {
-            self.discard_stored(queued.message);
+            self.store().discard_stored(queued.message);
             return Err(closed());
         };
         found.record.last_token = queued.token.or(found.record.last_token);
@@ -74,8 +73,8 @@ impl Node {
         found.queue.push_back(queued.clone());
         let number = found.record.acked + found.queue.len() as u64;
         self.flows.queued.add(self.now, flow.id.ship, &queued);
-        self.keep(&queued.message);
-        self.records.put(&(flow.id, number), &queued);
+        self.store().keep(&queued.message);
+        self.runtime.put(&(flow.id, number), &queued);
         self.save_flow(flow.id);
         self.note_numbered(flow.id, number);
         self.send_when_durable(flow, number);
@@ -85,7 +84,7 @@ impl Node {
     }
 
     /// The peer has answered the first message in the queue.
-    pub(super) fn settle(&mut self, id: FlowId, error: Option<Noun>) {
+    pub(crate) fn settle(&mut self, id: FlowId, error: Option<Noun>) {
         if !self.believes(id, &error) {
             return;
         }
@@ -98,33 +97,43 @@ impl Node {
         flow.sending = Sending::Idle;
         let waiters = flow.waiters.remove(&number).unwrap_or_default();
         if let Some(token) = queued.token.filter(|_| id.opener == Opener::Us) {
-            flow.outcomes.add(id, token..=token, error.as_ref().map(Noun::jam), &mut self.records);
+            flow.outcomes.add(
+                id,
+                token..=token,
+                error.as_ref().map(Noun::jam),
+                self.runtime.records(),
+            );
         }
         let is_cork = queued.token.is_none();
-        self.stop_pushing(id);
         self.flows.queued.note_acked(self.now, id.ship);
         self.flows.counts(id).progress(self.now, id.ship);
         self.review_later(id);
-        self.finish_switch(id, &queued.message, error.is_some());
+        self.tell_carrier(FlowNews::Settled {
+            id,
+            message: &queued.message,
+            is_nack: error.is_some(),
+        });
         self.forget_queued(id, number, queued);
         self.save_flow(id);
         if is_cork {
             return self.finish_cork(id, waiters, error);
         }
         // This need not wait for the commit: after a crash, the peer gives the same answer again.
-        waiters.iter().for_each(|asker| self.reply(asker, Reply::Done { error: error.clone() }));
+        waiters
+            .iter()
+            .for_each(|asker| self.runtime.reply(asker, Reply::Done { error: error.clone() }));
         // Were the next message sent first, a crash could take us back further than the peer
         // repeats its acks.
         self.send_after_commit(id);
     }
 
-    pub(super) fn stop_sending(&mut self, id: FlowId) {
-        self.stop_pushing(id);
+    pub(crate) fn stop_sending(&mut self, id: FlowId) {
+        self.tell_carrier(FlowNews::Stopped(id));
         if let Some(flow) = self.flows.table.get_mut(&id)
             && let Sending::Reading(read) = flow.sending
         {
             flow.sending = Sending::Idle;
-            self.cancel_read(read);
+            self.reads().cancel_read(read);
         }
     }
 
@@ -140,14 +149,14 @@ impl Node {
     }
 
     fn check_clog(&mut self, id: FlowId) {
-        let threshold = if self.is_quiet(id.ship) { CLOG_IF_QUIET } else { CLOG };
+        let threshold = if self.routes.is_quiet(id.ship) { CLOG_IF_QUIET } else { CLOG };
         let flow = self
             .flows
             .table
             .get_mut(&id)
             .filter(|flow| id.opener == Opener::Them && flow.queue.len() >= threshold);
         if flow.is_some_and(|flow| !std::mem::replace(&mut flow.is_clogged, true)) {
-            self.notify(&Notice::Clog(self.peer_flow(id)));
+            self.runtime.notify(&Notice::Clog(self.peer_flow(id)));
         }
     }
 
@@ -164,24 +173,24 @@ impl Node {
 
     fn send_when_durable(&mut self, flow: FlowRef, number: u64) {
         let holds = self.flows.find(flow).map(|found| found.holds);
-        self.when_durable(move |node| {
+        self.when_durable(move |cx| {
             // A later hold has its own commit to wait for.
-            if let Some(found) = node.flows.find(flow).filter(|found| Some(found.holds) == holds) {
+            if let Some(found) = cx.flows.find(flow).filter(|found| Some(found.holds) == holds) {
                 found.sendable = found.sendable.max(number);
-                node.send_next(flow.id);
+                cx.send_next(flow.id);
             }
         });
     }
 
     pub(super) fn forget_queued(&mut self, id: FlowId, number: u64, queued: Queued) {
         self.flows.queued.remove(id.ship, &queued);
-        self.records.remove::<Queued>(&(id, number));
-        self.discard_stored(queued.message);
+        self.runtime.remove::<Queued>(&(id, number));
+        self.store().discard_stored(queued.message);
     }
 
     /// A host that sends many messages at once must not have a later one overtake a refused one.
     fn check_order(&mut self, lineup: &Lineup, host: u64, token: u128) -> Result<(), Failure> {
-        if !self.hosts.is_connected(host) {
+        if !self.runtime.is_connected(host) {
             return Err(Failure::new("cancelled", "the host has gone"));
         }
         match self.flows.refusals.get(lineup) {

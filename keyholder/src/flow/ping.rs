@@ -6,32 +6,38 @@ use mesa_wire::Ship;
 
 use super::bones::is_ping_bone;
 use super::records::Queued;
-use super::{FlowId, Opener, message};
-use crate::node::{Asker, Node};
+use super::{FlowCx, FlowId, Opener, message};
+use crate::runtime::Asker;
 use crate::store::Stored;
 
 /// The ping in flight may already have been heard from an old address, so one more may wait.
 const MAX_QUEUED_PINGS: usize = 2;
 
-impl Node {
+impl FlowCx<'_> {
     pub(crate) fn ping(&mut self, ship: Ship) {
-        self.with_flows_of(ship, move |node| node.queue_ping(ship));
+        self.with_flows_of(ship, move |cx| cx.queue_ping(ship));
+    }
+
+    pub(crate) fn ping_if_kept(&mut self, sponsor: Ship) {
+        if self.routes.is_kept(sponsor) {
+            self.ping(sponsor);
+        }
     }
 
     pub(crate) fn ping_for_host(&mut self, asker: Asker, ship: Ship) {
-        self.with_flows_of(ship, move |node| {
-            let id = FlowId { ship, opener: Opener::Us, bone: node.flows.ping_bone(ship) };
-            let is_open = node.flows.table.contains_key(&id);
-            if !is_open && !node.flows.has_room_for_own_flow(node.now, ship) {
+        self.with_flows_of(ship, move |cx| {
+            let id = FlowId { ship, opener: Opener::Us, bone: cx.flows.ping_bone(ship) };
+            let is_open = cx.flows.table.contains_key(&id);
+            if !is_open && !cx.flows.has_room_for_own_flow(cx.now, ship) {
                 let text =
                     "there is no room for another flow; cork some, as `mesa flows` shows them";
-                return node.conclude(&asker, Err(Failure::new("limit", text)));
+                return cx.runtime.conclude(&asker, Err(Failure::new("limit", text)));
             }
-            node.queue_ping(ship);
-            node.send_afresh(id);
-            let last = node.flows.table.get(&id).map(|it| it.record.acked + it.queue.len() as u64);
-            let awaited = node.await_done(&asker, id, last.unwrap_or(0));
-            awaited.unwrap_or_else(|failure| node.conclude(&asker, Err(failure)));
+            cx.queue_ping(ship);
+            cx.send_afresh(id);
+            let last = cx.flows.table.get(&id).map(|it| it.record.acked + it.queue.len() as u64);
+            let awaited = cx.await_done(&asker, id, last.unwrap_or(0));
+            awaited.unwrap_or_else(|failure| cx.runtime.conclude(&asker, Err(failure)));
         });
     }
 
@@ -41,7 +47,7 @@ impl Node {
         if id.opener == Opener::Us
             && is_ping_bone(id.bone)
             && is_unanswered
-            && !self.is_our_sponsor(id.ship)
+            && !self.keys.is_our_sponsor(id.ship)
         {
             self.delete_flow(id, None);
         }

@@ -8,9 +8,8 @@ use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 
 use super::incoming::REPEATS_ACKED;
-use super::{FlowId, Opener};
+use super::{FlowCx, FlowId, Opener};
 use crate::extension::{Extension, Kind as Word};
-use crate::node::Node;
 use crate::records::{Kind, Record};
 
 /// No value is ever published under this, so no earlier version answers for it.
@@ -54,12 +53,12 @@ impl Claim {
     }
 }
 
-impl Node {
+impl FlowCx<'_> {
     pub(super) fn keep_receipt(&mut self, id: FlowId, number: u64, digest: &Hash) {
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
         flow.receipts.0.retain(|&(other, _)| other < number && number - other <= REPEATS_ACKED);
         flow.receipts.0.push_back((number, receipt(digest)));
-        self.records.put(&id, &flow.receipts);
+        self.runtime.put(&id, &flow.receipts);
     }
 
     /// Where the peer answers if a claim holds of a message of ours.
@@ -73,7 +72,7 @@ impl Node {
         let subject = claim.subject(id.opener == Opener::Us, id.bone, number, receipt(digest));
         // A name that has never been asked for is in no cache.
         let extension = Extension::new(Word::Nigh, self.keys.random(), &subject.parse().ok()?);
-        extension.beside(&self.ack_source(id, number), self.ship()).ok()
+        extension.beside(&self.ack_source(id, number), self.keys.ship()).ok()
     }
 
     /// Whether `subject` is a claim about a message of this ship's, and holds.
@@ -98,7 +97,8 @@ impl Node {
     fn judge(&self, id: FlowId, number: u64, theirs: u64) -> Option<Claim> {
         let Some(flow) = self.flows.table.get(&id) else {
             let is_known = id.opener == Opener::Them && !self.was_cork(id, number);
-            return is_known.then(|| if self.is_closed(id) { Claim::Used } else { Claim::Free });
+            return is_known
+                .then(|| if self.flows.is_closed(id) { Claim::Used } else { Claim::Free });
         };
         let heard = flow.record.heard;
         match flow.receipts.0.iter().find(|&&(other, _)| other == number) {

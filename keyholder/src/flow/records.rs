@@ -13,12 +13,10 @@ use super::bones::{BoneFloor, Bones};
 use super::outcomes::Outcome;
 use super::receipts::Receipts;
 use super::vetting::Unvetted;
-use super::{FlowId, Flows, Opener, budget, inbox};
+use super::{FlowCx, FlowId, Flows, Opener, budget, inbox};
 use crate::disk::Disk;
-use crate::node::Node;
-use crate::pier::Holding;
 use crate::records::{Database, Kind, Record};
-use crate::store::Stored;
+use crate::store::{Holding, Stored};
 
 /// How many ended flows' names are remembered, so that their old tokens are not sent again.
 const MAX_RETIRED: usize = 4096;
@@ -41,15 +39,15 @@ pub(super) struct FlowRecord {
 
 /// A message of ours that awaits its ack.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Queued {
+pub(crate) struct Queued {
     /// A cork has none.
     pub(super) token: Option<u128>,
-    pub(super) message: Stored,
+    pub(crate) message: Stored,
 }
 
 /// A message of the peer's that we have not finished with.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) enum Arrived {
+pub(crate) enum Arrived {
     /// Its poke has come, and the rest is being read. It is no longer than this.
     Pulling {
         max_bytes: u64,
@@ -166,7 +164,7 @@ impl Loaded {
 impl Flows {
     pub(crate) fn load(disk: &dyn Disk, database: &Database, now: Instant) -> io::Result<Self> {
         let bone_floor = database.get(&())?.map_or(0, |BoneFloor(floor)| floor);
-        let mut flows = Self::new(super::legacy::Ames::load(database, now)?, bone_floor);
+        let mut flows = Self::new(super::corked::Corked::load(database)?, bone_floor);
         for (name, retired) in database.all::<Retired>()? {
             flows.retirement_order.insert(retired.order, name.clone());
             flows.retired.insert(name, retired);
@@ -231,7 +229,7 @@ pub(crate) fn holdings(database: &Database) -> io::Result<Vec<Holding>> {
     Ok(queued.chain(arrived.filter_map(|((id, number), it)| it.holding(id, number))).collect())
 }
 
-impl Node {
+impl FlowCx<'_> {
     pub(super) fn retire_name(
         &mut self,
         name: (Ship, Atom),
@@ -243,7 +241,7 @@ impl Node {
         let flows = &mut self.flows;
         let order = flows.retirement_order.last_key_value().map_or(0, |(order, _)| order + 1);
         let retired = Retired { order, last_token, by_breach, last_outcome };
-        self.records.put(&name, &retired);
+        self.runtime.put(&name, &retired);
         if let Some(earlier) = flows.retired.insert(name.clone(), retired) {
             flows.retirement_order.remove(&earlier.order);
         }
@@ -252,7 +250,7 @@ impl Node {
             && let Some((_, oldest)) = flows.retirement_order.pop_first()
         {
             flows.retired.remove(&oldest);
-            self.records.remove::<Retired>(&oldest);
+            self.runtime.remove::<Retired>(&oldest);
         }
     }
 }

@@ -4,11 +4,10 @@ use mesa_serf_proto::host::{Failure, FlowName, Reply};
 use mesa_wire::Noun;
 
 use super::records::{Arrived, Queued};
-use super::{FlowId, Opener, message};
+use super::{FlowCx, FlowId, Opener, message};
 use crate::error::finding;
-use crate::node::Node;
-use crate::pier::{Audit, Holding, Owner};
-use crate::store::Stored;
+use crate::runtime::Context;
+use crate::store::{Audit, Holding, Stored};
 
 /// A stock ship acks any number on a flow that it has closed, so the search for a free one ends.
 const MAX_SKIPPED_NUMBERS: u64 = 16_384;
@@ -16,11 +15,11 @@ const FILLER_BYTES: usize = 64;
 /// No jam starts with a back-reference.
 const FILLER_MARK: u8 = 0b11;
 
-impl Node {
+impl FlowCx<'_> {
     /// Has no new flow take a bone that another copy of the pier may have used.
     pub(crate) fn leave_all_bones(&mut self, cause: &str) {
         self.raise_bone_floor();
-        self.health.note_out_of_date(format!(
+        self.runtime.health().note_out_of_date(format!(
             "{cause}, so it may be out of date; new flows take new bones, and old ones are checked with their peers"
         ));
         for id in self.flows.ids(None) {
@@ -33,7 +32,7 @@ impl Node {
         let (ship, is_unvetted) = (id.ship, self.unvetted_head(id).is_some());
         self.end_probe(id);
         self.stop_sending(id);
-        self.health.note_out_of_date(format!(
+        self.runtime.health().note_out_of_date(format!(
             "the pier is out of date: {ship} has had messages that it has no record of; see `mesa restore`"
         ));
         let Some(flow) = self.flows.table.get(&id) else { return };
@@ -47,7 +46,7 @@ impl Node {
         if !is_named {
             let text = "the pier was out of date on that flow; ping again";
             self.delete_flow(id, Some(&Failure::new("out-of-date", text)));
-            self.handle_ping(ship);
+            self.ping_if_kept(ship);
         } else if is_untouched {
             self.move_queue(id, None);
         } else {
@@ -63,11 +62,11 @@ impl Node {
     pub(super) fn catch_up(&mut self, id: FlowId, number: u64) -> bool {
         let heard = self.flows.table.get(&id).map(|flow| flow.record.heard);
         let is_open = heard.is_some() || id.opener == Opener::Them;
-        if self.is_closed(id) || is_open && number <= heard.unwrap_or(0) + 1 {
+        if self.flows.is_closed(id) || is_open && number <= heard.unwrap_or(0) + 1 {
             return false;
         }
         if !is_open || !self.flows.has_left_bones(id.ship) {
-            self.health.note_out_of_date(format!(
+            self.runtime.health().note_out_of_date(format!(
                 "{} has sent a message that follows ones this pier never had; if the pier is an old copy, or new for old keys, it is out of date: stop it and run `mesa restore`",
                 id.ship
             ));
@@ -86,7 +85,7 @@ impl Node {
     }
 
     /// A flow's next message could not be read. If that is damage, the flow goes on without it.
-    pub(super) fn suspect_next(&mut self, id: FlowId) {
+    pub(crate) fn suspect_next(&mut self, id: FlowId) {
         let Some(flow) = self.flows.table.get_mut(&id).filter(|flow| !flow.is_auditing) else {
             return;
         };
@@ -99,7 +98,7 @@ impl Node {
 
     /// Puts filler in the place of a message whose file is damaged. That is noise to an observer,
     /// so it tells nothing of a message that was partly sent under the same keystream.
-    pub(crate) fn lose_queued(&mut self, id: FlowId, number: u64) {
+    pub(super) fn lose_queued(&mut self, id: FlowId, number: u64) {
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
         let index = number.checked_sub(flow.record.acked + 1).map(|index| index as usize);
         let Some(queued) = index.and_then(|index| flow.queue.get_mut(index)) else { return };
@@ -111,7 +110,7 @@ impl Node {
         let lost = std::mem::replace(queued, new.clone());
         self.forget_queued(id, number, lost);
         self.flows.queued.add(self.now, id.ship, &new);
-        self.records.put(&(id, number), &new);
+        self.runtime.put(&(id, number), &new);
         if index == Some(0) {
             self.end_probe(id);
             self.stop_sending(id);
@@ -139,8 +138,8 @@ impl Node {
     }
 
     /// Goes on without a peer's message whose file is damaged.
-    pub(crate) fn lose_arrived(&mut self, id: FlowId, number: u64) {
-        if id.opener == Opener::Them && self.may_have_come_in_ames(id, number) {
+    pub(super) fn lose_arrived(&mut self, id: FlowId, number: u64) {
+        if id.opener == Opener::Them && self.carrier.may_have_carried(id, number) {
             self.refuse(id, "disk", "the receiver could not read the plea back; send it again");
         } else {
             // A plea is not acked yet, so in Mesa it will be announced and read again.
@@ -151,7 +150,7 @@ impl Node {
     /// A repair has lost some of the messages in this flow's queue, so the rest have no numbers.
     pub(super) fn lose_queue(&mut self, id: FlowId) {
         let text = format!("messages for {} are lost, with those behind them", id.ship);
-        self.health.note_damage(finding("records.redb", &text));
+        self.runtime.health().note_damage(finding("records.redb", &text));
         match id.opener {
             Opener::Us => self.end_sending(id, &message::error("damaged", &text)),
             Opener::Them => self.drop_queue(id),
@@ -159,12 +158,12 @@ impl Node {
     }
 
     fn audit_next(&mut self, id: FlowId, number: u64, mut audit: Audit) {
-        let (disk, Some(flow)) = (self.disk.clone(), self.flows.reference(id)) else { return };
+        let (disk, Some(flow)) = (self.runtime.disk(), self.flows.reference(id)) else { return };
         let step = move || (audit.step(&*disk), audit);
-        self.work(step, move |node, (has_more, mut audit)| {
-            let Some(found) = node.flows.find(flow) else { return };
+        self.work(step, move |cx, (has_more, mut audit)| {
+            let Some(found) = cx.flows.find(flow) else { return };
             if has_more.is_ok_and(|has_more| has_more) {
-                return node.audit_next(id, number, audit);
+                return cx.audit_next(id, number, audit);
             }
             found.is_auditing = false;
             // It may have been acked and deleted, or written again, meanwhile.
@@ -172,8 +171,8 @@ impl Node {
             if let Some((_, damage)) =
                 audit.failed.pop().filter(|(it, _)| Some(&it.file) == next.as_ref())
             {
-                node.health.note_damage(damage);
-                node.lose_queued(id, number);
+                cx.runtime.health().note_damage(damage);
+                cx.lose_queued(id, number);
             }
         });
     }
@@ -187,7 +186,7 @@ impl Node {
         let is_corked = std::mem::replace(&mut flow.record.is_closing, true);
         let tokens = Vec::from_iter(flow.queue.iter().filter_map(|queued| queued.token));
         if let Some((&first, &last)) = tokens.first().zip(tokens.last()) {
-            flow.outcomes.add(id, first..=last, Some(error.jam()), &mut self.records);
+            flow.outcomes.add(id, first..=last, Some(error.jam()), self.runtime.records());
         }
         let cork = (flow.record.acked + tokens.len() as u64).checked_add(1).filter(|_| is_corked);
         let (waiters, has_boons) = (std::mem::take(&mut flow.waiters), flow.record.heard > 0);
@@ -197,10 +196,12 @@ impl Node {
             self.delete_flow(id, None);
         }
         let error = error.clone();
-        self.when_durable(move |node| {
+        self.when_durable(move |cx| {
             for (number, askers) in waiters {
                 let error = Some(&error).filter(|_| Some(number) != cork);
-                askers.iter().for_each(|it| node.reply(it, Reply::Done { error: error.cloned() }));
+                askers
+                    .iter()
+                    .for_each(|it| cx.runtime.reply(it, Reply::Done { error: error.cloned() }));
             }
         });
     }
@@ -216,7 +217,7 @@ impl Node {
         flow.record.is_closing = false;
         for (number, queued) in (first..).zip(&moved) {
             self.flows.queued.remove(id.ship, queued);
-            self.records.remove::<Queued>(&(id, number));
+            self.runtime.remove::<Queued>(&(id, number));
         }
         self.end_sending(id, &first_error.unwrap_or(Noun::NULL));
         if moved.is_empty() {
@@ -239,9 +240,9 @@ impl Node {
             self.drop_queue(id);
         } else {
             flow.record.acked += 1;
-            self.records.remove::<Queued>(&(id, flow.record.acked));
+            self.runtime.remove::<Queued>(&(id, flow.record.acked));
             for (number, queued) in (flow.record.acked + 1..).zip(&flow.queue) {
-                self.records.put(&(id, number), queued);
+                self.runtime.put(&(id, number), queued);
             }
         }
         self.save_flow(id);
@@ -251,26 +252,27 @@ impl Node {
 }
 
 impl Queued {
-    pub(super) fn is_filler(&self) -> bool {
+    pub(crate) fn is_filler(&self) -> bool {
         matches!(&self.message, Stored::Inline(jam) if jam.first().is_some_and(|it| it & FILLER_MARK == FILLER_MARK))
     }
 
     pub(super) fn holding(&self, id: FlowId, number: u64) -> Option<Holding> {
         let kind = if id.opener == Opener::Us { "plea" } else { "boon" };
         let what = format!("{kind} {number} for {} on bone {}", id.ship, id.bone);
-        Holding::of_stored(self.message.clone(), what, Owner::Queued(id, number))
+        let give_up = FlowCx::later(move |cx| {
+            cx.with_flows_of(id.ship, move |cx| cx.lose_queued(id, number))
+        });
+        Holding::of_stored(self.message.clone(), what, give_up)
     }
 }
 
 impl Arrived {
     pub(super) fn holding(&self, id: FlowId, number: u64) -> Option<Holding> {
         let kind = if id.opener == Opener::Them { "plea" } else { "boon" };
-        let (bytes, digest) = self.file()?;
-        Some(Holding {
-            file: super::inbox::file_name(id, number),
-            what: format!("{kind} {number} from {} on bone {}", id.ship, id.bone),
-            content: crate::pier::Content::Jam { bytes, digest },
-            owner: Owner::Arrived(id, number),
-        })
+        let what = format!("{kind} {number} from {} on bone {}", id.ship, id.bone);
+        let give_up = FlowCx::later(move |cx| {
+            cx.with_flows_of(id.ship, move |cx| cx.lose_arrived(id, number))
+        });
+        Some(Holding::of_jam(super::inbox::file_name(id, number), self.file()?, what, give_up))
     }
 }

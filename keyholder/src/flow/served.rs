@@ -6,13 +6,24 @@ use mesa_wire::Noun;
 use super::message::{self, MAX_EXPLANATION_BYTES};
 use super::outgoing::closed;
 use super::records::Arrived;
-use super::{FlowId, Lineup, Opener};
-use crate::node::{Asker, Node};
+use super::{FlowCx, FlowId, Flows, Lineup, Opener};
+use crate::runtime::Asker;
 
-impl Node {
+impl Flows {
+    /// Whether a flow has ended and been forgotten.
+    pub(crate) fn is_closed(&self, id: FlowId) -> bool {
+        let bones = self.bones.get(&id.ship).filter(|_| !self.table.contains_key(&id));
+        bones.is_some_and(|bones| match id.opener {
+            Opener::Us => id.bone < bones.next_own,
+            Opener::Them => bones.is_closed(id.bone),
+        })
+    }
+}
+
+impl FlowCx<'_> {
     pub(crate) fn add_sink(&mut self, asker: Asker) -> Result<(), Failure> {
-        self.check_standing(self.flows.sinks.iter(), &asker)?;
-        self.reply(&asker, Reply::Okay);
+        self.runtime.check_standing(self.flows.sinks.iter(), &asker)?;
+        self.runtime.reply(&asker, Reply::Okay);
         self.flows.sinks.push(asker);
         self.offer_all();
         Ok(())
@@ -21,6 +32,18 @@ impl Node {
     pub(crate) fn answer_plea(
         &mut self,
         asker: Asker,
+        flow: PeerFlow,
+        number: u64,
+        error: Option<Noun>,
+    ) {
+        self.with_flows_of(flow.ship, move |cx| match cx.take_answer(flow, number, error) {
+            Ok(()) => cx.runtime.okay_when_durable(asker),
+            Err(failure) => cx.runtime.conclude(&asker, Err(failure)),
+        });
+    }
+
+    fn take_answer(
+        &mut self,
         flow: PeerFlow,
         number: u64,
         error: Option<Noun>,
@@ -35,8 +58,10 @@ impl Node {
         }
         let found = self.flows.table.get(&id);
         // An answer that is repeated after a reconnect changes nothing. The first one stands.
-        let is_answered = found
-            .map_or_else(|| self.is_closed(id), |found| (1..=found.record.heard).contains(&number));
+        let is_answered = found.map_or_else(
+            || self.flows.is_closed(id),
+            |found| (1..=found.record.heard).contains(&number),
+        );
         let arrived = found.and_then(|found| found.arrived.get(&number));
         if arrived.is_some_and(|arrived| !matches!(arrived, Arrived::Pulling { .. })) {
             self.process(id, explanation);
@@ -46,7 +71,6 @@ impl Node {
                 "no such plea awaits an answer; if it was offered before a crash, it will be again",
             ));
         }
-        self.okay_when_durable(asker);
         Ok(())
     }
 
@@ -58,43 +82,34 @@ impl Node {
         payload: Content,
     ) -> Result<(), Failure> {
         let lineup = Lineup::Boons(self.served_flow(flow)?);
-        let admit = move |node: &mut Node, asker: &Asker| {
-            let id = node.served_flow(flow)?;
+        let admit = move |cx: &mut FlowCx, asker: &Asker| {
+            let id = cx.served_flow(flow)?;
             let unknown = || {
                 Failure::new(
                     "unknown-flow",
                     "no plea has come on that flow; if one did before a crash, it will again",
                 )
             };
-            let found = node
+            let found = cx
                 .flows
                 .table
                 .get(&id)
-                .ok_or_else(|| if node.is_closed(id) { closed() } else { unknown() })?;
+                .ok_or_else(|| if cx.flows.is_closed(id) { closed() } else { unknown() })?;
             if Some(token) > found.record.last_token {
                 return Ok(Some(id));
             }
-            node.okay_when_durable(asker.clone());
+            cx.runtime.okay_when_durable(asker.clone());
             Ok(None)
         };
         let intake = self.store.intake(&asker, message::boon_items(), payload);
-        self.line_up(asker, lineup, token, intake, admit, |node, asker, _, _| {
-            node.okay_when_durable(asker)
+        self.line_up(asker, lineup, token, intake, admit, |cx, asker, _, _| {
+            cx.runtime.okay_when_durable(asker)
         });
         Ok(())
     }
 
     pub(super) fn peer_flow(&self, id: FlowId) -> PeerFlow {
         PeerFlow { ship: id.ship, rift: self.keys.rift(id.ship), bone: id.bone }
-    }
-
-    /// Whether a flow has ended and been forgotten.
-    pub(super) fn is_closed(&self, id: FlowId) -> bool {
-        let bones = self.flows.bones.get(&id.ship).filter(|_| !self.flows.table.contains_key(&id));
-        bones.is_some_and(|bones| match id.opener {
-            Opener::Us => id.bone < bones.next_own,
-            Opener::Them => bones.is_closed(id.bone),
-        })
     }
 
     fn served_flow(&self, PeerFlow { ship, rift, bone }: PeerFlow) -> Result<FlowId, Failure> {

@@ -8,16 +8,16 @@
 
 use std::time::{Duration, Instant};
 
-use mesa_serf_proto::host::{Protocol, Reply, Wait};
+use mesa_serf_proto::host::{Reply, Wait};
 use mesa_wire::Noun;
 use mesa_wire::lockstep::LEAF_BYTES;
 use serde::{Deserialize, Serialize};
 
 use super::receipts::Claim;
-use super::{FlowId, FlowRef, Opener};
-use crate::node::Node;
+use super::{FlowCx, FlowId, FlowRef, Opener};
 use crate::read::{Plan, ReadKey};
 use crate::records::{Kind, Record};
+use crate::runtime::Context;
 
 /// How long a ship that does not know the claims may take to give itself away.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -79,7 +79,7 @@ enum Question {
     EarlierAck,
 }
 
-impl Node {
+impl FlowCx<'_> {
     /// A message has been given this number.
     pub(super) fn note_numbered(&mut self, id: FlowId, number: u64) {
         let vetting = self.flows.table.get(&id).map(|flow| &flow.vetting);
@@ -111,9 +111,9 @@ impl Node {
         let (claims, is_strict) = ([Claim::Used, Claim::Free], self.is_strict(id));
         let questions = [&claims.map(Question::Claim)[..], &[Question::Ack, Question::EarlierAck]];
         let probe = self.probe(id, Stage::Asking, &questions.concat());
-        self.on_silence(probe, PATIENCE, move |node| match is_strict {
-            true => node.hold_for_answer(id),
-            false => node.decide(id, false),
+        self.on_silence(probe, PATIENCE, move |cx| match is_strict {
+            true => cx.hold_for_answer(id),
+            false => cx.decide(id, false),
         });
         false
     }
@@ -141,7 +141,7 @@ impl Node {
         self.stop_sending(id);
         let questions = [Claim::Used, Claim::Same].map(Question::Claim);
         let probe = self.probe(id, Stage::Confirming(error.clone()), &questions);
-        self.on_silence(probe, patience, move |node| node.confirm(id, is_current));
+        self.on_silence(probe, patience, move |cx| cx.confirm(id, is_current));
         false
     }
 
@@ -155,15 +155,15 @@ impl Node {
 
     pub(super) fn end_probe(&mut self, id: FlowId) -> Option<Option<Noun>> {
         let probe = self.flows.table.get_mut(&id)?.vetting.probe.take()?;
-        probe.reads.into_iter().for_each(|read| self.cancel_read(read));
+        probe.reads.into_iter().for_each(|read| self.reads().cancel_read(read));
         if let Stage::Confirming(error) = probe.stage { Some(error) } else { None }
     }
 
     pub(super) fn set_unvetted(&mut self, id: FlowId, unvetted: Option<Unvetted>) {
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
         match (std::mem::replace(&mut flow.vetting.unvetted, unvetted), unvetted) {
-            (_, Some(unvetted)) => self.records.put(&id, &unvetted),
-            (Some(_), None) => self.records.remove::<Unvetted>(&id),
+            (_, Some(unvetted)) => self.runtime.put(&id, &unvetted),
+            (Some(_), None) => self.runtime.remove::<Unvetted>(&id),
             (None, None) => {}
         }
     }
@@ -183,9 +183,8 @@ impl Node {
     }
 
     fn hold_for_answer(&mut self, id: FlowId) {
-        let agreement = self.agreement(id.ship);
-        // Ames has no way to ask.
-        if agreement.pin.or(agreement.agreed) == Some(Protocol::Legacy) {
+        // Only Mesa has a way to ask.
+        if self.carrier.is_chosen(id.ship) {
             return self.give_up_numbers(id);
         }
         let text = format!(
@@ -194,8 +193,9 @@ impl Node {
         );
         let waiters = self.flows.table.get(&id).into_iter().flat_map(|it| it.waiters.values());
         for asker in waiters.flatten().cloned().collect::<Vec<_>>() {
-            if self.hosts.has_greeted(asker.host) {
-                self.reply(&asker, Reply::Waiting { reason: Wait::Silence, text: text.clone() });
+            if self.runtime.has_greeted(asker.host) {
+                self.runtime
+                    .reply(&asker, Reply::Waiting { reason: Wait::Silence, text: text.clone() });
             }
         }
     }
@@ -218,14 +218,16 @@ impl Node {
                 Question::Ack => self.ack_source(id, number),
                 Question::EarlierAck => self.ack_source(id, Some(number - 1).filter(|&it| it > 0)?),
             };
-            let hear = move |node: &mut Node, answer: Result<_, _>| {
-                if answer.is_ok() && node.is_open(probe) {
-                    node.hear_answer(id, question);
+            let hear = Self::then(move |cx, answer: Result<_, _>| {
+                if answer.is_ok() && cx.is_open(probe) {
+                    cx.hear_answer(id, question);
                 }
-            };
+            });
             // Once the message is on its way, its own repeats find out whether the peer is there.
-            let is_patient = matches!(stage, Stage::Watching) || self.is_patient(id);
-            self.start_read(Plan::to_memory(source, LEAF_BYTES as u64).patient(is_patient), hear)
+            let is_patient =
+                matches!(stage, Stage::Watching) || self.flows.is_patient(self.keys, id);
+            self.reads()
+                .start_read(Plan::to_memory(source, LEAF_BYTES as u64).patient(is_patient), hear)
                 .ok()
         };
         let reads = questions.iter().filter_map(&mut ask).collect();
@@ -243,11 +245,11 @@ impl Node {
         &mut self,
         probe: Option<ProbeRef>,
         patience: Duration,
-        then: impl FnOnce(&mut Node) + Send + 'static,
+        then: impl FnOnce(&mut FlowCx) + Send + 'static,
     ) {
-        self.after(patience, move |node| {
-            if probe.is_some_and(|probe| node.is_open(probe)) {
-                then(node);
+        self.after(patience, move |cx| {
+            if probe.is_some_and(|probe| cx.is_open(probe)) {
+                then(cx);
             }
         });
     }
@@ -262,7 +264,7 @@ impl Node {
                 let claims = [Claim::Used, Claim::Free].map(Question::Claim);
                 let probe =
                     self.probe(id, Stage::Asking, &[&claims[..], &[Question::Ack]].concat());
-                self.on_silence(probe, PATIENCE, move |node| node.decide(id, true));
+                self.on_silence(probe, PATIENCE, move |cx| cx.decide(id, true));
             }
         }
     }

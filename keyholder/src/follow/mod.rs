@@ -16,9 +16,12 @@ use places::Places;
 use window::{Found, Window};
 
 use crate::extension::{Extension, Kind};
-use crate::node::{Asker, Node};
-use crate::read::{DELETED, MAX_NOUN_BYTES, Plan, ReadKey};
+use crate::keys::Keys;
+use crate::read::{DELETED, Fetched, MAX_NOUN_BYTES, Plan, ReadCx, ReadKey, Reads};
 use crate::records::Database;
+use crate::routes::Routes;
+use crate::runtime::{Asker, Context, context, lend};
+use crate::store::Store;
 
 /// The cases of all follows that wait for their turn, shared among hosts and ships.
 const ALL_EARLY_BYTES: u64 = 16 << 20;
@@ -35,6 +38,8 @@ pub(crate) struct Follows {
     early: Shares<(u64, Ship)>,
     last_key: u64,
 }
+
+context!(FollowCx of Follows { follows: Follows, reads: Reads, store: Store, routes: Routes, keys: Keys });
 
 struct Follow {
     asker: Asker,
@@ -81,7 +86,9 @@ impl Follow {
     }
 }
 
-impl Node {
+impl FollowCx<'_> {
+    lend! { fn reads() -> ReadCx { reads, store, routes, keys } }
+
     pub(crate) fn follow(
         &mut self,
         asker: Asker,
@@ -89,7 +96,7 @@ impl Node {
         start: Start,
     ) -> Result<(), Failure> {
         let standing = self.follows.table.values().map(Follow::pair);
-        self.check_standing_with(standing, (asker.host, source.ship))?;
+        self.runtime.check_standing_with(standing, (asker.host, source.ship))?;
         let place = match start {
             Start::After(place) => Some(place),
             Start::Saved(label) => self.follows.places.get(&source, label),
@@ -136,15 +143,10 @@ impl Node {
     ) {
         let key = self.follows.next_key();
         let search =
-            self.seek_span(
-                asker.clone(),
-                source.clone(),
-                freshness,
-                move |node, span| match span {
-                    Ok(span) => node.start_reading(key, span, deleted, freshness),
-                    Err(failure) => node.fail_follow(key, failure),
-                },
-            );
+            self.seek_span(asker.clone(), source.clone(), freshness, move |cx, span| match span {
+                Ok(span) => cx.start_reading(key, span, deleted, freshness),
+                Err(failure) => cx.fail_follow(key, failure),
+            });
         let stage = Stage::Seeking(search);
         self.follows
             .table
@@ -171,9 +173,8 @@ impl Node {
             .map(|first| (first, span.rock.unwrap_or(span.oldest - 1)));
         if Some(due) == deleted {
             if freshness == Freshness::Shared {
-                return self.after(STALE_PAUSE, move |node| {
-                    node.find_start_again(key, due, Freshness::Exact)
-                });
+                return self
+                    .after(STALE_PAUSE, move |cx| cx.find_start_again(key, due, Freshness::Exact));
             }
             // The series still counts it, so the publisher has lost it.
             let last = if let Case::Wave(lost) = due { lost } else { span.oldest - 1 };
@@ -185,14 +186,16 @@ impl Node {
         follow.stage = Stage::Reading(Window::new(due, span.latest));
         if let Some((first, last)) = missed {
             let asker = follow.asker.clone();
-            self.reply(&asker, Reply::Missed { first, last });
+            self.runtime.reply(&asker, Reply::Missed { first, last });
         }
         self.deliver_cases(key);
     }
 
     fn deliver_cases(&mut self, key: u64) {
         let follow = self.follows.table.get(&key).filter(|follow| !follow.is_delivering);
-        if let Some(follow) = follow.filter(|follow| self.takes_value(follow.asker.host)) {
+        if let Some(follow) =
+            follow.filter(|it| self.reads.takes_value(self.runtime, it.asker.host))
+        {
             let (host, source) = (follow.asker.host, follow.source.clone());
             if !self.deliver_due(key) {
                 self.fill_window(key, host, &source).unwrap_or_else(|it| self.fail_follow(key, it));
@@ -211,18 +214,17 @@ impl Node {
                 self.follows.early.remove(follow.pair(), jam.len() as u64);
                 follow.place = Some(Place { number: case.number(), rift: Some(rift) });
                 follow.is_delivering = true;
-                let asker = follow.asker.clone();
-                self.decode_value(asker.host, jam, move |node, value| {
-                    let Some(follow) = node.follows.table.get_mut(&key) else { return };
+                let host = follow.asker.host;
+                let give = Self::then(move |cx, value: Result<_, _>| {
+                    let Some(follow) = cx.follows.table.get_mut(&key) else { return };
                     follow.is_delivering = false;
                     // What cannot go in a frame is the host's to read, by the path that it is told.
                     let elsewhere = Reply::CaseAt { rift, case, path };
-                    node.reply(
-                        &asker,
-                        value.map_or(elsewhere, |value| Reply::Case { rift, case, value }),
-                    );
-                    node.deliver_cases(key);
+                    let reply = value.map_or(elsewhere, |value| Reply::Case { rift, case, value });
+                    cx.runtime.reply(&follow.asker, reply);
+                    cx.deliver_cases(key);
                 });
+                self.reads().decode_value(host, jam, give);
             }
             Err(failure) if failure.tag == DELETED => {
                 self.find_start_again(key, case, Freshness::Shared);
@@ -238,7 +240,7 @@ impl Node {
             self.follows.window(key).into_iter().for_each(|window| window.start(case, read));
         }
         if let Some(read) = self.follows.window(key).and_then(|window| window.due_read()) {
-            self.inquire_if_silent(read, &[Kind::Yore, Kind::Deny]);
+            self.reads().inquire_if_silent(read, &[Kind::Yore, Kind::Deny]);
         }
         self.narrow_when_idle(key);
         Ok(())
@@ -247,10 +249,10 @@ impl Node {
     /// A burst leaves many reads past the end of the series, each of which would be renewed.
     fn narrow_when_idle(&mut self, key: u64) {
         let Some(due) = self.follows.window(key).and_then(Window::start_watch) else { return };
-        self.after(IDLE_AFTER, move |node| {
-            let spare = node.follows.window(key).map(|window| window.end_watch(due));
-            spare.into_iter().flatten().for_each(|read| node.cancel_read(read));
-            node.narrow_when_idle(key);
+        self.after(IDLE_AFTER, move |cx| {
+            let spare = cx.follows.window(key).map(|window| window.end_watch(due));
+            spare.into_iter().flatten().for_each(|read| cx.reads().cancel_read(read));
+            cx.narrow_when_idle(key);
         });
     }
 
@@ -261,24 +263,19 @@ impl Node {
         case: Case,
         series: &Source,
     ) -> Result<ReadKey, Failure> {
-        let source = Extension::of_case(case, &series.path).beside(series, self.ship())?;
+        let source = Extension::of_case(case, &series.path).beside(series, self.keys.ship())?;
         let (ship, path, asked_at) = (source.ship, source.path.clone(), self.now);
-        self.start_read(
-            Plan::to_memory(source, MAX_NOUN_BYTES).owned_by(host),
-            move |node, fetched| {
-                let taken = node.now - asked_at;
-                node.follows
-                    .window(key)
-                    .into_iter()
-                    .for_each(|window| window.note_time(case, taken));
-                let jam = match fetched {
-                    Err(failure) if failure.tag == "too-large" => Ok(Vec::new()),
-                    fetched => fetched.map(|fetched| fetched.jam),
-                };
-                let rift = node.keys.rift(ship);
-                node.take_case(key, case, jam.map(|jam| Found { rift, path, jam }));
-            },
-        )
+        let take = Self::then(move |cx, fetched: Result<Fetched, Failure>| {
+            let taken = cx.now - asked_at;
+            cx.follows.window(key).into_iter().for_each(|window| window.note_time(case, taken));
+            let jam = match fetched {
+                Err(failure) if failure.tag == "too-large" => Ok(Vec::new()),
+                fetched => fetched.map(|fetched| fetched.jam),
+            };
+            let rift = cx.keys.rift(ship);
+            cx.take_case(key, case, jam.map(|jam| Found { rift, path, jam }));
+        });
+        self.reads().start_read(Plan::to_memory(source, MAX_NOUN_BYTES).owned_by(host), take)
     }
 
     fn take_case(&mut self, key: u64, case: Case, outcome: Result<Found, Failure>) {
@@ -301,7 +298,7 @@ impl Node {
 
     fn fail_follow(&mut self, key: u64, failure: Failure) {
         if let Some(follow) = self.stop_follow(key) {
-            self.conclude(&follow.asker, Err(failure));
+            self.runtime.conclude(&follow.asker, Err(failure));
         }
     }
 
@@ -311,7 +308,7 @@ impl Node {
             Stage::Seeking(search) => drop(self.stop_search(*search)),
             Stage::Reading(window) => {
                 self.follows.early.remove(follow.pair(), window.held_bytes() as u64);
-                window.reads().for_each(|read| self.cancel_read(read));
+                window.reads().for_each(|read| self.reads().cancel_read(read));
             }
         }
         Some(follow)

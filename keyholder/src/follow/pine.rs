@@ -9,9 +9,10 @@ use std::time::Duration;
 use mesa_serf_proto::host::{Case, Failure, Reply, Source, Space, Span};
 use mesa_wire::Path;
 
+use super::FollowCx;
 use crate::extension::{Extension, Kind, parse_pine};
-use crate::node::{Asker, Node};
-use crate::read::{Plan, ReadKey};
+use crate::read::{Fetched, Plan, ReadKey};
+use crate::runtime::{Asker, Context};
 
 const MAX_ANSWER_BYTES: u64 = 64;
 /// A pine that is due and has not come in this long may be one that a restart made unanswerable.
@@ -40,7 +41,7 @@ pub(super) struct Search {
     then: Found,
 }
 
-type Found = Box<dyn FnOnce(&mut Node, Result<Span, Failure>) + Send>;
+type Found = Box<dyn FnOnce(&mut FollowCx, Result<Span, Failure>) + Send>;
 
 /// What is known of the publisher's clock.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -65,18 +66,18 @@ impl Bounds {
     }
 }
 
-impl Node {
+impl FollowCx<'_> {
     pub(crate) fn pine_for_host(&mut self, asker: Asker, source: Source) -> Result<(), Failure> {
         let open = self.follows.searches.values().map(|it| (it.asker.host, it.source.ship));
-        self.check_standing_with(open, (asker.host, source.ship))?;
-        self.seek_span(asker.clone(), source.clone(), Freshness::Exact, move |node, span| {
+        self.runtime.check_standing_with(open, (asker.host, source.ship))?;
+        self.seek_span(asker.clone(), source.clone(), Freshness::Exact, move |cx, span| {
             let reply = span.and_then(|span| {
                 let wave = Case::Wave(span.latest.max(span.oldest));
                 let path =
-                    Extension::of_case(wave, &source.path).beside(&source, node.ship())?.path;
+                    Extension::of_case(wave, &source.path).beside(&source, cx.keys.ship())?.path;
                 Ok(Reply::Latest { span, path })
             });
-            node.conclude(&asker, reply);
+            cx.runtime.conclude(&asker, reply);
         });
         Ok(())
     }
@@ -87,7 +88,7 @@ impl Node {
         asker: Asker,
         source: Source,
         freshness: Freshness,
-        then: impl FnOnce(&mut Node, Result<Span, Failure>) + Send + 'static,
+        then: impl FnOnce(&mut FollowCx, Result<Span, Failure>) + Send + 'static,
     ) -> u64 {
         let search = Search {
             asker,
@@ -101,13 +102,13 @@ impl Node {
         };
         let key = self.follows.next_key();
         self.follows.searches.insert(key, search);
-        self.defer(Box::new(move |node| node.begin_search(key)));
+        self.defer(move |cx| cx.begin_search(key));
         key
     }
 
     pub(super) fn stop_search(&mut self, key: u64) -> Option<Search> {
         let search = self.follows.searches.remove(&key)?;
-        search.probes.iter().chain(&search.pine).for_each(|&read| self.cancel_read(read));
+        search.probes.iter().chain(&search.pine).for_each(|&read| self.reads().cancel_read(read));
         Some(search)
     }
 
@@ -123,11 +124,11 @@ impl Node {
     }
 
     fn narrow(&mut self, key: u64) -> Result<(), Failure> {
-        let guess = self.clock.wall_tick(self.now) + 1;
+        let guess = self.runtime.clock().wall_tick(self.now) + 1;
         let Some(search) = self.follows.searches.get_mut(&key) else { return Ok(()) };
         let (tick, bounds) = (search.bounds.next(guess), search.bounds);
         let Some(tick) = tick else {
-            self.after(PATIENCE, move |node| node.begin_search(key));
+            self.after(PATIENCE, move |cx| cx.begin_search(key));
             return Ok(());
         };
         let (clock, asker) =
@@ -135,12 +136,13 @@ impl Node {
         let [root, nonce] = [String::new(), format!("{:x}", search.nonce)]
             .map(|text| format!("/{text}").parse::<Path>().expect("it is a well-formed path"));
         for (kind, subject) in [(Kind::Past, root), (Kind::Soon, nonce)] {
-            let source = Extension::new(kind, tick, &subject).beside(&clock, self.ship())?;
+            let source = Extension::new(kind, tick, &subject).beside(&clock, self.keys.ship())?;
             let plan = Plan::to_memory(source, MAX_ANSWER_BYTES).telling(asker.clone());
-            let read = self.start_read(plan, move |node, fetched| {
-                let outcome = fetched.and_then(|_| node.hear_of_clock(key, bounds, kind, tick));
-                outcome.unwrap_or_else(|failure| node.end_search(key, Err(failure)));
-            })?;
+            let hear = Self::then(move |cx, fetched: Result<_, _>| {
+                let outcome = fetched.and_then(|_| cx.hear_of_clock(key, bounds, kind, tick));
+                outcome.unwrap_or_else(|failure| cx.end_search(key, Err(failure)));
+            });
+            let read = self.reads().start_read(plan, hear)?;
             self.follows.searches.get_mut(&key).into_iter().for_each(|it| it.probes.push(read));
         }
         Ok(())
@@ -165,7 +167,7 @@ impl Node {
         } else {
             search.bounds.past = Some(tick);
         }
-        outdated.into_iter().for_each(|read| self.cancel_read(read));
+        outdated.into_iter().for_each(|read| self.reads().cancel_read(read));
         if kind == Kind::Soon {
             self.read_pine(key, &source, tick)?;
         }
@@ -173,21 +175,19 @@ impl Node {
     }
 
     fn read_pine(&mut self, key: u64, series: &Source, tick: u64) -> Result<(), Failure> {
-        let source = Extension::new(Kind::Pine, tick, &series.path).beside(series, self.ship())?;
-        let read =
-            self.start_read(Plan::to_memory(source, MAX_ANSWER_BYTES), move |node, fetched| {
-                let unsound = || {
-                    Failure::new(
-                        "value",
-                        "the publisher's account of the series is impossible; tell the publisher",
-                    )
-                };
-                node.end_search(
-                    key,
-                    fetched.and_then(|it| parse_pine(&it.jam).ok_or_else(unsound)),
-                );
-            })?;
-        self.inquire_if_silent(read, &[Kind::Deny]);
+        let source =
+            Extension::new(Kind::Pine, tick, &series.path).beside(series, self.keys.ship())?;
+        let end = Self::then(move |cx, fetched: Result<Fetched, _>| {
+            let unsound = || {
+                Failure::new(
+                    "value",
+                    "the publisher's account of the series is impossible; tell the publisher",
+                )
+            };
+            cx.end_search(key, fetched.and_then(|it| parse_pine(&it.jam).ok_or_else(unsound)));
+        });
+        let read = self.reads().start_read(Plan::to_memory(source, MAX_ANSWER_BYTES), end)?;
+        self.reads().inquire_if_silent(read, &[Kind::Deny]);
         self.follows.searches.get_mut(&key).into_iter().for_each(|it| it.pine = Some(read));
         Ok(())
     }

@@ -7,9 +7,9 @@ use mesa_serf_proto::host::{Failure, Place, Source, Space};
 use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 
-use crate::node::{Asker, Node};
-use crate::read::Quota;
+use super::FollowCx;
 use crate::records::{Database, Kind, Record};
+use crate::runtime::Quota;
 
 /// Their [`Quota`]. They outlast their hosts, so only their publishers are told apart.
 const MAX_PLACES: usize = 4096;
@@ -52,10 +52,10 @@ impl Places {
     }
 }
 
-impl Node {
+impl FollowCx<'_> {
     pub(crate) fn save_place(
         &mut self,
-        asker: Asker,
+
         source: &Source,
         label: String,
         place: Option<Place>,
@@ -66,7 +66,7 @@ impl Node {
             || Quota::admits_beside(self.now, MAX_PLACES, ships, (0, source.ship));
         match place {
             None => {
-                self.records.remove::<SavedPlace>(&key);
+                self.runtime.remove::<SavedPlace>(&key);
                 places.remove(&key);
             }
             Some(_) if !has_room => {
@@ -78,11 +78,11 @@ impl Node {
             Some(Place { number, rift }) => {
                 let rift = rift.unwrap_or_else(|| self.keys.rift(source.ship));
                 let place = SavedPlace { number, rift };
-                self.records.put(&key, &place);
+                self.runtime.put(&key, &place);
                 places.insert(key, place);
             }
         }
-        self.okay_when_durable(asker);
+
         Ok(())
     }
 }

@@ -1,14 +1,15 @@
 //! Our own ship and keys: where they come from, and how they change.
 
-use mesa_serf_proto::host::{Failure, Notice};
+use mesa_serf_proto::host::Failure;
 use mesa_wire::{Rank, Ship};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::Keys;
 use crate::crypto::{KeyFile, Ring};
 use crate::error::Error;
-use crate::node::{Asker, Node};
 use crate::records::{Database, Kind, Record};
+use crate::runtime::Runtime;
 
 /// Who the operator says that a node is.
 pub enum Claim {
@@ -162,38 +163,17 @@ impl Identity {
     }
 }
 
-impl Node {
-    pub(crate) fn rekey(&mut self, asker: Asker, key_file: &[u8]) -> Result<(), Failure> {
+impl Keys {
+    /// What a key file would change our identity to, or `None` if it says nothing new.
+    pub(crate) fn successor(&self, key_file: &[u8]) -> Result<Option<Identity>, Failure> {
         let file = KeyFile::parse(key_file).map_err(|error| Failure::new("key", error))?;
-        let Some(identity) =
-            self.keys.identity.successor(file).map_err(|text| Failure::new("key", text))?
-        else {
-            self.okay_when_durable(asker);
-            return Ok(());
-        };
-        self.record_identity(&identity);
-        self.take_identity(identity);
-        self.clear_voided_series();
-        self.okay_when_durable(asker);
-        Ok(())
+        self.identity.successor(file).map_err(|text| Failure::new("key", text))
     }
 
-    /// Writes a new identity, and in the same commit voids what a new rift voids.
-    pub(crate) fn record_identity(&mut self, identity: &Identity) {
-        let Identity { ship, life, rift, fake, ref ring } = *identity;
-        self.records.put(&(), &IdentityRecord { ship, life, rift, fake, ring: ring.to_bytes() });
-        if rift != self.keys.identity.rift {
-            self.void_flows(None);
-            self.notify(&Notice::Breach { ship, rift });
-        }
-    }
-
-    pub(crate) fn take_identity(&mut self, identity: Identity) {
-        self.keys.identity = identity;
-        self.keys.secrets.clear();
-        self.store.invalidate();
-        self.announce_identity();
-        self.restart_reads(None);
-        self.restart_flows(None);
+    pub(crate) fn take_identity(&mut self, runtime: &mut Runtime, identity: Identity) {
+        let Identity { ship, life, rift, fake, ref ring } = identity;
+        runtime.put(&(), &IdentityRecord { ship, life, rift, fake, ring: ring.to_bytes() });
+        self.identity = identity;
+        self.secrets.clear();
     }
 }

@@ -5,39 +5,34 @@ mod bundles;
 mod envelope;
 mod groups;
 mod identity;
-mod lanes;
-mod legacy;
 mod peers;
-mod sponsors;
-mod strangers;
-mod way;
+mod proofs;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::time::Instant;
 
 use budget::Budget;
 pub(crate) use envelope::{Inbound, Outbound, Unready};
+pub(crate) use groups::GRANT_PREFIX;
 pub use identity::Claim;
 pub(crate) use identity::{CheckedClaim, Entropy, Identity};
 use lru::LruCache;
 use mesa_serf_proto::host::SnubList;
-use mesa_serf_proto::pipe::Order;
 use mesa_wire::Ship;
 use peers::PeerRecord;
 use serde::{Deserialize, Serialize};
 
 use crate::crypto::{Key, Pass};
-use crate::node::{Asker, Node};
 use crate::records::{Database, Kind, Record};
+use crate::runtime::Runtime;
 
 /// How many shared secrets, and fake ships' keys, are kept to save working them out again.
 const CACHED_KEYS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 pub(crate) struct Keys {
-    pub(crate) identity: Identity,
+    identity: Identity,
     entropy: Entropy,
     peers: BTreeMap<Ship, PeerRecord>,
     /// The peers that are comets and introduced themselves, longest known first.
@@ -47,11 +42,6 @@ pub(crate) struct Keys {
     groups: BTreeMap<(Ship, u64), Key>,
     removed_groups: BTreeMap<u64, groups::RemovedGroup>,
     snubs: Snubs,
-    strangers: strangers::Strangers,
-    /// Lanes that hosts have given, kept so that a new driver can be told.
-    hints: LruCache<Ship, SocketAddr>,
-    galaxies: lanes::SoughtGalaxies,
-    sponsorship: sponsors::Sponsorship,
     /// For the first pages that we relay, and for the shared secrets that strangers' names need.
     signature_budget: Budget,
     exchange_budget: Budget,
@@ -91,13 +81,22 @@ impl Keys {
             groups: database.all::<Key>()?.into_iter().collect(),
             removed_groups: database.all::<groups::RemovedGroup>()?.into_iter().collect(),
             snubs: database.get(&())?.unwrap_or_default(),
-            strangers: strangers::Strangers::new(),
-            hints: LruCache::new(lanes::MAX_HINTS),
-            galaxies: lanes::SoughtGalaxies::default(),
-            sponsorship: sponsors::Sponsorship::load(database)?,
             signature_budget: Budget::default(),
             exchange_budget: Budget::default(),
         })
+    }
+
+    pub(crate) fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    pub(crate) fn ship(&self) -> Ship {
+        self.identity.ship
+    }
+
+    /// Whether there is room for one more signature that a stranger may have caused.
+    pub(crate) fn spend_signature(&mut self) -> bool {
+        self.signature_budget.spend()
     }
 
     pub(crate) fn refill_budgets(&mut self, now: Instant) {
@@ -121,20 +120,9 @@ impl Keys {
     pub(crate) fn is_snubbed(&self, ship: Ship) -> bool {
         self.snubs.ships.contains(&ship) != self.snubs.allow
     }
-}
 
-impl Node {
-    pub(crate) fn snub(&mut self, asker: Asker, list: SnubList, ships: Vec<Ship>) {
-        self.keys.snubs =
-            Snubs { allow: list == SnubList::Allow, ships: ships.into_iter().collect() };
-        self.records.put(&(), &self.keys.snubs);
-        self.withdraw_cached();
-        self.okay_when_durable(asker);
-    }
-
-    /// Who may read what has changed, so nothing may be served on the strength of an old answer.
-    fn withdraw_cached(&mut self) {
-        self.store.invalidate();
-        self.order(Order::Forget { topic: None });
+    pub(crate) fn snub(&mut self, runtime: &mut Runtime, list: SnubList, ships: Vec<Ship>) {
+        self.snubs = Snubs { allow: list == SnubList::Allow, ships: ships.into_iter().collect() };
+        runtime.put(&(), &self.snubs);
     }
 }

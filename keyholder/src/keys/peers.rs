@@ -1,14 +1,14 @@
-//! Other ships' public keys, and what follows when they change.
+//! Other ships' public keys, and their sponsors.
 
-use mesa_serf_proto::host::{self, Failure, Notice};
-use mesa_serf_proto::pipe::Order;
+use mesa_serf_proto::host::{self, Failure};
+use mesa_serf_proto::pipe::MAX_SPONSORS;
 use mesa_wire::{Rank, Ship};
 use serde::{Deserialize, Serialize};
 
 use super::Keys;
 use crate::crypto::{Key, Pass, Ring};
-use crate::node::{Asker, Node};
 use crate::records::{Kind, Record};
+use crate::runtime::{PeerChange, Runtime, Signal};
 
 /// The most peers that hosts may supply.
 const MAX_PEERS: usize = 65_536;
@@ -69,6 +69,22 @@ impl Keys {
         self.peers.get(&ship).and_then(|peer| peer.sponsor).unwrap_or(ship.default_sponsor())
     }
 
+    /// A ship's sponsors, lowest first.
+    pub(crate) fn sponsors(&self, ship: Ship) -> impl Iterator<Item = Ship> {
+        let above = |&ship: &Ship| Some(self.sponsor(ship)).filter(|&sponsor| sponsor != ship);
+        std::iter::successors(above(&ship), above).take(MAX_SPONSORS)
+    }
+
+    pub(crate) fn is_our_sponsor(&self, ship: Ship) -> bool {
+        self.sponsors(self.ship()).any(|sponsor| sponsor == ship)
+    }
+
+    /// Each ship that has left the sponsor that its name gives it, and its sponsor now.
+    pub(crate) fn escapes(&self) -> impl Iterator<Item = (Ship, Ship)> {
+        let sponsors = self.peers.keys().map(|&ship| (ship, self.sponsor(ship)));
+        sponsors.filter(|(ship, sponsor)| *sponsor != ship.default_sponsor())
+    }
+
     pub(crate) fn list_peers(&self) -> Vec<host::Peer> {
         let peers = self.peers.iter().filter_map(|(&ship, peer)| {
             let PeerRecord { life, rift, sponsor, .. } = *peer;
@@ -77,7 +93,7 @@ impl Keys {
         peers.collect()
     }
 
-    pub(super) fn secret(&mut self, ship: Ship, pass: &Pass) -> Key {
+    pub(crate) fn secret(&mut self, ship: Ship, pass: &Pass) -> Key {
         self.secrets.get_or_insert(ship, || self.identity.ring.shared_secret(pass)).clone()
     }
 
@@ -122,87 +138,65 @@ impl Keys {
             Ok(())
         }
     }
-}
 
-impl Node {
-    pub(crate) fn meet(&mut self, asker: Asker, peer: &host::Peer) -> Result<(), Failure> {
+    pub(crate) fn meet(&mut self, runtime: &mut Runtime, peer: &host::Peer) -> Result<(), Failure> {
         let host::Peer { ship, life, rift, sponsor, .. } = *peer;
         let pass =
             Pass::from_atom_bytes(peer.pass.bytes()).map_err(|error| Failure::new("key", error))?;
         let record = PeerRecord { life, rift, pass: Some(pass.clone()), sponsor, attested: false };
-        self.keys.check_meeting(ship, &record, &pass).map_err(|text| Failure::new("key", text))?;
-        self.keys.attested.retain(|&comet| comet != ship);
-        self.change_peer(ship, record);
-        self.okay_when_durable(asker);
+        self.check_meeting(ship, &record, &pass).map_err(|text| Failure::new("key", text))?;
+        self.attested.retain(|&comet| comet != ship);
+        self.change_peer(runtime, ship, record);
         Ok(())
     }
 
-    pub(crate) fn remove_peer(&mut self, asker: Asker, ship: Ship) -> Result<(), Failure> {
-        let record = self.keys.peers.get(&ship).filter(|peer| peer.pass.is_some()).cloned();
+    pub(crate) fn remove_peer(&mut self, runtime: &mut Runtime, ship: Ship) -> Result<(), Failure> {
+        let record = self.peers.get(&ship).filter(|peer| peer.pass.is_some()).cloned();
         let record = record.ok_or_else(|| {
             Failure::new(
                 "unknown-peer",
                 format!("{ship} is not among the peers; see `mesa peer list`"),
             )
         })?;
-        self.change_peer(ship, PeerRecord { pass: None, ..record });
-        self.okay_when_durable(asker);
+        self.change_peer(runtime, ship, PeerRecord { pass: None, ..record });
         Ok(())
     }
 
     /// A comet has proved its keys.
-    pub(super) fn admit_comet(&mut self, comet: Ship, pass: Pass) {
-        if !self.keys.peers.contains_key(&comet) {
-            self.keys.attested.push_back(comet);
+    pub(crate) fn admit_comet(&mut self, runtime: &mut Runtime, comet: Ship, pass: Pass) {
+        if !self.peers.contains_key(&comet) {
+            self.attested.push_back(comet);
         }
-        let attested = self.keys.peers.get(&comet).is_none_or(|peer| peer.attested);
+        let attested = self.peers.get(&comet).is_none_or(|peer| peer.attested);
         self.change_peer(
+            runtime,
             comet,
             PeerRecord { life: 1, rift: 0, pass: Some(pass), sponsor: None, attested },
         );
-        if self.keys.attested.len() > MAX_ATTESTED_COMETS
-            && let Some(oldest) = self.keys.attested.pop_front()
+        if self.attested.len() > MAX_ATTESTED_COMETS
+            && let Some(oldest) = self.attested.pop_front()
         {
-            self.keys.peers.remove(&oldest);
-            self.records.remove::<PeerRecord>(&oldest);
-            self.forget_lane(oldest);
+            self.peers.remove(&oldest);
+            runtime.remove::<PeerRecord>(&oldest);
+            runtime.raise(Signal::PeerForgotten(oldest));
         }
     }
 
-    fn change_peer(&mut self, ship: Ship, record: PeerRecord) {
-        if self.keys.peers.get(&ship) == Some(&record) {
+    fn change_peer(&mut self, runtime: &mut Runtime, ship: Ship, record: PeerRecord) {
+        if self.peers.get(&ship) == Some(&record) {
             return;
         }
-        let old = self.keys.peer(ship);
+        let (had_keys, old_sponsor) = (self.peer(ship).is_some(), self.sponsor(ship));
         // Keys that we never had cannot have carried a flow, so learning a rift is not a breach.
-        let was_known = old.is_some() || self.keys.peers.contains_key(&ship);
-        let (rift, is_breach) = (record.rift, was_known && record.rift > self.keys.rift(ship));
-        self.records.put(&ship, &record);
-        let old_sponsor = self.keys.sponsor(ship);
-        self.keys.peers.insert(ship, record);
-        let sponsor = self.keys.sponsor(ship);
-        if sponsor != old_sponsor {
-            self.order(Order::Sponsor { ship, sponsor });
-            self.keep_in_touch();
+        let was_known = had_keys || self.peers.contains_key(&ship);
+        let breach = Some(record.rift).filter(|&rift| was_known && rift > self.rift(ship));
+        runtime.put(&ship, &record);
+        self.peers.insert(ship, record);
+        self.secrets.pop(&ship);
+        if breach.is_some() {
+            self.remove_groups_of(runtime, ship);
         }
-        self.keys.secrets.pop(&ship);
-        if is_breach {
-            self.void_flows(Some(ship));
-            self.remove_groups_of(ship);
-            self.restart_follows(ship);
-            self.clear_voided_series();
-            // A galaxy's lane was given to us, not learnt from it, so a breach does not void that.
-            let lane = self.keys.hints.peek(&ship).copied().filter(|_| ship.rank() == Rank::Galaxy);
-            self.tame(ship);
-            lane.into_iter().for_each(|lane| self.hint(ship, lane));
-            self.handle_ping(ship);
-            self.notify(&Notice::Breach { ship, rift });
-        }
-        if old.is_some() {
-            self.withdraw_cached();
-        }
-        self.stop_seeking_keys(ship);
-        self.restart_reads(Some(ship));
-        self.restart_flows(Some(ship));
+        let new_sponsor = Some(self.sponsor(ship)).filter(|&sponsor| sponsor != old_sponsor);
+        runtime.raise(Signal::PeerChanged(PeerChange { ship, had_keys, new_sponsor, breach }));
     }
 }

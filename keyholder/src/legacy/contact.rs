@@ -6,7 +6,7 @@ use mesa_serf_proto::pipe::{Lane, LegacyOrder, Order, Origin};
 use mesa_wire::Ship;
 
 use super::pump::RoundTrip;
-use crate::node::Node;
+use super::{Legacy, LegacyCx};
 
 const MAX_CONTACTS: usize = 65_536;
 
@@ -41,7 +41,14 @@ pub(crate) struct Contact {
     credited_at: Instant,
 }
 
-impl Node {
+impl Legacy {
+    /// Where a ship's last new legacy packet came from.
+    pub(crate) fn last_origin(&self, ship: Ship) -> Option<Origin> {
+        Some(self.contacts.peek(&ship)?.heard?.0)
+    }
+}
+
+impl LegacyCx<'_> {
     pub(crate) fn contact(&mut self, ship: Ship) -> &mut Contact {
         let contacts = &mut self.legacy.contacts;
         if contacts.len() > MAX_CONTACTS {
@@ -94,11 +101,6 @@ impl Node {
         self.contact(ship).unanswered_since.map_or(Duration::ZERO, |since| self.now - since)
     }
 
-    /// Where a ship's last new legacy packet came from.
-    pub(crate) fn heard_in_legacy(&self, ship: Ship) -> Option<Origin> {
-        Some(self.legacy.contacts.peek(&ship)?.heard?.0)
-    }
-
     /// An authentic packet came that was news, and so is no replay from elsewhere.
     pub(crate) fn note_news(&mut self, ship: Ship, origin: &Origin) {
         self.note_alive(ship);
@@ -113,15 +115,15 @@ impl Node {
         }
         contact.heard = Some((*origin, now));
         if origin.relayed {
-            self.order(Order::Legacy(LegacyOrder::Relayed { ship, origin: *origin }));
+            self.runtime.order(Order::Legacy(LegacyOrder::Relayed { ship, origin: *origin }));
         } else {
-            self.learn_lane(ship, origin.lane);
+            self.routes().learn_lane(ship, origin.lane);
         }
     }
 
     /// Something that a ship signed has come, by whatever way.
     pub(crate) fn note_alive(&mut self, ship: Ship) {
-        self.note_heard(ship);
+        self.routes().note_heard(ship);
         let contact = self.contact(ship);
         contact.unanswered_since = None;
         contact.probe_credit = (contact.probe_credit + 2.0).min(PROBE_BURST);

@@ -5,31 +5,35 @@ use mesa_wire::Rank;
 use mesa_wire::legacy::{Kind, Packet, Plaintext, Request, Response, Sealed, life_tick};
 
 use super::send::KEYS_REQUEST;
-use super::{Refused, way_back};
-use crate::node::Node;
+use super::{LegacyCx, Refused, way_back};
+use crate::runtime::Context;
 
-impl Node {
-    /// An error is a breach of the pipe's protocol.
-    pub(crate) fn handle_legacy(&mut self, batch: &[(Lane, Vec<u8>)]) -> Result<(), &'static str> {
+impl LegacyCx<'_> {
+    /// Takes a batch, one packet at a time, so that each finds the news of the last passed on. An
+    /// error is a breach of the pipe's protocol.
+    pub(crate) fn hear_batch(&mut self, batch: Vec<(Lane, Vec<u8>)>) -> Result<(), &'static str> {
         if !self.legacy.is_on || batch.len() > LEGACY_BATCH_PACKETS {
             return Err("legacy packets that were not asked for");
         }
         for (lane, datagram) in batch {
-            if let Err(reason) = self.hear_legacy(*lane, datagram) {
-                *self.legacy.drops.entry(reason).or_default() += 1;
-            }
+            self.next(move |cx| {
+                if let Err(reason) = cx.hear_legacy(lane, &datagram) {
+                    *cx.legacy.drops.entry(reason).or_default() += 1;
+                }
+            });
         }
-        self.order(Order::Legacy(LegacyOrder::Taken));
+        self.next(|cx| cx.runtime.order(Order::Legacy(LegacyOrder::Taken)));
         Ok(())
     }
 
     fn hear_legacy(&mut self, lane: Lane, datagram: &[u8]) -> Result<(), Refused> {
-        let packet = Packet::decode(datagram).ok().filter(|packet| packet.receiver == self.ship());
+        let packet =
+            Packet::decode(datagram).ok().filter(|packet| packet.receiver == self.keys.ship());
         let packet = packet.ok_or(Refused::Malformed)?;
         let next_hop = packet.origin.map(Into::into);
         // A relay adds no origin to a galaxy's packet, so only the lane shows that it passed one.
-        let our = self.ship();
-        let mut is_lane_of = |ship| self.keys.galaxy_lane(ship) == Some(lane.remote);
+        let our = self.keys.ship();
+        let mut is_lane_of = |ship| self.routes.galaxy_lane(self.keys, ship) == Some(lane.remote);
         let is_relayed_galaxy =
             packet.sender.rank() == Rank::Galaxy && is_lane_of(our) && !is_lane_of(packet.sender);
         let origin = Origin { lane, relayed: next_hop.is_some() || is_relayed_galaxy, next_hop };
@@ -65,11 +69,11 @@ impl Node {
             self.ask_for_keys(ship, &way_back(origin));
             return Err(Refused::FromStranger);
         };
-        if packet.lives != [peer.life, self.keys.identity.life].map(life_tick) {
+        if packet.lives != [peer.life, self.keys.identity().life].map(life_tick) {
             return Err(Refused::WrongLife);
         }
         let sealed = Sealed::decode(packet.content);
-        match sealed.and_then(|sealed| self.keys.channel(ship, false)?.open(sealed)) {
+        match sealed.and_then(|sealed| self.channel(ship, false)?.open(sealed)) {
             Some(jam) => {
                 self.contact(ship).knows_us = true;
                 self.hear_plaintext(

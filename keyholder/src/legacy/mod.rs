@@ -1,47 +1,60 @@
-//! Legacy Ames and Fine, as `docs/legacy.md` describes them.
+//! Legacy Ames and Fine, as `docs/reference/legacy.md` describes them.
 //!
-//! This module sorts and sends their packets, and holds what both protocols share. Flows over Ames
-//! are in `flow::legacy`, and Fine is in `store::fine` and `read::fine`.
+//! This module sorts and sends their packets, and holds what both protocols share. `ames` carries
+//! flows, through `flow::carrier`. `fine` serves values, and reads them through `read::fallback`.
+//! Only the node names this folder.
 
-mod bytes;
+mod ames;
 mod contact;
-pub(crate) mod fine;
+mod fine;
 mod hear;
+mod keys;
 mod pump;
+mod reshape;
 mod send;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::io;
+use std::time::{Duration, Instant};
 
-pub(crate) use bytes::{Bytes, Unshaped, scratch_file};
 use contact::Contact;
 use lru::LruCache;
-use mesa_serf_proto::host::{PeerProtocol, Protocol};
+use mesa_serf_proto::host::Protocol;
 use mesa_serf_proto::pipe::{LegacyOrder, Order};
 use mesa_wire::Ship;
-pub(crate) use pump::Pump;
-pub(crate) use send::way_back;
+use pump::Pump;
+use reshape::{RESHAPING, Unshaped, reshape};
+use send::way_back;
 use serde::Serialize;
 
-use crate::node::Node;
-use crate::read::FineReads;
-use crate::store::FineServer;
+use crate::flow::carrier::Below;
+use crate::flow::{FlowCx, Flows};
+use crate::keys::Keys;
+use crate::read::{ReadCx, Reads};
+use crate::records::Database;
+use crate::routes::{RouteCx, Routes};
+use crate::runtime::{context, lend};
+use crate::store::{Store, StoreCx};
 
 /// How long a peer may be silent in one protocol before the other is tried beside it.
-pub(crate) const FALLBACK_AFTER: Duration = Duration::from_secs(8);
+const FALLBACK_AFTER: Duration = Duration::from_secs(8);
 
 pub(crate) struct Legacy {
-    pub(crate) is_on: bool,
-    pub(crate) drops: BTreeMap<Refused, u64>,
-    pub(crate) reads: FineReads,
-    pub(crate) server: FineServer,
+    is_on: bool,
+    drops: BTreeMap<Refused, u64>,
+    ames: ames::Ames,
+    reads: fine::FineReads,
+    server: fine::FineServer,
     contacts: LruCache<Ship, Contact>,
     /// Packets that go to the driver together, once the present event has been handled.
     outgoing: Vec<LegacyOrder>,
-    last_serial: u64,
 }
+
+context!(LegacyCx of Legacy {
+    legacy: Legacy, flows: Flows, reads: Reads, store: Store, routes: Routes, keys: Keys
+});
 
 /// Why the keyholder dropped a legacy packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -71,45 +84,58 @@ pub(crate) enum Refused {
 }
 
 impl Legacy {
-    pub(crate) fn new() -> Self {
-        Self {
+    pub(crate) fn load(database: &Database, now: Instant, reads: &mut Reads) -> io::Result<Self> {
+        let legacy = Self {
             is_on: true,
             drops: BTreeMap::new(),
-            reads: FineReads::default(),
-            server: FineServer::new(),
+            ames: ames::Ames::load(database, now)?,
+            reads: fine::FineReads::default(),
+            server: fine::FineServer::new(),
             contacts: LruCache::unbounded(),
             outgoing: Vec::new(),
-            last_serial: 0,
-        }
+        };
+        legacy
+            .list_protocols()
+            .for_each(|it| reads.divert(it.ship, it.pin == Some(Protocol::Legacy)));
+        Ok(legacy)
     }
 
-    /// A number by which late work can tell that what it was for has been replaced.
-    pub(crate) fn next_serial(&mut self) -> u64 {
-        self.last_serial += 1;
-        self.last_serial
+    pub(crate) fn drops(&self) -> &BTreeMap<Refused, u64> {
+        &self.drops
+    }
+
+    pub(crate) fn status(&self) -> serde_json::Value {
+        let peers = self.list_protocols().filter(|it| self.protocol(it.ship) == Protocol::Legacy);
+        serde_json::json!({ "on": self.is_on, "peers": peers.count() })
+    }
+
+    pub(crate) fn tables(&self) -> impl Iterator<Item = (&'static str, usize)> {
+        self.ames.tables().into_iter().chain([("fine_reads", self.reads.len())])
+    }
+
+    fn above<'a>(&'a mut self, below: Below<'a>) -> LegacyCx<'a> {
+        let Below { flows, reads, store, routes, keys, runtime } = below;
+        LegacyCx { now: runtime.now(), legacy: self, flows, reads, store, routes, keys, runtime }
     }
 }
 
-impl Node {
-    /// Makes the node speak Mesa alone. Call it before any driver is up.
-    pub fn turn_legacy_off(&mut self) {
+impl LegacyCx<'_> {
+    lend! {
+        fn flows() -> FlowCx { flows, carrier = legacy, reads, store, routes, keys }
+        fn reads() -> ReadCx { reads, store, routes, keys }
+        fn store() -> StoreCx { store, keys }
+        fn routes() -> RouteCx { routes, keys }
+    }
+
+    pub(crate) fn turn_off(&mut self) {
         self.legacy.is_on = false;
-        self.restart_flows(None);
+        self.flows().restart_flows(None);
     }
 
-    pub(crate) fn legacy_status(&self) -> serde_json::Value {
-        let is_legacy = |peer: &PeerProtocol| peer.pin.or(peer.agreed) == Some(Protocol::Legacy);
-        let peers = self.list_protocols().filter(is_legacy).count();
-        serde_json::json!({ "on": self.legacy.is_on, "peers": peers })
-    }
-
-    pub(crate) fn legacy_tables(&self) -> impl Iterator<Item = (&'static str, usize)> + use<> {
-        self.flows.legacy_tables().into_iter().chain([("fine_reads", self.legacy.reads.len())])
-    }
-
+    /// Tells a new driver to pass these protocols' packets on.
     pub(crate) fn announce_legacy(&mut self) {
         if self.legacy.is_on {
-            self.order(Order::Legacy(LegacyOrder::Enable));
+            self.runtime.order(Order::Legacy(LegacyOrder::Enable));
         }
     }
 }

@@ -6,7 +6,8 @@ use mesa_serf_proto::pipe::{LEGACY_BATCH_PACKETS, Lane, LegacyOrder, Order, Orig
 use mesa_wire::legacy::{Kind, Meaning, Packet, Plaintext, life_tick};
 use mesa_wire::{Rank, Ship};
 
-use crate::node::Node;
+use super::LegacyCx;
+use crate::runtime::{Context, Signal};
 
 /// The content that asks a comet for its attestation.
 pub(super) const KEYS_REQUEST: &[u8] = b"keys";
@@ -17,25 +18,25 @@ pub(crate) fn way_back(origin: &Origin) -> Way {
     Way { lanes, reach: Reach::Metered, relay: None }
 }
 
-impl Node {
+impl LegacyCx<'_> {
     /// The way to a ship by its route, and by the lanes in `via`.
     pub(crate) fn way_to(&mut self, ship: Ship, via: &[SocketAddr], is_retry: bool) -> Way {
         Way {
             lanes: via.iter().copied().map(Lane::from).chain(self.last_relay(ship)).collect(),
             reach: if is_retry { Reach::Everywhere } else { Reach::Route },
-            relay: self.keys.galaxy_lane(ship),
+            relay: self.routes.galaxy_lane(self.keys, ship),
         }
     }
 
     /// The way to answer an authentic packet. The relay that it came by may not carry the answer.
     pub(crate) fn way_to_answer(&mut self, ship: Ship, origin: &Origin) -> Way {
         let reach = if origin.relayed { Reach::Route } else { Reach::Named };
-        Way { reach, relay: self.keys.galaxy_lane(ship), ..way_back(origin) }
+        Way { reach, relay: self.routes.galaxy_lane(self.keys, ship), ..way_back(origin) }
     }
 
     /// Encrypts and sends an Ames packet, if we have the ship's keys.
     pub(crate) fn send_ames(&mut self, ship: Ship, way: &Way, plaintext: &Plaintext) {
-        let Some(mut channel) = self.keys.channel(ship, true) else { return };
+        let Some(mut channel) = self.channel(ship, true) else { return };
         let is_fragment = matches!(plaintext.meaning, Meaning::Fragment { .. });
         let kind = if is_fragment { Kind::Fragment } else { Kind::Ack };
         self.send_legacy(ship, way, kind, &channel.seal(plaintext.encode()).encode());
@@ -54,7 +55,7 @@ impl Node {
         if ship.rank() == Rank::Comet {
             self.send_legacy(ship, way, Kind::Fragment, KEYS_REQUEST);
         } else {
-            self.seek_keys(ship, &[]);
+            self.runtime.raise(Signal::KeysWanted(ship, Vec::new()));
         }
     }
 
@@ -72,10 +73,10 @@ impl Node {
         kind: Kind,
         content: &[u8],
     ) {
-        let (sender, lives) = (self.ship(), [life_tick(self.keys.identity.life), tick]);
+        let (sender, lives) = (self.keys.ship(), [life_tick(self.keys.identity().life), tick]);
         let packet = Packet { kind, sender, receiver: to, lives, origin: None, content }.encode();
         if self.legacy.outgoing.is_empty() {
-            self.defer(Box::new(Self::flush_legacy));
+            self.defer(|cx| cx.flush_legacy());
         }
         match self.legacy.outgoing.last_mut() {
             Some(LegacyOrder::Send { ship, way, packets })
@@ -91,8 +92,8 @@ impl Node {
     }
 
     pub(super) fn attest(&mut self, reader: Ship, life: u32, way: &Way) {
-        if self.ship().rank() == Rank::Comet
-            && let Some(proof) = self.keys.bare_attestation(reader, life)
+        if self.keys.ship().rank() == Rank::Comet
+            && let Some(proof) = self.bare_attestation(reader, life)
         {
             self.send_at_life(reader, life_tick(life), way, Kind::Fragment, &proof);
         }
@@ -100,7 +101,7 @@ impl Node {
 
     fn flush_legacy(&mut self) {
         for order in std::mem::take(&mut self.legacy.outgoing) {
-            self.order(Order::Legacy(order));
+            self.runtime.order(Order::Legacy(order));
         }
     }
 }

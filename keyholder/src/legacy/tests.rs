@@ -7,9 +7,9 @@ use mesa_wire::Ship;
 use mesa_wire::legacy::{Kind, Packet, Plaintext, Request, Response, Sealed};
 use serde_json::Value;
 
+use super::ames::Channel;
 use super::fine::Name;
 use crate::crypto::Ring;
-use crate::crypto::legacy::Channel;
 
 const CAPTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/data/captures");
 

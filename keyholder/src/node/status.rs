@@ -2,51 +2,64 @@
 
 use std::time::Duration;
 
-use mesa_serf_proto::host::{Failure, Protocol, Reply};
+use mesa_serf_proto::control::SandboxLayer;
+use mesa_serf_proto::host::{Failure, Reply};
 use mesa_serf_proto::pipe::{DriverStatus, Order, PeerStatus};
+use mesa_wire::Ship;
 use serde_json::{Value, json};
 
-use super::{Asker, Node};
+use super::Node;
+use crate::runtime::{Asker, Context, context};
 
 const DRIVER_PATIENCE: Duration = Duration::from_secs(5);
 
-impl Node {
-    pub(super) fn request_status(&mut self, asker: Asker) -> Result<(), Failure> {
-        if self.driver.pid.is_none() {
-            return Err(starting());
-        }
-        self.check_standing(self.driver.status_askers.iter(), &asker)?;
-        if self.driver.status_askers.is_empty() {
-            self.order(Order::Status);
+#[derive(Default)]
+pub(crate) struct StatusRequests {
+    /// Hosts that wait for the driver's part.
+    askers: Vec<Asker>,
+    pub(super) driver_starts: u64,
+    pub(super) sandbox: Vec<SandboxLayer>,
+}
+
+context!(StatusCx of StatusRequests { status: StatusRequests });
+
+impl StatusCx<'_> {
+    pub(super) fn request(&mut self, asker: Asker) -> Result<(), Failure> {
+        self.runtime.driver_pid().ok_or_else(starting)?;
+        self.runtime.check_standing(self.status.askers.iter(), &asker)?;
+        if self.status.askers.is_empty() {
+            self.runtime.order(Order::Status);
             let first = asker.clone();
-            self.after(DRIVER_PATIENCE, move |node| {
-                if node.driver.status_askers.first() == Some(&first) {
-                    node.fail_status_askers();
+            self.after(DRIVER_PATIENCE, move |cx| {
+                if cx.status.askers.first() == Some(&first) {
+                    cx.fail_all();
                 }
             });
         }
-        self.driver.status_askers.push(asker);
+        self.status.askers.push(asker);
         Ok(())
     }
 
-    pub(super) fn fail_status_askers(&mut self) {
-        for asker in std::mem::take(&mut self.driver.status_askers) {
-            self.reply(&asker, Reply::Fail(starting()));
+    pub(super) fn fail_all(&mut self) {
+        for asker in std::mem::take(&mut self.status.askers) {
+            self.runtime.conclude(&asker, Err(starting()));
         }
     }
+}
 
+impl Node {
     pub(super) fn answer_status(&mut self, driver: DriverStatus) {
-        if self.driver.status_askers.is_empty() {
+        if self.status.askers.is_empty() {
             return;
         }
-        let json = self.status(driver).to_string();
-        for asker in std::mem::take(&mut self.driver.status_askers) {
-            self.reply(&asker, Reply::Status { json: json.clone() });
+        let json = self.describe(driver).to_string();
+        for asker in std::mem::take(&mut self.status.askers) {
+            self.runtime.reply(&asker, Reply::Status { json: json.clone() });
         }
     }
 
-    fn status(&self, driver: DriverStatus) -> Value {
-        let identity = &self.keys.identity;
+    fn describe(&mut self, driver: DriverStatus) -> Value {
+        let identity = self.keys.identity();
         let pass: String = identity
             .ring
             .pass()
@@ -55,24 +68,24 @@ impl Node {
             .iter()
             .map(|byte| format!("{byte:02x}"))
             .collect();
-        let tables = [("hosts", self.hosts.count())].into_iter();
+        let tables = [("hosts", self.runtime.host_count())].into_iter();
         let tables =
             tables.chain(self.reads.tables()).chain(self.store.tables()).chain(self.flows.tables());
-        let tables = tables.chain(self.legacy_tables());
-        let drops = merged(json!(self.driver.drops), json!(self.legacy.drops));
+        let tables = tables.chain(self.legacy.tables());
+        let drops = merged(json!(self.flows.drops()), json!(self.legacy.drops()));
         let own = json!({
             "ship": identity.ship,
             "life": identity.life,
             "rift": identity.rift,
             "fake": identity.fake,
             "pass": pass,
-            "driver_pid": self.driver.pid,
+            "driver_pid": self.runtime.driver_pid(),
             "keyholder_pid": std::process::id(),
-            "driver_restarts": self.driver.starts - 1,
-            "sandbox": { "driver": driver.platform.sandbox, "keyholder": self.sandbox },
-            "disk_error": self.records.failure.as_deref().or(self.records.shortage()),
-            "damage": self.health.damage(),
-            "out_of_date": self.health.out_of_date(),
+            "driver_restarts": self.status.driver_starts - 1,
+            "sandbox": { "driver": driver.platform.sandbox, "keyholder": self.status.sandbox },
+            "disk_error": self.runtime.commit_failure().or(self.runtime.shortage()),
+            "damage": self.runtime.health().damage(),
+            "out_of_date": self.runtime.health().out_of_date(),
             "damaged": self.store.damaged(),
             "congestion": driver.congestion,
             "public_address": driver.public_address,
@@ -80,15 +93,30 @@ impl Node {
             "drops": merged(json!(driver.drops), drops),
             "tables": merged(json!(driver.tables), tables.collect()),
             "peers": Vec::from_iter(driver.peers.iter().map(|peer| self.peer_status(peer))),
-            "legacy": self.legacy_status(),
+            "legacy": self.legacy.status(),
         });
         merged(json!(driver.platform), own)
     }
 
+    /// What the node knows of the way to a ship, for `mesa ping`.
+    pub(super) fn describe_way(&mut self, ship: Ship) -> Reply {
+        let keys = self.keys.peer(ship).map(|it| json!({ "life": it.life, "rift": it.rift }));
+        let heard = self.legacy.last_origin(ship);
+        let way = json!({
+            "ship": ship,
+            "keys": keys,
+            "sponsors": Vec::from_iter(self.keys.sponsors(ship)),
+            "hint": self.routes.usual_lane(&self.keys, ship),
+            "galaxy_lane": self.routes.galaxy_lane(&self.keys, ship),
+            "protocol": self.legacy.protocol(ship),
+            "legacy_lane": heard.map(|origin| origin.lane.remote),
+            "legacy_relayed": heard.map(|origin| origin.relayed),
+        });
+        Reply::Way { json: way.to_string() }
+    }
+
     fn peer_status(&self, peer: &PeerStatus) -> Value {
-        let agreement = self.agreement(peer.ship);
-        let protocol = agreement.pin.or(agreement.agreed).unwrap_or(Protocol::Mesa);
-        merged(json!(peer), json!({ "protocol": protocol }))
+        merged(json!(peer), json!({ "protocol": self.legacy.protocol(peer.ship) }))
     }
 }
 

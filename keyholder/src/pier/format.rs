@@ -2,10 +2,10 @@
 
 use std::io::{self, ErrorKind};
 
-use crate::disk::Disk;
+use crate::disk::{Disk, DiskFile};
 use crate::error::is_damage;
 
-pub(super) const FILE: &str = "format";
+pub(crate) const FILE: &str = "format";
 const VERSION: u32 = 2;
 const DRAFT_FILE: &str = "format.new";
 /// Stands in a new pier until that has its keys, so that no other is ever made afresh.
@@ -20,7 +20,7 @@ const PIER_NAMES: [&str; 2] = ["records.redb", "records-twin.redb"];
 
 /// What a directory is.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Format {
+pub(crate) enum Format {
     /// It can become a pier.
     New,
     /// A pier that keeps its records once.
@@ -34,8 +34,8 @@ pub(super) enum Format {
 }
 
 impl Format {
-    pub(super) fn read(disk: &dyn Disk) -> io::Result<Self> {
-        let read = |file: std::sync::Arc<dyn crate::DiskFile>| {
+    pub(crate) fn read(disk: &dyn Disk) -> io::Result<Self> {
+        let read = |file: std::sync::Arc<dyn DiskFile>| {
             let mut bytes = vec![0; file.size()?.min(MAX_BYTES) as usize];
             file.read_at(0, &mut bytes).map(|()| bytes)
         };
@@ -63,7 +63,7 @@ impl Format {
     }
 
     /// Why a node cannot run from it, if it cannot. This follows the pier's name.
-    pub(super) fn refusal(self) -> Option<String> {
+    pub(crate) fn refusal(self) -> Option<String> {
         match self {
             Self::New | Self::First | Self::Current => None,
             Self::Newer(version) => Some(format!(
@@ -93,13 +93,13 @@ impl Format {
 }
 
 /// Marks a directory as a pier in the making.
-pub(super) fn begin(disk: &dyn Disk) -> io::Result<()> {
+pub(crate) fn begin(disk: &dyn Disk) -> io::Result<()> {
     disk.create(UNFINISHED_FILE)?.sync()?;
     disk.sync_names("")
 }
 
 /// Marks it as a whole pier of this version, given what it was.
-pub(super) fn finish(disk: &dyn Disk, was: Format) -> io::Result<()> {
+pub(crate) fn finish(disk: &dyn Disk, was: Format) -> io::Result<()> {
     if was != Format::Current {
         let file = disk.create(DRAFT_FILE)?;
         file.write_at(0, format!("{PREFIX}{VERSION}\n{}\n", checksum_line()).as_bytes())?;

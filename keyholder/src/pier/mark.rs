@@ -19,8 +19,8 @@ impl Record for Mark {
 }
 
 /// Says whether the pier is a copy, and marks these files as its own in the next commit.
-pub(super) fn is_copy(disk: &dyn Disk, records: &mut Records) -> io::Result<bool> {
-    let (now, before) = (Mark(disk.birthmark(format::FILE)?), records.database.get::<Mark>(&())?);
+pub(crate) fn is_copy(disk: &dyn Disk, records: &mut Records) -> io::Result<bool> {
+    let (now, before) = (Mark(disk.birthmark(format::FILE)?), records.database().get::<Mark>(&())?);
     if before.as_ref() != Some(&now) {
         records.put(&(), &now);
     }
@@ -28,6 +28,6 @@ pub(super) fn is_copy(disk: &dyn Disk, records: &mut Records) -> io::Result<bool
 }
 
 /// Has the next start take the pier for a copy.
-pub(super) fn disown(records: &mut Records) {
+pub(crate) fn disown(records: &mut Records) {
     records.put(&(), &Mark(0));
 }

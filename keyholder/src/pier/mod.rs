@@ -1,26 +1,20 @@
-//! The pier as a whole: opening it, checking it, copying it and repairing it.
+//! The pier as a whole: opening it, and checking or copying it while the node runs.
 
-mod audit;
-mod format;
-mod health;
-mod mark;
+pub(crate) mod format;
+pub(crate) mod mark;
 mod requests;
-mod stopped;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(crate) use audit::{Audit, Content, Holding, Owner, hash_file};
 use format::Format;
-pub(crate) use health::Health;
-
-pub use stopped::StoppedPier;
+use mesa_serf_proto::host::Finding;
+pub(crate) use requests::{Inspections, PierCx};
 
 use crate::disk::{Disk, RealDisk};
 use crate::error::{Error, is_lack_of_space, mended};
 use crate::records::{Database, Records, TWIN_FILES, Unrepaired, salvage};
-use crate::store::mourn_binding;
-use mesa_serf_proto::host::Finding;
+use crate::store::{self, Holding, mourn_binding};
 
 /// A pier whose records have been read and found whole. Nothing has been committed.
 pub(crate) struct Opened {
@@ -45,6 +39,12 @@ pub fn check_pier(directory: &Path) -> Result<(), Error> {
 /// The real directory, as a disk.
 pub fn pier_disk(directory: PathBuf) -> Arc<dyn Disk> {
     Arc::new(RealDisk::new(directory))
+}
+
+/// Every file that the records name, and the evidence.
+pub(crate) fn holdings(disk: &dyn Disk, database: &Database) -> std::io::Result<Vec<Holding>> {
+    let named = store::holdings(database)?.into_iter().chain(crate::flow::holdings(database)?);
+    Ok(named.chain(store::evidence(disk)?).collect())
 }
 
 /// Makes the pier if it is new. If it is refused, nothing in it has changed.
@@ -85,7 +85,7 @@ impl Finish {
     /// Returns whether the pier is a copy. On a full disk, one of format 1 stays so for this run.
     pub(crate) fn run(self, disk: &dyn Disk, records: &mut Records) -> std::io::Result<bool> {
         let is_optional = self.0 == Format::First;
-        if is_optional && !records.database.is_twinned() {
+        if is_optional && !records.database().is_twinned() {
             return Ok(false);
         }
         match format::finish(disk, self.0) {
@@ -95,10 +95,10 @@ impl Finish {
     }
 }
 
-type Inspected = Result<(Database, Vec<Finding>), Vec<Finding>>;
+pub(crate) type Inspected = Result<(Database, Vec<Finding>), Vec<Finding>>;
 
 /// The records if they are whole, and in any case the damage to their files.
-fn inspect(disk: &Arc<dyn Disk>, format: Format) -> std::io::Result<Inspected> {
+pub(crate) fn inspect(disk: &Arc<dyn Disk>, format: Format) -> std::io::Result<Inspected> {
     let real = |mut damage: Vec<Finding>| {
         damage.retain(|it| format != Format::First || !TWIN_FILES.contains(&it.file.as_str()));
         damage

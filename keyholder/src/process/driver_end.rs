@@ -94,7 +94,7 @@ impl DriverEnd {
     fn fail(&mut self, error: &io::Error, node: &mut Node) {
         self.detach();
         if error.kind() == ErrorKind::InvalidData {
-            node.condemn_driver(&error.to_string());
+            node.handle(Instant::now(), Event::DriverUnusable(Some(error.to_string())));
         }
         node.handle(Instant::now(), Event::DriverDown);
     }

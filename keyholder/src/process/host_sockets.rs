@@ -42,6 +42,8 @@ pub(super) struct HostSockets {
     last_number: u64,
     /// Callers wait until then, since taking one has failed and polling for them would spin.
     paused_until: Option<Instant>,
+    /// What the node was last told that the connections hold.
+    unread_bytes: u64,
     memory: Shares<u64>,
     /// When a host may have stalled whose memory is wanted.
     review_at: Option<Instant>,
@@ -71,6 +73,7 @@ impl HostSockets {
             hosts: BTreeMap::new(),
             last_number: 0,
             paused_until: None,
+            unread_bytes: 0,
             memory: Shares::new(MAX_BACKLOG_BYTES, PATIENCE),
             review_at: None,
             last_heard: 0,
@@ -153,7 +156,12 @@ impl HostSockets {
             gone.extend(self.host_in_the_way(node));
         }
         gone.iter().for_each(|&number| self.close(number, node));
-        node.reads.note_unread(self.memory.used()) || has_news || !gone.is_empty()
+        let unread_bytes = self.memory.used();
+        if std::mem::replace(&mut self.unread_bytes, unread_bytes) != unread_bytes {
+            has_news = true;
+            node.handle(Instant::now(), Event::Unread(unread_bytes));
+        }
+        has_news || !gone.is_empty()
     }
 
     pub(super) fn close_all(&mut self, node: &mut Node) {
@@ -171,7 +179,7 @@ impl HostSockets {
     /// Makes room for the frames that wait. Gives a host that must go: one that has stalled, if
     /// something still waits, and past the limit whichever is nearest to that.
     fn host_in_the_way(&mut self, node: &Node) -> Option<u64> {
-        let mut is_wanted = node.reads.is_crowded_out();
+        let mut is_wanted = node.is_crowded_out();
         if !node.is_busy() {
             for (&number, host) in self.hosts.iter_mut().filter(|(_, host)| !host.is_full) {
                 is_wanted |= !host.make_room_for_frame(number, &mut self.memory);

@@ -76,11 +76,12 @@ pub fn run(config: Config, control: Control, hosts: UnixListener) -> Result<(), 
     getrandom::fill(&mut *entropy).map_err(|error| io::Error::other(error.to_string()))?;
     let setup = Setup { identity, frame_bytes: config.frame_bytes, entropy: *entropy };
     let mut node = Node::open(setup, Arc::new(RealDisk::new(config.pier)), Instant::now())?;
-    node.sandbox = config.sandbox;
+    node.note_sandbox(config.sandbox);
     if !config.legacy {
         node.turn_legacy_off();
     }
-    control.send(&Message::Ready { ship: node.ship(), fake: node.keys.identity.fake }, None)?;
+    control
+        .send(&Message::Ready { ship: node.identity().ship, fake: node.identity().fake }, None)?;
 
     let (driver, hosts, workers) =
         (DriverEnd::default(), HostSockets::new(hosts)?, Workers::start()?);
@@ -128,11 +129,12 @@ impl Process {
                 Ok(()) => self.node.handle(Instant::now(), Event::DriverUp { pid }),
                 Err(error) => {
                     tracing::error!("cannot take a new driver's pipe ({error}); check `ulimit -n`");
-                    self.node.handle(Instant::now(), Event::DriverDown);
-                    self.node.act(Action::KillDriver);
+                    self.node.handle(Instant::now(), Event::DriverUnusable(None));
                 }
             },
-            (Message::Galaxy { galaxy, address }, _) => self.node.locate_galaxy(galaxy, address),
+            (Message::Galaxy { galaxy, address }, _) => {
+                self.node.handle(Instant::now(), Event::Galaxy { galaxy, address })
+            }
             _ => {}
         }
         Ok(true)
@@ -157,7 +159,7 @@ impl Process {
                     }
                 }
             }
-            while let Some(galaxy) = self.node.keys.next_sought_galaxy() {
+            while let Some(galaxy) = self.node.next_sought_galaxy() {
                 drop(self.control.send(&Message::Seek { galaxy }, None));
             }
             // Writing can free memory or close a socket, and the node may have more to do then.
@@ -174,20 +176,18 @@ impl Process {
         self.driver.detach();
         self.node.handle(Instant::now(), Event::DriverDown);
         let give_up_at = Instant::now() + STOP_PATIENCE;
-        loop {
-            self.node.when_durable(|_| {});
+        while !self.node.wind_down().unwrap_or(true) {
             self.act()?;
             let left = give_up_at.saturating_duration_since(Instant::now());
             if self.node.is_settled() {
-                // The journal has all of it, so a failure loses nothing.
-                drop(self.node.records.database.flush());
-                return Ok(());
+                continue;
             } else if left.is_zero() {
-                return Ok(());
+                break;
             }
             wait(vec![PollFd::new(self.workers.as_fd(), PollFlags::POLLIN)], Some(left))?;
             self.workers.deliver(&mut self.node);
         }
+        Ok(())
     }
 }
 

@@ -6,18 +6,30 @@ use mesa_serf_proto::pipe::{Ask, Head, Order, Origin, ReadId, Topic};
 
 use super::checkpoint::Checkpoint;
 use super::sink::Claimed;
-use super::{Accepted, Asked, Fetched, Label, Read, ReadKey, Target};
+use super::{Accepted, Asked, Fetched, Label, Read, ReadCx, ReadKey};
 use crate::crypto::WirePath;
 use crate::keys::Unready;
-use crate::node::Node;
+use crate::runtime::{Context, ReadNews, Signal};
 
-impl Node {
+impl ReadCx<'_> {
     /// Gives the driver a read under a new number, or leaves it waiting for keys.
     pub(super) fn ask(&mut self, key: ReadKey) -> Result<(), Failure> {
         self.withdraw(key, None);
-        if self.ask_by_fine_alone(key) {
-            return Ok(());
+        if let Some(read) = self.reads.table.get(&key).filter(|read| read.may_fall_back()) {
+            let Source { ship, .. } = read.plan.source;
+            match self.reads.diverted.contains(&ship).then(|| read.plan.source.clone()) {
+                None => self.tell_fallback(key, ReadNews::Asked),
+                Some(source) if self.store().has_replica_of(&source) => {}
+                Some(_) => {
+                    self.tell_fallback(key, ReadNews::Diverted);
+                    return Ok(());
+                }
+            }
         }
+        self.ask_in_mesa(key)
+    }
+
+    pub(super) fn ask_in_mesa(&mut self, key: ReadKey) -> Result<(), Failure> {
         let Some(read) =
             self.reads.table.get(&key).filter(|read| read.done.is_some() && !read.is_whole)
         else {
@@ -43,25 +55,27 @@ impl Node {
                 Ok(inbound) => (inbound.topic.clone(), Some(Box::new(inbound))),
                 Err(Unready::Refused(failure)) => return Err(failure),
                 Err(Unready::Stranger(_)) => {
-                    let via = via.clone();
-                    self.seek_keys(ship, &via);
+                    self.runtime.raise(Signal::KeysWanted(ship, via.clone()));
                     self.tell_of_missing_keys(key, ship);
                     return Ok(());
                 }
             }
         };
-        let (via, poke, relay) =
-            (via.clone(), read.plan.poke.as_deref().cloned(), self.keys.galaxy_lane(ship));
+        let (via, poke, relay) = (
+            via.clone(),
+            read.plan.poke.as_deref().cloned(),
+            self.routes.galaxy_lane(self.keys, ship),
+        );
         let is_patient = read.plan.is_patient;
-        let replica = self.replica(&topic).filter(|_| inbound.is_some() && poke.is_none());
+        let replica = self.store.replica(&topic).filter(|_| inbound.is_some() && poke.is_none());
         let id = self.assign_id(key, topic.clone(), inbound);
         if let Some(replica) = replica {
             self.read_from_pier(key, id, move |disk| replica.open(disk));
             return Ok(());
         }
-        self.order(Order::Ask(Ask { read: id, topic, via, relay, poke }));
+        self.runtime.order(Order::Ask(Ask { read: id, topic, via, relay, poke }));
         if is_patient {
-            self.order(Order::Patient { read: id });
+            self.runtime.order(Order::Patient { read: id });
         }
         Ok(())
     }
@@ -73,7 +87,7 @@ impl Node {
         {
             self.reads.by_id.remove(&id);
             self.reads.leave_line(key);
-            self.order(Order::Finish { read: id, origin });
+            self.runtime.order(Order::Finish { read: id, origin });
         }
     }
 
@@ -97,19 +111,19 @@ impl Node {
         let Some(asked) = read.and_then(|read| read.asked.as_ref()) else {
             return Ok(());
         };
-        let (ship, is_attestation) = (asked.topic.ship, asked.inbound.is_none());
-        let is_authentic = match &asked.inbound {
-            Some(inbound) => inbound.holds(&root, &head.authenticator),
-            None => self.check_attestation(&asked.topic.clone(), &head),
+        let ship = asked.topic.ship;
+        let (is_authentic, attested) = match &asked.inbound {
+            Some(inbound) => (inbound.holds(&root, &head.authenticator), None),
+            None => (false, self.keys.attested_pass(&asked.topic, &head).map(Box::new)),
         };
-        if !is_authentic {
-            self.order(Order::Refuse { read: id });
+        if !is_authentic && attested.is_none() {
+            self.runtime.order(Order::Refuse { read: id });
             return Ok(());
         }
-        self.note_heard(ship);
-        self.contact(ship).answers_mesa = true;
-        if is_attestation {
-            self.end_read(key, Ok(Fetched::default()), Some(origin));
+        self.routes().note_heard(ship);
+        self.runtime.raise(Signal::ReadAnswered(ship));
+        if attested.is_some() {
+            self.end_read(key, Ok(Fetched { attested, ..Fetched::default() }), Some(origin));
         } else {
             self.accept(key, Claimed { root, total_bytes: head.total_bytes }, head, origin);
         }
@@ -118,8 +132,7 @@ impl Node {
 
     pub(super) fn accept(&mut self, key: ReadKey, message: Claimed, head: Head, origin: Origin) {
         let Some(read) = self.reads.table.get(&key) else { return };
-        let (Target::Memory { max_bytes } | Target::File(super::Destination { max_bytes, .. })) =
-            read.plan.target;
+        let max_bytes = read.plan.max_bytes();
         // A total can be falsified, but the length of its proof holds it under a power of two.
         if message.total_bytes > max_bytes.next_power_of_two() {
             let text = format!(
@@ -174,12 +187,13 @@ impl Node {
         let saved = self.reads.table.get(&key).and_then(|read| self.saved_by_host(read));
         let is_resumable = saved.is_some_and(|checkpoint| !checkpoint.is_finished);
         let Some(done) = self.close_read(key, None) else { return };
-        self.keep_evidence(both.map(|header| (header, None)), move |node, mut failure| {
+        let report = Self::then(move |cx, mut failure: Failure| {
             if is_resumable {
                 failure.text += ", and use `mesa cancel` to drop what was fetched of the first";
             }
-            done(node, Err(failure));
+            cx.runtime.answer(done, Err(failure));
         });
+        self.store().keep_evidence(both.map(|header| (header, None)), report);
     }
 
     fn assign_id(

@@ -4,10 +4,10 @@ use mesa_arena::Arena;
 use mesa_serf_proto::host::Failure;
 use mesa_wire::lockstep::{Hash, Prefix, VerifiedFrame};
 
-use super::ReadKey;
 use super::sink::Claimed;
+use super::{ReadCx, ReadKey};
 use crate::crypto::Cipher;
-use crate::node::{Node, Scratch};
+use crate::runtime::{Context, Scratch};
 use crate::store::CIPHERTEXT_END;
 
 /// Bytes that the driver says are the next of a message.
@@ -90,7 +90,7 @@ impl Checker {
     }
 }
 
-impl Node {
+impl ReadCx<'_> {
     /// Starts checking the frames that have come, unless that is under way.
     pub(super) fn check_frames(&mut self, key: ReadKey) {
         let Some(download) = self.reads.table.get_mut(&key).and_then(|read| read.download.as_mut())
@@ -105,13 +105,13 @@ impl Node {
         download.is_checking = true;
         let check =
             move || (frames.into_iter().map(|frame| checker.check(frame)).collect(), checker);
-        self.work(check, move |node, (checked, checker)| {
+        self.work(check, move |cx, (checked, checker)| {
             if let Some(download) =
-                node.reads.table.get_mut(&key).and_then(|read| read.download.as_mut())
+                cx.reads.table.get_mut(&key).and_then(|read| read.download.as_mut())
             {
                 (download.checker, download.is_checking) = (Some(checker), false);
             }
-            node.take_checked(key, checked);
+            cx.take_checked(key, checked);
         });
     }
 
@@ -126,9 +126,9 @@ impl Node {
                 download.checker = None;
                 download.unchecked.clear();
                 if let Rejection::Unusable(failure) = rejection {
-                    self.end_read(key, Err(failure), None);
+                    self.fail(key, failure);
                 } else {
-                    self.condemn_driver("a forged frame");
+                    self.runtime.condemn_driver("a forged frame");
                     // If that driver is gone already, its successor must go back for these frames.
                     self.restart_read(key);
                 }

@@ -8,9 +8,9 @@ use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 
 use super::sink::Place;
-use super::{Plan, ReadKey};
-use crate::node::Node;
+use super::{Plan, ReadCx, ReadKey};
 use crate::records::{Kind, Record};
+use crate::runtime::Context;
 
 /// A finished download keeps its checkpoint for this long, in case the host dies before it has
 /// put the file in its place.
@@ -75,10 +75,10 @@ impl Checkpoint {
     }
 }
 
-impl Node {
+impl ReadCx<'_> {
     pub(crate) fn remove_checkpoint(&mut self, label: &Label) {
         if self.reads.checkpoints.remove(label).is_some() {
-            self.records.remove::<Checkpoint>(label);
+            self.runtime.remove::<Checkpoint>(label);
         }
     }
 
@@ -91,7 +91,7 @@ impl Node {
     }
 
     pub(super) fn put_checkpoint(&mut self, label: Label, checkpoint: Checkpoint) {
-        self.records.put(&label, &checkpoint);
+        self.runtime.put(&label, &checkpoint);
         self.reads.checkpoints.insert(label, checkpoint);
     }
 
@@ -118,11 +118,11 @@ impl Node {
     pub(super) fn finish_checkpoint(&mut self, label: Label) {
         let Some(checkpoint) = self.reads.checkpoints.get(&label).cloned() else { return };
         self.put_checkpoint(label.clone(), Checkpoint { is_finished: true, ..checkpoint });
-        self.after(GRACE, move |node| {
+        self.after(GRACE, move |cx| {
             let is_finished =
-                node.reads.checkpoints.get(&label).is_some_and(|checkpoint| checkpoint.is_finished);
-            if is_finished && !node.reads.labels.contains_key(&label) {
-                node.remove_checkpoint(&label);
+                cx.reads.checkpoints.get(&label).is_some_and(|checkpoint| checkpoint.is_finished);
+            if is_finished && !cx.reads.labels.contains_key(&label) {
+                cx.remove_checkpoint(&label);
             }
         });
     }

@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use mesa_serf_proto::host::Failure;
 use mesa_wire::Noun;
 
-use super::{Fetched, ReadKey};
-use crate::node::{Node, Turn};
+use super::{Fetched, ReadCx, ReadKey, Reads};
+use crate::runtime::{Context, DECODING, Done, Runtime, Signal, Turn};
 use crate::store::INLINE_BYTES;
 
 /// With this much on its way to a host, the next value waits to see whether the host reads it.
@@ -21,20 +21,17 @@ pub(super) struct Deliveries {
     leaving_bytes: BTreeMap<u64, u64>,
 }
 
-impl Node {
+impl Reads {
     /// Whether it is a good time to give a host a value.
-    pub(crate) fn takes_value(&self, host: u64) -> bool {
-        let leaving_bytes = self.reads.deliveries.leaving_bytes.get(&host);
-        self.hosts.has_room(host) && leaving_bytes.is_none_or(|&bytes| bytes < MAX_LEAVING_BYTES)
+    pub(crate) fn takes_value(&self, runtime: &Runtime, host: u64) -> bool {
+        let leaving_bytes = self.deliveries.leaving_bytes.get(&host);
+        runtime.has_room(host) && leaving_bytes.is_none_or(|&bytes| bytes < MAX_LEAVING_BYTES)
     }
+}
 
+impl ReadCx<'_> {
     /// Gives `then` the `[mark noun]` in a jam, which it is to pass to `host`.
-    pub(crate) fn decode_value(
-        &mut self,
-        host: u64,
-        jam: Vec<u8>,
-        then: impl FnOnce(&mut Node, Result<Noun, Failure>) + Send + 'static,
-    ) {
+    pub(crate) fn decode_value(&mut self, host: u64, jam: Vec<u8>, then: Done<Noun>) {
         let bytes = jam.len() as u64;
         let decode = move || {
             let unusable = |cause: &dyn std::fmt::Display| {
@@ -47,16 +44,18 @@ impl Node {
             if value.as_cell().is_some() { Ok(value) } else { Err(unusable(&"it has no mark")) }
         };
         if bytes <= INLINE_BYTES as u64 {
-            return then(self, decode());
+            return self.runtime.answer(then, decode());
         }
         *self.reads.rooms.leaving_bytes(bytes) += bytes;
         *self.reads.deliveries.leaving_bytes.entry(host).or_default() += bytes;
-        self.in_turn(Turn::Decoding, move |node| {
-            node.work(decode, move |node, value| {
-                then(node, value);
+        self.in_turn(DECODING, move |cx, turn| {
+            cx.work(decode, move |cx, value| {
+                cx.runtime.answer(then, value);
                 // By the time that any job is back, the reply is in the host's backlog.
-                node.work(|| (), move |node, ()| node.note_delivered(host, bytes));
-            });
+                cx.next(move |cx| {
+                    cx.work(|| (), move |cx, ()| cx.note_delivered(host, bytes, turn))
+                });
+            })
         });
     }
 
@@ -80,7 +79,9 @@ impl Node {
     pub(super) fn hand_over_values(&mut self) -> bool {
         let hosts = self.reads.deliveries.ready.keys().copied();
         let mut has_any = false;
-        for host in hosts.filter(|&host| self.takes_value(host)).collect::<Vec<_>>() {
+        for host in
+            hosts.filter(|&host| self.reads.takes_value(self.runtime, host)).collect::<Vec<_>>()
+        {
             // One that has been shelved since it was offered will be offered again.
             while let Some(key) = self.reads.deliveries.next_ready(host) {
                 if let Some(jam) = self.reads.table.get_mut(&key).and_then(|it| it.value.take()) {
@@ -94,9 +95,9 @@ impl Node {
         has_any
     }
 
-    fn note_delivered(&mut self, host: u64, bytes: u64) {
-        let was_taking = self.takes_value(host);
-        self.end_turn(&Turn::Decoding);
+    fn note_delivered(&mut self, host: u64, bytes: u64, turn: Turn) {
+        let was_taking = self.reads.takes_value(self.runtime, host);
+        drop(turn);
         *self.reads.rooms.leaving_bytes(bytes) -= bytes;
         let leaving_bytes = &mut self.reads.deliveries.leaving_bytes;
         if *leaving_bytes.entry(host).and_modify(|left| *left -= bytes).or_default() == 0 {
@@ -104,7 +105,7 @@ impl Node {
         }
         self.reads.note_room();
         if !was_taking {
-            self.resume_follows(host);
+            self.runtime.raise(Signal::HostCaughtUp(host));
         }
     }
 }

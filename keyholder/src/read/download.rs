@@ -12,8 +12,8 @@ use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 use super::checker::{Checked, Checker, Frame, FrameBytes};
 use super::checkpoint::Checkpoint;
 use super::sink::{Claimed, Fetched, Place, Recheck, Rechecked, Sink};
-use super::{Accepted, Asked, Read, ReadKey};
-use crate::node::{Node, Scratch};
+use super::{Accepted, Asked, Read, ReadCx, ReadKey};
+use crate::runtime::{Context, Scratch};
 
 /// How far the driver may fetch past what is written, unless two frames are more.
 const AHEAD_BYTES: u64 = 16 << 20;
@@ -62,7 +62,7 @@ enum Step {
     Finished(Fetched),
 }
 
-impl Node {
+impl ReadCx<'_> {
     pub(crate) fn handle_frame(
         &mut self,
         id: ReadId,
@@ -127,7 +127,7 @@ impl Node {
         {
             download.limit = limit;
             let order = Order::Allow { read: asked.id, limit };
-            self.order(order);
+            self.runtime.order(order);
         }
         self.feed_from_replica(key);
     }
@@ -171,9 +171,11 @@ impl Node {
             generation: None,
         }));
         match (resumable, shelved) {
-            (Some((place, file)), _) => {
-                self.step(key, move || Recheck::start(message, cipher, place, file), Self::recheck)
-            }
+            (Some((place, file)), _) => self.step(
+                key,
+                move || Recheck::start(message, cipher, place, file),
+                |cx, key, it| cx.recheck(key, it),
+            ),
             (_, Some(shelved)) => self.unshelve(key, shelved),
             _ if read.plan.stream.is_some() => self.open_stream(key),
             _ => self.advance(key),
@@ -211,8 +213,8 @@ impl Node {
         let Some(download) = &mut read.download else { return };
         match rechecked {
             Rechecked::Partly(recheck) => {
-                let scratch = self.scratch.clone();
-                self.step(key, move || recheck.step(&scratch), Self::recheck);
+                let scratch = self.runtime.scratch();
+                self.step(key, move || recheck.step(&scratch), |cx, key, it| cx.recheck(key, it));
             }
             Rechecked::Intact(sink) => download.go_on_with(sink),
             Rechecked::Changed => {
@@ -239,7 +241,7 @@ impl Node {
         download.checker = Some(sink.checker());
         let (offset, frontier) = (sink.offset(), sink.frontier().to_vec());
         let order = Order::Fetch { read: asked.id, origin, head, offset, frontier, limit };
-        self.order(order);
+        self.runtime.order(order);
         self.report_progress(key);
         self.feed_from_replica(key);
     }
@@ -253,7 +255,7 @@ impl Node {
         {
             read.is_busy = true;
             self.remove_checkpoint(label);
-            return self.when_durable(move |node| node.after_step(key, (), |_, _, ()| {}));
+            return self.when_durable(move |cx| cx.after_step(key, (), |_, _, ()| {}));
         }
         let Some(mut sink) = download.sink.take() else {
             download.checked.clear();
@@ -261,7 +263,7 @@ impl Node {
         };
         let count = (Scratch::BYTES / self.reads.frame_bytes).clamp(1, download.checked.len());
         let frames: Vec<Checked> = download.checked.drain(..count).collect();
-        let (total_bytes, scratch) = (download.message.total_bytes, self.scratch.clone());
+        let (total_bytes, scratch) = (download.message.total_bytes, self.runtime.scratch());
         let is_overdue = self.now - download.synced_at >= CHECKPOINT_INTERVAL;
         let syncs_now = is_overdue || read.plan.stream.is_some();
         let sync_from = if syncs_now { 0 } else { download.synced + CHECKPOINT_BYTES };
@@ -279,9 +281,9 @@ impl Node {
         };
         // One leaf into memory is less work than a trip to another thread.
         if label.is_none() && total_bytes <= LEAF_BYTES as u64 {
-            self.after_step(key, write(), Self::take_step);
+            self.after_step(key, write(), |cx, key, it| cx.take_step(key, it));
         } else {
-            self.step(key, write, Self::take_step);
+            self.step(key, write, |cx, key, it| cx.take_step(key, it));
         }
     }
 
@@ -325,7 +327,7 @@ impl Node {
                 }
                 self.end_read(key, Ok(fetched), None);
             }
-            Err(failure) => self.end_read(key, Err(failure), None),
+            Err(failure) => self.fail(key, failure),
         }
     }
 
@@ -343,11 +345,11 @@ impl Node {
             Checkpoint::new(&read.plan.source, download.vouched.clone(), destination.form, place);
         let label = destination.label.clone();
         self.put_checkpoint(label, checkpoint);
-        self.when_durable(move |node| {
-            let download = node.reads.table.get_mut(&key).and_then(|read| read.download.as_mut());
+        self.when_durable(move |cx| {
+            let download = cx.reads.table.get_mut(&key).and_then(|read| read.download.as_mut());
             if let Some(download) = download.filter(|download| download.message == message) {
                 download.recorded = offset.min(download.synced);
-                node.raise_limit(key);
+                cx.raise_limit(key);
             }
         });
     }
@@ -362,8 +364,8 @@ impl Node {
             return self.step(
                 key,
                 move || sink.sync(),
-                |node, key, place: Result<_, Failure>| {
-                    place.into_iter().flatten().for_each(|place| node.record_place(key, place));
+                |cx, key, place: Result<_, Failure>| {
+                    place.into_iter().flatten().for_each(|place| cx.record_place(key, place));
                 },
             );
         }
@@ -382,7 +384,7 @@ impl Node {
         let ready = download.sink.as_ref().map_or(0, |sink| sink.ready_bytes());
         let progress =
             Reply::Progress { done: download.written, total: download.message.total_bytes, ready };
-        self.reply(&asker, progress);
+        self.runtime.reply(&asker, progress);
     }
 
     /// Runs a job for a read, which takes no other step meanwhile.
@@ -390,15 +392,15 @@ impl Node {
         &mut self,
         key: ReadKey,
         work: impl FnOnce() -> T + Send + 'static,
-        then: fn(&mut Node, ReadKey, T),
+        then: fn(&mut ReadCx, ReadKey, T),
     ) {
         if let Some(read) = self.reads.table.get_mut(&key) {
             read.is_busy = true;
-            self.work(work, move |node, result| node.after_step(key, result, then));
+            self.work(work, move |cx, result| cx.after_step(key, result, then));
         }
     }
 
-    fn after_step<T>(&mut self, key: ReadKey, result: T, then: fn(&mut Node, ReadKey, T)) {
+    fn after_step<T>(&mut self, key: ReadKey, result: T, then: fn(&mut ReadCx, ReadKey, T)) {
         if let Some(read) = self.reads.table.get_mut(&key) {
             read.is_busy = false;
             then(self, key, result);

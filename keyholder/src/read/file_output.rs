@@ -10,6 +10,7 @@ use mesa_wire::stream;
 use super::layout::Layout;
 use crate::disk::DiskFile;
 use crate::error::disk_failure;
+use crate::runtime::Scratch;
 use crate::store::JamSource;
 
 /// Bytes shifted between one prefetch and the next.
@@ -218,7 +219,6 @@ mod tests {
 
     use super::*;
     use crate::disk::MemoryFile;
-    use crate::node::Scratch;
 
     #[test]
     fn a_file_comes_out_whole_at_every_shift_and_resumes_at_every_cut() {

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use mesa_serf_proto::host::{Download, Failure, Reply, RequestId, SaveForm, Source};
 use mesa_wire::{Path, Ship};
 
-use super::{Destination, Fetched, Label, Plan, Quota, ReadKey, Reads, Target};
+use super::{Destination, Fetched, Label, Plan, ReadCx, ReadKey, Reads, Target};
 use crate::error::disk_failure;
-use crate::node::{Asker, Node};
+use crate::runtime::{Asker, Context, Quota};
 use crate::store::BundleBody;
 
 /// The longest jam that goes to a host as a noun. It leaves room in a frame for the envelope.
@@ -71,7 +71,7 @@ impl Reads {
     }
 }
 
-impl Node {
+impl ReadCx<'_> {
     pub(crate) fn read_for_host(
         &mut self,
         asker: Asker,
@@ -79,13 +79,17 @@ impl Node {
         progress: bool,
     ) -> Result<(), Failure> {
         let plan = Plan::to_memory(source, MAX_NOUN_BYTES).for_host(asker.clone(), progress);
-        self.start_read(plan, move |node, fetched| match fetched {
-            Ok(fetched) => node.decode_value(asker.host, fetched.jam, move |node, value| {
-                node.conclude(&asker, value.map(|value| Reply::Sage { value }));
-            }),
-            Err(failure) => node.conclude(&asker, Err(failure)),
-        })
-        .map(drop)
+        let decode = Self::then(move |cx, fetched: Result<Fetched, _>| match fetched {
+            Ok(fetched) => {
+                let host = asker.host;
+                let give = Self::then(move |cx, value: Result<_, _>| {
+                    cx.runtime.conclude(&asker, value.map(|value| Reply::Sage { value }));
+                });
+                cx.decode_value(host, fetched.jam, give);
+            }
+            Err(failure) => cx.runtime.conclude(&asker, Err(failure)),
+        });
+        self.start_read(plan, decode).map(drop)
     }
 
     /// With no `form`, the file becomes a bundle.
@@ -111,33 +115,34 @@ impl Node {
             return Err(Failure::new("limit", text));
         }
         self.check_room_for_file(&asker, &source)?;
-        let file =
-            self.disk.adopt(file).map_err(|error| disk_failure("write to the file", &error))?;
+        let file = self
+            .runtime
+            .disk()
+            .adopt(file)
+            .map_err(|error| disk_failure("write to the file", &error))?;
         let bundle = form.is_none().then(|| Arc::new(BundleBody(file.clone())));
         let (file, form) =
             (bundle.clone().map_or(file, |body| body), form.unwrap_or(SaveForm::Jam));
         let max_bytes = mesa_wire::lockstep::MAX_MESSAGE_BYTES;
         let destination =
             Destination { file, form, label: Label::Host(label.clone()), pace, max_bytes };
-        self.warn_of_disk(&asker);
+        self.runtime.warn_of_disk(&asker);
         let plan = Plan { is_sealed: bundle.is_some(), ..Plan::to_file(source, destination) };
-        let key =
-            self.start_read(plan.for_host(asker.clone(), true), move |node, fetched| {
-                match (fetched, bundle) {
-                    (Ok(Fetched { header: Some(header), .. }), Some(bundle)) => {
-                        node.work(
-                            move || bundle.seal(&header),
-                            move |node, sealed| {
-                                let sealed = sealed
-                                    .map_err(|error| disk_failure("write the bundle", &error));
-                                node.conclude(&asker, sealed.map(|bytes| Reply::Saved { bytes }));
-                            },
-                        );
-                    }
-                    (fetched, _) => node
-                        .conclude(&asker, fetched.map(|it| Reply::Saved { bytes: it.file_bytes })),
-                }
-            })?;
+        let plan = plan.for_host(asker.clone(), true);
+        let finish = Self::then(move |cx, fetched| match (fetched, bundle) {
+            (Ok(Fetched { header: Some(header), .. }), Some(bundle)) => {
+                let seal = move || {
+                    bundle.seal(&header).map_err(|it| disk_failure("write the bundle", &it))
+                };
+                cx.work(seal, move |cx, sealed| {
+                    cx.runtime.conclude(&asker, sealed.map(|bytes| Reply::Saved { bytes }));
+                });
+            }
+            (fetched, _) => {
+                cx.runtime.conclude(&asker, fetched.map(|it| Reply::Saved { bytes: it.file_bytes }))
+            }
+        });
+        let key = self.start_read(plan, finish)?;
         self.reads.saves.insert(label, key);
         Ok(())
     }
@@ -185,7 +190,7 @@ impl Node {
     pub(crate) fn discard(&mut self, asker: Asker, ship: Ship, path: &Path) {
         let downloads =
             self.reads.list_where(|other, other_path| (other, other_path) == (ship, path));
-        let keys = self.reads.by_ship.range((ship, 0)..=(ship, u64::MAX)).map(|&(_, key)| key);
+        let keys = self.reads.keys_from(Some(ship));
         let is_wanted = |key: &ReadKey| {
             self.reads
                 .table
@@ -193,21 +198,20 @@ impl Node {
                 .is_some_and(|read| read.plan.host.is_some() && read.plan.source.path == *path)
         };
         for key in keys.filter(is_wanted).collect::<Vec<_>>() {
-            self.end_read(
+            self.fail(
                 key,
-                Err(Failure::new(
+                Failure::new(
                     "cancelled",
                     "the download was cancelled; run it again to start afresh",
-                )),
-                None,
+                ),
             );
         }
         for download in &downloads {
             self.forget_progress(&Label::Host(download.label.clone()));
         }
         // The host frees the space, and a checkpoint that outlives its file does no harm.
-        self.warn_of_disk(&asker);
-        self.when_durable_or_stuck(move |node| node.reply(&asker, Reply::Downloads(downloads)));
+        self.runtime.warn_of_disk(&asker);
+        self.when_durable_or_stuck(move |cx| cx.runtime.reply(&asker, Reply::Downloads(downloads)));
     }
 
     /// Deletes a checkpoint, and stops a read that is winding up from making another.

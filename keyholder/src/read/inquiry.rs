@@ -7,10 +7,9 @@ use mesa_arena::Shares;
 use mesa_serf_proto::host::{Failure, Source, Space, Wait};
 use mesa_wire::Ship;
 
-use super::{Plan, ReadKey};
-use crate::clock::TICKS_A_SECOND;
+use super::{Fetched, Plan, ReadCx, ReadKey};
 use crate::extension::{Extension, Kind};
-use crate::node::Node;
+use crate::runtime::{Context, TICKS_A_SECOND};
 
 /// The tag of a read's failure when the publisher has deleted the value.
 pub(crate) const DELETED: &str = "deleted";
@@ -56,7 +55,7 @@ impl Inquiry {
     }
 }
 
-impl Node {
+impl ReadCx<'_> {
     /// Has a read ask about these reasons whenever it gets no answer.
     pub(crate) fn inquire_if_silent(&mut self, key: ReadKey, reasons: &'static [Kind]) {
         let Some(read) = self.reads.table.get_mut(&key) else { return };
@@ -87,11 +86,11 @@ impl Node {
     }
 
     fn inquire_after(&mut self, key: ReadKey, delay: Duration) {
-        let epoch = move |node: &Node| node.reads.table.get(&key).map(|read| read.inquiry.epoch);
+        let epoch = move |cx: &ReadCx| cx.reads.table.get(&key).map(|read| read.inquiry.epoch);
         let started = epoch(self);
-        self.after(delay, move |node| {
-            if epoch(node) == started {
-                node.start_round(key);
+        self.after(delay, move |cx| {
+            if epoch(cx) == started {
+                cx.start_round(key);
             }
         });
     }
@@ -127,7 +126,7 @@ impl Node {
         }
         // Sealed questions look alike, and their order must not show which was answered.
         fastrand::Rng::with_seed(self.keys.random()).shuffle(&mut reasons);
-        let now = self.clock.wall_tick(self.now);
+        let now = self.runtime.clock().wall_tick(self.now);
         let date = now - now % (ROUND_SECONDS * TICKS_A_SECOND);
         // A path that leaves no room for the date goes unexplained.
         let ask = |reason| self.ask_question(key, reason, date, &subject).ok();
@@ -143,11 +142,12 @@ impl Node {
         date: u64,
         subject: &Source,
     ) -> Result<ReadKey, Failure> {
-        let source = Extension::new(reason, date, &subject.path).beside(subject, self.ship())?;
-        let plan = Plan { is_question: true, ..Plan::to_memory(source, MAX_ANSWER_BYTES) };
+        let source =
+            Extension::new(reason, date, &subject.path).beside(subject, self.keys.ship())?;
+        let plan = Plan::to_memory(source, MAX_ANSWER_BYTES).question();
         let (ship, path) = (subject.ship, subject.path.clone());
-        self.start_read(plan, move |node, fetched| {
-            let is_current = node.reads.inquiries.questions.contains_key(&key);
+        let hear = Self::then(move |cx, fetched: Result<Fetched, _>| {
+            let is_current = cx.reads.inquiries.questions.contains_key(&key);
             if !is_current || !fetched.is_ok_and(|fetched| fetched.jam == reason.constant()) {
                 return;
             }
@@ -164,11 +164,12 @@ impl Node {
                     let text = format!(
                         "not yet: {ship} has bound nothing at {path}; waiting until it does"
                     );
-                    return node.tell_of_wait(key, Wait::Unbound, text);
+                    return cx.tell_of_wait(key, Wait::Unbound, text);
                 }
             };
-            node.end_read(key, Err(Failure::new(tag, text)), None);
-        })
+            cx.fail(key, Failure::new(tag, text));
+        });
+        self.start_read(plan, hear)
     }
 
     fn cancel_questions(&mut self, key: ReadKey) {

@@ -9,12 +9,11 @@ mod checker;
 mod checkpoint;
 mod delivery;
 mod download;
+pub(crate) mod fallback;
 mod file_output;
-mod fine;
 mod hosts;
 mod inquiry;
 mod layout;
-mod quota;
 mod replica;
 mod room;
 mod shelf;
@@ -30,7 +29,6 @@ use std::sync::Arc;
 use checkpoint::Checkpoint;
 pub(crate) use checkpoint::Label;
 use download::Download;
-pub(crate) use fine::FineReads;
 pub(crate) use hosts::MAX_NOUN_BYTES;
 pub(crate) use inquiry::DELETED;
 use mesa_arena::{Arena, Pool, Shares};
@@ -38,13 +36,14 @@ use mesa_serf_proto::bundle::Header;
 use mesa_serf_proto::host::{Failure, SaveForm, Source};
 use mesa_serf_proto::pipe::{Head, Origin, ReadId, Topic};
 use mesa_wire::Ship;
-pub(crate) use quota::Quota;
 pub(crate) use sink::Fetched;
 
 use crate::disk::DiskFile;
-use crate::keys::{Inbound, Outbound};
-use crate::node::{Asker, Node};
+use crate::keys::{Inbound, Keys, Outbound};
 use crate::records::Database;
+use crate::routes::{RouteCx, Routes};
+use crate::runtime::{Asker, Done, Quota, ReadNews, context, lend};
+use crate::store::{Store, StoreCx};
 
 /// The [`Quota`] of hosts' reads. Flows have their own limits.
 const MAX_HOST_READS: usize = 65_536;
@@ -78,11 +77,14 @@ pub(crate) struct Reads {
     deliveries: delivery::Deliveries,
     last_number: u64,
     checkpoints: BTreeMap<Label, Checkpoint>,
-    silences: silence::Silences,
+    /// The ships whose reads go to the fallback alone, if they can.
+    diverted: BTreeSet<Ship>,
     inquiries: inquiry::Inquiries,
     frame_bytes: usize,
     pool: Pool,
 }
+
+context!(ReadCx of Reads { reads: Reads, store: Store, routes: Routes, keys: Keys });
 
 /// What to read, and where to put it.
 pub(crate) struct Plan {
@@ -125,12 +127,10 @@ pub(crate) struct Destination {
     pub(crate) max_bytes: u64,
 }
 
-type Done = Box<dyn FnOnce(&mut Node, Result<Fetched, Failure>) + Send>;
-
 struct Read {
     plan: Plan,
     /// `None` once it is over, while it saves its last checkpoint.
-    done: Option<Done>,
+    done: Option<Done<Fetched>>,
     /// Its number with the driver and its name there, unless it waits for keys.
     asked: Option<Asked>,
     download: Option<Box<Download>>,
@@ -224,6 +224,12 @@ impl Plan {
         if let Target::File(destination) = &self.target { Some(destination) } else { None }
     }
 
+    fn max_bytes(&self) -> u64 {
+        let (Target::Memory { max_bytes } | Target::File(Destination { max_bytes, .. })) =
+            self.target;
+        max_bytes
+    }
+
     fn holder(&self) -> room::Holder {
         (self.owner, self.source.ship)
     }
@@ -260,7 +266,7 @@ impl Reads {
             deliveries: delivery::Deliveries::default(),
             last_number: 0,
             checkpoints: database.all::<Checkpoint>()?.into_iter().collect(),
-            silences: silence::Silences::new(),
+            diverted: BTreeSet::new(),
             inquiries: inquiry::Inquiries::new(),
             frame_bytes,
             pool: Pool::new(FRAME_BUDGET_BYTES.max(2 * Pool::cost([frame_bytes]))),
@@ -282,6 +288,10 @@ impl Reads {
         self.by_ship.iter().map(|&(ship, _)| ship)
     }
 
+    pub(crate) fn awaits(&self, ship: Ship) -> bool {
+        self.keys_from(Some(ship)).next().is_some()
+    }
+
     /// Something that a parked read may wait for has come free.
     pub(crate) fn note_room(&mut self) {
         self.has_room_changed = true;
@@ -297,18 +307,29 @@ impl Reads {
         ]
     }
 
+    /// The reads of one ship, or of all.
+    fn keys_from(&self, ship: Option<Ship>) -> impl Iterator<Item = ReadKey> {
+        let [first, last] = [0, u128::MAX].map(|end| ship.unwrap_or(Ship::new(end)));
+        self.by_ship.range((first, 0)..=(last, ReadKey::MAX)).map(|&(_, key)| key)
+    }
+
     fn next_number(&mut self) -> u64 {
         self.last_number += 1;
         self.last_number
     }
 }
 
-impl Node {
+impl ReadCx<'_> {
+    lend! {
+        fn store() -> StoreCx { store, keys }
+        fn routes() -> RouteCx { routes, keys }
+    }
+
     /// Starts a read, which calls `done` unless it is cancelled. It never times out.
     pub(crate) fn start_read(
         &mut self,
         plan: Plan,
-        done: impl FnOnce(&mut Node, Result<Fetched, Failure>) + Send + 'static,
+        done: Done<Fetched>,
     ) -> Result<ReadKey, Failure> {
         let reads = &mut self.reads;
         let pair = plan.host.as_ref().map(|(asker, _)| (asker.host, plan.source.ship));
@@ -323,7 +344,7 @@ impl Node {
         reads.by_asker.extend(plan.host.as_ref().map(|(asker, _)| (asker.clone(), key)));
         pair.into_iter().for_each(|pair| reads.quota.add(self.now, pair, 1));
         reads.with_files.extend(plan.destination().and(pair).map(|pair| (key, pair)));
-        let done: Done = Box::new(done);
+
         let read = Read {
             inquiry: inquiry::Inquiry::for_plan(&plan),
             vouched: None,
@@ -352,10 +373,7 @@ impl Node {
 
     /// Asks again, under the keys as they are now, for one ship's values or for all.
     pub(crate) fn restart_reads(&mut self, ship: Option<Ship>) {
-        let range = ship.map_or((Ship::new(0), 0)..=(Ship::new(u128::MAX), u64::MAX), |ship| {
-            (ship, 0)..=(ship, u64::MAX)
-        });
-        for key in self.reads.by_ship.range(range).map(|&(_, key)| key).collect::<Vec<_>>() {
+        for key in Vec::from_iter(self.reads.keys_from(ship)) {
             self.restart_read(key);
         }
     }
@@ -368,23 +386,25 @@ impl Node {
         }
     }
 
+    pub(crate) fn fail(&mut self, key: ReadKey, failure: Failure) {
+        self.end_read(key, Err(failure), None);
+    }
+
     fn restart_read(&mut self, key: ReadKey) {
-        if let Err(failure) = self.ask(key) {
-            self.end_read(key, Err(failure), None);
-        }
+        self.ask(key).unwrap_or_else(|failure| self.fail(key, failure));
     }
 
     /// `origin` is where the first page came from, if that page was all of the answer.
     fn end_read(&mut self, key: ReadKey, result: Result<Fetched, Failure>, origin: Option<Origin>) {
         if let Some(done) = self.close_read(key, origin) {
-            self.defer(Box::new(|node| done(node, result)));
+            self.runtime.defer(done.with(result));
         }
     }
 
-    fn close_read(&mut self, key: ReadKey, origin: Option<Origin>) -> Option<Done> {
+    fn close_read(&mut self, key: ReadKey, origin: Option<Origin>) -> Option<Done<Fetched>> {
         let done = self.reads.table.get_mut(&key)?.done.take()?;
         self.stop_inquiry(key);
-        self.stop_fine(key);
+        self.tell_fallback(key, ReadNews::Over);
         self.withdraw(key, origin);
         let plan = &self.reads.table.get(&key)?.plan;
         self.reads.by_ship.remove(&(plan.source.ship, key));

@@ -8,22 +8,21 @@ use mesa_serf_proto::pipe::{Origin, ReadId, Topic};
 use mesa_wire::lockstep::Hash;
 
 use super::checker::{Frame, FrameBytes};
-use super::{Asked, Read, ReadKey};
+use super::{Asked, Read, ReadCx, ReadKey};
 use crate::disk::Disk;
 use crate::error::disk_failure;
 use crate::keys::Outbound;
-use crate::node::Node;
+use crate::runtime::Context;
 use crate::store::Message;
 
 /// A frame's bytes, and the frontier after it.
 type StoredFrame = (Vec<u8>, Vec<Hash>);
 
-impl Node {
+impl ReadCx<'_> {
     /// The pier has just got a message that reads may be waiting for.
     pub(crate) fn restart_reads_of(&mut self, topic: &Topic) {
-        let keys =
-            self.reads.by_ship.range((topic.ship, 0)..=(topic.ship, u64::MAX)).map(|&(_, key)| key);
-        // One that the driver does not have may be waiting on Fine.
+        let keys = self.reads.keys_from(Some(topic.ship));
+        // One that the driver does not have may be waiting on the fallback.
         let may_want = |key: &ReadKey| {
             let asked = self.reads.table.get(key).and_then(|read| read.asked.as_ref());
             asked.is_none_or(|asked| asked.topic == *topic)
@@ -40,13 +39,13 @@ impl Node {
         id: ReadId,
         open: impl FnOnce(&dyn Disk) -> io::Result<(Message, Outbound)> + Send + 'static,
     ) {
-        let disk = self.disk.clone();
+        let disk = self.runtime.disk();
         let open = move || {
             let (message, outbound) = open(&*disk)?;
             Ok((message.head(&outbound)?, message))
         };
-        self.work(open, move |node, opened: io::Result<_>| {
-            let asked = node.reads.table.get_mut(&key).and_then(|read| read.asked.as_mut());
+        self.work(open, move |cx, opened: io::Result<_>| {
+            let asked = cx.reads.table.get_mut(&key).and_then(|read| read.asked.as_mut());
             let Some(asked) = asked.filter(|asked| asked.id == id) else { return };
             let (topic, is_own) = (asked.topic.clone(), asked.inbound.is_none());
             let accepted =
@@ -65,11 +64,11 @@ impl Node {
                 Ok((root, head)) => {
                     let lane = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)).into();
                     let message = super::sink::Claimed { root, total_bytes: head.total_bytes };
-                    node.accept(key, message, head, Origin { lane, relayed: true, next_hop: None });
+                    cx.accept(key, message, head, Origin { lane, relayed: true, next_hop: None });
                 }
                 // It was dropped before it could be opened.
-                Err(_) if !is_own && node.replica(&topic).is_none() => node.restart_read(key),
-                Err(failure) => node.end_read(key, Err(failure), None),
+                Err(_) if !is_own && cx.store.replica(&topic).is_none() => cx.restart_read(key),
+                Err(failure) => cx.fail(key, failure),
             }
         });
     }
@@ -87,7 +86,11 @@ impl Node {
         };
         let Some(offset) = download.due_offset() else { return };
         let (id, message) = (*id, message.clone());
-        self.step(key, move || (id, message.read_frame(offset)), Self::take_replica_frame);
+        self.step(
+            key,
+            move || (id, message.read_frame(offset)),
+            |cx, key, it| cx.take_replica_frame(key, it),
+        );
     }
 
     fn take_replica_frame(&mut self, key: ReadKey, (id, frame): (ReadId, io::Result<StoredFrame>)) {
@@ -99,7 +102,7 @@ impl Node {
                 let length = bytes.len() as u64;
                 download.receive(Frame { bytes: FrameBytes::Whole(bytes), frontier }, length);
             }
-            Err(error) => self.end_read(key, Err(unreadable(&error, is_own)), None),
+            Err(error) => self.fail(key, unreadable(&error, is_own)),
         }
     }
 }

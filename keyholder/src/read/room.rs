@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use mesa_arena::{Ruling, Shares};
 use mesa_wire::Ship;
 
-use super::{ReadKey, Reads};
-use crate::node::Node;
+use super::{ReadCx, ReadKey, Reads};
+use crate::runtime::Context;
 
 /// Small reads have memory of their own, so that they do not wait for large ones.
 const MEMORY_BUDGET_BYTES: u64 = 64 << 20;
@@ -23,7 +23,7 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(2);
 const MAX_DOUBLINGS: u32 = 8;
 
 /// One host's reads of one ship. The node's own have no host.
-pub(super) type Holder = (Option<u64>, Ship);
+pub(crate) type Holder = (Option<u64>, Ship);
 
 pub(super) struct Rooms {
     /// For small reads, then for large ones.
@@ -106,15 +106,12 @@ impl Seat {
 }
 
 impl Reads {
-    /// Hosts' connections now hold this much. Returns whether that may let a read start.
-    pub(crate) fn note_unread(&mut self, bytes: u64) -> bool {
+    /// Hosts' connections now hold this much.
+    pub(crate) fn note_unread(&mut self, bytes: u64) {
         let before = std::mem::replace(&mut self.rooms.unread_bytes, bytes);
-        let has_freed = bytes < before && before > UNREAD_ALLOWANCE_BYTES;
-        let is_news = has_freed && !self.rooms.rooms[1].lines.is_empty();
-        if has_freed {
+        if bytes < before && before > UNREAD_ALLOWANCE_BYTES {
             (self.has_room_changed, self.rooms.is_crowded_out) = (true, false);
         }
-        is_news
     }
 
     /// Whether a read cannot start until hosts' connections hold less.
@@ -180,7 +177,7 @@ impl Reads {
     }
 }
 
-impl Node {
+impl ReadCx<'_> {
     /// Goes on with the reads that waited for memory, a label or their host.
     pub(crate) fn unpark_reads(&mut self) {
         while std::mem::take(&mut self.reads.has_room_changed) {
@@ -198,7 +195,7 @@ impl Node {
     fn serve_lines(&mut self, class: usize) {
         let lines = self.reads.rooms.rooms[class].lines.iter();
         let mut holders: Vec<_> = lines.map(|(&holder, line)| (line.ticket, holder)).collect();
-        holders.retain(|(_, (host, _))| host.is_none_or(|host| self.hosts.has_room(host)));
+        holders.retain(|(_, (host, _))| host.is_none_or(|host| self.runtime.has_room(host)));
         holders.sort_unstable();
         // Once one that has nothing must wait, those that have some leave what comes free to it.
         let mut is_one_starving = false;
@@ -274,9 +271,9 @@ impl Node {
         let wakes_at = &mut self.reads.rooms.wakes_at;
         let Some(at) = at.filter(|&at| wakes_at.is_none_or(|set| at < set)) else { return };
         *wakes_at = Some(at);
-        self.after(at - self.now, move |node| {
-            node.reads.rooms.wakes_at.take_if(|set| *set == at);
-            node.reads.note_room();
+        self.after(at - self.now, move |cx| {
+            cx.reads.rooms.wakes_at.take_if(|set| *set == at);
+            cx.reads.note_room();
         });
     }
 }

@@ -5,10 +5,10 @@ use std::io;
 use mesa_wire::lockstep::Hash;
 
 use super::sink::{Claimed, Sink};
-use super::{Read, ReadKey};
+use super::{Read, ReadCx, ReadKey};
+use crate::disk::{Bytes, scratch_file};
 use crate::error::damaged;
-use crate::legacy::{Bytes, scratch_file};
-use crate::node::Node;
+use crate::runtime::Context;
 
 /// What does not fit is fetched again.
 pub(super) const MAX_SHELVED_BYTES: u64 = 256 << 20;
@@ -42,7 +42,7 @@ impl Shelved {
     }
 }
 
-impl Node {
+impl ReadCx<'_> {
     /// Frees the memory of a read that is evicted, and has no job out.
     pub(super) fn shelve(&mut self, key: ReadKey) {
         let Some(read) = self.reads.table.get_mut(&key) else { return };
@@ -53,14 +53,14 @@ impl Node {
         if bytes < MIN_SHELVED_BYTES || !self.reads.shelf.admits(self.now, holder, bytes) {
             return self.after_shelving(key, None);
         }
-        let (disk, serial) = (self.disk.clone(), self.legacy.next_serial());
+        let (disk, serial) = (self.runtime.disk(), self.runtime.next_serial());
         let write = move || {
             let file = scratch_file(&*disk, serial).ok()?;
             file.write_at(0, &jam).ok()?;
             let hash = blake3::hash(&jam).into();
             Some(Shelved { jam: Bytes::of_file(file, bytes), hash, partial })
         };
-        self.step(key, write, Self::after_shelving);
+        self.step(key, write, |cx, key, it| cx.after_shelving(key, it));
     }
 
     pub(super) fn put_on_shelf(&mut self, key: ReadKey, shelved: Shelved) {
@@ -84,8 +84,8 @@ impl Node {
             let total_bytes = shelved.partial.as_ref().map(|(message, _)| message.total_bytes);
             (shelved.read(total_bytes.unwrap_or(shelved.bytes())), shelved.partial)
         };
-        self.step(key, load, |node, key, (jam, partial)| {
-            let Some(read) = node.reads.table.get_mut(&key) else { return };
+        self.step(key, load, |cx, key, (jam, partial)| {
+            let Some(read) = cx.reads.table.get_mut(&key) else { return };
             match (jam, partial, &mut read.download) {
                 (Ok(jam), Some((_, mut sink)), Some(download)) => {
                     sink.swap_jam(jam);
@@ -95,7 +95,7 @@ impl Node {
                 (Err(error), partial, _) => {
                     tracing::warn!("fetching a value again, as the pier lost its part: {error}");
                     if partial.is_none() {
-                        node.after_shelving(key, None);
+                        cx.after_shelving(key, None);
                     }
                 }
             }
@@ -111,6 +111,6 @@ impl Node {
             *is_whole &= shelved.as_ref().is_some_and(|shelved| shelved.partial.is_none());
         }
         self.restart_read(key);
-        self.defer(Box::new(move |node| node.advance(key)));
+        self.defer(move |cx| cx.advance(key));
     }
 }

@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 use super::checker::{Checked, Checker};
 use super::file_output::FileOutput;
 use super::layout::Layout;
-use crate::crypto::Cipher;
+use crate::crypto::{Cipher, Pass};
 use crate::disk::DiskFile;
-use crate::node::Scratch;
+use crate::runtime::Scratch;
 
 /// How much of a partial file one job hashes again.
 const RECHECK_STEP_BYTES: u64 = 32 << 20;
@@ -69,6 +69,8 @@ pub(crate) struct Fetched {
     pub(crate) file_bytes: u64,
     /// What vouches for it, if it was read to be a bundle.
     pub(super) header: Option<Box<Header>>,
+    /// The comet's keys, if it was an attestation.
+    pub(crate) attested: Option<Box<Pass>>,
 }
 
 impl Claimed {

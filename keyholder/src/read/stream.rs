@@ -16,11 +16,11 @@ use zeroize::Zeroizing;
 use super::download::ahead_bytes;
 use super::sink::{Claimed, Place};
 use super::window::Window;
-use super::{Destination, Label, Plan, ReadKey, Target};
+use super::{Destination, Fetched, Label, Plan, ReadCx, ReadKey, Target};
 use crate::crypto::Key;
 use crate::disk::DiskFile;
 use crate::error::disk_failure;
-use crate::node::{Asker, Continuation, Node};
+use crate::runtime::{Asker, Context, Continuation};
 use crate::store::BundleBody;
 
 /// A ring holds what may be fetched ahead, and besides that a header and a block of a replica.
@@ -39,7 +39,7 @@ pub(super) struct Stream {
     blocked: Option<Continuation>,
 }
 
-impl Node {
+impl ReadCx<'_> {
     /// With no `form`, the output is a bundle.
     pub(crate) fn stream_for_host(
         &mut self,
@@ -66,17 +66,18 @@ impl Node {
             Audience::Ship(_) => Space::Private,
             Audience::Group(group) => Space::Group(group),
         };
-        let source = Source { ship: self.ship(), path: path.clone(), space, via: Vec::new() };
-        self.open_for_export((audience, path), move |node, opened| {
-            if !node.hosts.is_connected(asker.host) {
+        let source = Source { ship: self.keys.ship(), path: path.clone(), space, via: Vec::new() };
+        let start = Self::then(move |cx, opened: Result<_, Failure>| {
+            if !cx.runtime.is_connected(asker.host) {
                 return;
             }
             let started = opened.and_then(|own| {
-                let plan = node.plan_stream(&asker, source, None, bookmark, file)?;
-                node.start_stream_read(asker.clone(), Plan { own: Some(Box::new(own)), ..plan })
+                let plan = cx.plan_stream(&asker, source, None, bookmark, file)?;
+                cx.start_stream_read(asker.clone(), Plan { own: Some(Box::new(own)), ..plan })
             });
-            started.unwrap_or_else(|failure| node.conclude(&asker, Err(failure)));
-        })
+            started.unwrap_or_else(|failure| cx.runtime.conclude(&asker, Err(failure)));
+        });
+        self.store().open_for_export((audience, path), start)
     }
 
     fn plan_stream(
@@ -89,7 +90,7 @@ impl Node {
     ) -> Result<Plan, Failure> {
         self.check_room_for_file(asker, &source)?;
         let bytes = ahead_bytes(self.reads.frame_bytes as u64) + SLACK_BYTES;
-        let ring = self.disk.adopt(file).map_err(unwritable)?;
+        let ring = self.runtime.disk().adopt(file).map_err(unwritable)?;
         let window = Arc::new(Window { ring, bytes });
         let (file, lead_bytes): (Arc<dyn DiskFile>, _) = match form {
             Some(_) => (window.clone(), 0),
@@ -119,11 +120,11 @@ impl Node {
 
     fn start_stream_read(&mut self, asker: Asker, plan: Plan) -> Result<(), Failure> {
         let lead_bytes = plan.stream.as_ref().map_or(0, |stream| stream.lead_bytes);
-        self.start_read(plan, move |node, fetched| {
+        let finish = Self::then(move |cx, fetched: Result<Fetched, _>| {
             let saved = fetched.map(|it| Reply::Saved { bytes: lead_bytes + it.file_bytes });
-            node.conclude(&asker, saved);
-        })
-        .map(drop)
+            cx.runtime.conclude(&asker, saved);
+        });
+        self.start_read(plan, finish).map(drop)
     }
 
     /// Readies the ring for a message, and moves its download to the host's bookmark if that is
@@ -140,12 +141,12 @@ impl Node {
             place.map_or(Ok(()), |place| sink.skip_to(place)).map_err(unwritable)?;
             Ok(sink)
         };
-        self.step(key, open, |node, key, opened| {
+        self.step(key, open, |cx, key, opened| {
             let sink = match opened {
                 Ok(sink) => sink,
-                Err(failure) => return node.end_read(key, Err(failure), None),
+                Err(failure) => return cx.fail(key, failure),
             };
-            let Some(read) = node.reads.table.get_mut(&key) else { return };
+            let Some(read) = cx.reads.table.get_mut(&key) else { return };
             let Plan { stream: Some(stream), target: Target::File(to), .. } = &mut read.plan else {
                 return;
             };
@@ -167,7 +168,7 @@ impl Node {
         let stream = self.reads.table.get_mut(&key)?.plan.stream.as_mut()?;
         if stream.has_given {
             let text = "the download must start again; repeat the request";
-            self.end_read(key, Err(Failure::new("restarted", text)), None);
+            self.fail(key, Failure::new("restarted", text));
             return None;
         }
         stream.given_bytes = 0;
@@ -193,7 +194,7 @@ impl Node {
         };
         let (start, end) = (stream.given_bytes, stream.lead_bytes + filled_bytes);
         (stream.given_bytes, stream.has_given) = (end, true);
-        self.reply(&asker, Reply::Piece { start, end, bookmark });
+        self.runtime.reply(&asker, Reply::Piece { start, end, bookmark });
     }
 
     /// Runs `then` once the ring has room for another block.
@@ -212,7 +213,7 @@ impl Node {
             && stream.given_bytes.saturating_sub(used_bytes) + SLACK_BYTES <= stream.window.bytes
             && let Some(then) = stream.blocked.take()
         {
-            self.defer(then);
+            self.runtime.defer(then);
         }
     }
 
@@ -229,7 +230,7 @@ impl Node {
         let is_jam = read.plan.destination()?.form == SaveForm::Jam;
         let mut hasher =
             Zeroizing::new(blake3::Hasher::new_derive_key("mesa keyholder: bookmark, version 1"));
-        hasher.update(&self.keys.identity.ring.to_bytes()).update(&root);
+        hasher.update(&self.keys.identity().ring.to_bytes()).update(&root);
         hasher
             .update(&total_bytes.to_le_bytes())
             .update(&[is_jam, read.plan.is_sealed].map(u8::from));

@@ -6,6 +6,7 @@ use std::ops::Bound;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard};
 
+use mesa_serf_proto::host::Finding;
 use serde::Serialize;
 
 use super::journal::{self, Journal, Tail};
@@ -16,7 +17,6 @@ use super::wreck::Wreck;
 use super::{Batch, Record, decode_value, encode_key, verified_body};
 use crate::disk::{Disk, DiskFile};
 use crate::error::{damaged, finding, is_lack_of_space};
-use mesa_serf_proto::host::Finding;
 
 /// The files that a pier of format 1 lacks.
 pub(crate) const TWIN_FILES: [&str; 2] = [twins::FILES[1], journal::FILES[1]];

@@ -8,12 +8,12 @@ use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
+use mesa_serf_proto::host::Finding;
 use zeroize::Zeroizing;
 
 use super::{Batch, CHECKSUM_BYTES, checksum};
 use crate::disk::{Disk, DiskFile};
 use crate::error::{finding, is_damage};
-use mesa_serf_proto::host::Finding;
 
 pub(super) const FILES: [&str; 2] = ["journal", "journal-twin"];
 /// A file is written in full when it is made, so that syncing an entry changes no metadata.

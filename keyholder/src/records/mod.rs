@@ -1,4 +1,4 @@
-//! The pier's records. Changes gather in a batch, and all that wait share one commit and one sync.
+//! The pier's records. Changes gather in a batch, which is committed whole or not at all.
 
 mod database;
 mod journal;
@@ -12,7 +12,6 @@ mod wreck;
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 pub(crate) use database::{Database, TWIN_FILES};
 pub(crate) use reserve::RESERVE_FILE;
@@ -21,16 +20,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-use crate::error::{damaged, is_lack_of_space, mended};
-use crate::node::{Action, Asker, Continuation, Job, Node};
+use crate::error::damaged;
 
-/// How long a change that no one waits for may stay uncommitted.
-const LAZY_DELAY: Duration = Duration::from_millis(100);
-
-const RETRY_DELAY: Duration = Duration::from_millis(500);
-
-/// How long after a commit the journal's twin is synced.
-const TEND_DELAY: Duration = Duration::from_millis(200);
 const CHECKSUM_BYTES: usize = 8;
 
 /// A kind of record. The postcard forms of it and its key are part of the pier's format.
@@ -82,37 +73,31 @@ type Entry = (Vec<u8>, Zeroizing<Vec<u8>>);
 /// New values by key. `None` deletes.
 type Batch = BTreeMap<Vec<u8>, Option<Zeroizing<Vec<u8>>>>;
 
+/// The database, and the changes that await its next commit.
 pub(crate) struct Records {
-    pub(crate) database: Arc<Database>,
+    database: Arc<Database>,
     batch: Batch,
     batch_bytes: usize,
-    waiters: Vec<Continuation>,
-    /// What frees space, and so must not wait for a commit that has none.
-    releases: Vec<Continuation>,
-    /// The requests among those, which are told if the commit fails.
-    pub(crate) askers: Vec<Asker>,
-    is_committing: bool,
-    /// When to commit though no one waits, or to try again after a failure.
-    due_at: Option<Instant>,
-    tend_at: Option<Instant>,
-    /// Why the last commit failed, if it did.
-    pub(crate) failure: Option<String>,
 }
+
+/// Changes that have been taken to be committed.
+pub(crate) struct Commit(Records);
 
 impl Records {
     pub(crate) fn new(database: Database) -> Self {
-        Self {
-            database: Arc::new(database),
-            batch: Batch::new(),
-            batch_bytes: 0,
-            waiters: Vec::new(),
-            releases: Vec::new(),
-            tend_at: None,
-            askers: Vec::new(),
-            is_committing: false,
-            due_at: None,
-            failure: None,
-        }
+        Self { database: Arc::new(database), batch: Batch::new(), batch_bytes: 0 }
+    }
+
+    pub(crate) fn database(&self) -> &Arc<Database> {
+        &self.database
+    }
+
+    pub(crate) fn has_changes(&self) -> bool {
+        !self.batch.is_empty()
+    }
+
+    pub(crate) fn uncommitted_bytes(&self) -> usize {
+        self.batch_bytes
     }
 
     pub(crate) fn put<R: Record>(&mut self, key: &R::Key, record: &R) {
@@ -131,130 +116,27 @@ impl Records {
         self.batch.insert(encode_key::<R>(key), None);
     }
 
-    /// How much awaits the next commit: bytes, and continuations.
-    pub(crate) fn backlog(&self) -> (usize, usize) {
-        (self.batch_bytes, self.waiters.len())
-    }
-
-    pub(crate) fn is_settled(&self) -> bool {
-        self.batch.is_empty() && self.waiters.is_empty() && !self.is_committing
-    }
-
-    /// Why nothing new may be stored, if the disk is down to its reserve.
-    pub(crate) fn shortage(&self) -> Option<&'static str> {
-        let text =
-            "the pier's disk is full; free some space, as with `mesa unpublish`, and try again";
-        self.database.is_short_of_space().then_some(text)
-    }
-
     /// Commits on this thread, for start-up.
     pub(crate) fn commit_now(&mut self) -> io::Result<()> {
-        self.batch_bytes = 0;
-        let batch = std::mem::take(&mut self.batch);
-        if batch.is_empty() { Ok(()) } else { self.database.commit(&batch) }
+        if self.has_changes() { self.take_changes().run() } else { Ok(()) }
+    }
+
+    pub(crate) fn take_changes(&mut self) -> Commit {
+        let (batch, batch_bytes) =
+            (std::mem::take(&mut self.batch), std::mem::take(&mut self.batch_bytes));
+        Commit(Self { database: self.database.clone(), batch, batch_bytes })
+    }
+
+    /// Puts the changes of a commit that failed before those made since.
+    pub(crate) fn put_back(&mut self, Commit(mut failed): Commit) {
+        failed.batch.append(&mut self.batch);
+        (self.batch, self.batch_bytes) = (failed.batch, failed.batch_bytes + self.batch_bytes);
     }
 }
 
-impl Node {
-    /// Runs `then` once every change made so far is durable.
-    pub(crate) fn when_durable(&mut self, then: impl FnOnce(&mut Node) + Send + 'static) {
-        self.records.waiters.push(Box::new(then));
-    }
-
-    /// Runs `then` once every change made so far is durable, or has failed to become so.
-    pub(crate) fn when_durable_or_stuck(&mut self, then: impl FnOnce(&mut Node) + Send + 'static) {
-        if self.records.failure.is_some() {
-            return self.defer(Box::new(then));
-        }
-        self.records.releases.push(Box::new(then));
-        self.when_durable(|_| {});
-    }
-
-    /// Starts a commit if one is due, and returns when one will be.
-    pub(crate) fn poll_records(&mut self) -> Option<Instant> {
-        for damage in self.records.database.take_damage() {
-            self.health.note_damage(mended(damage));
-        }
-        let records = &mut self.records;
-        if records.is_committing {
-            return None;
-        }
-        if records.batch.is_empty() {
-            records.askers.clear();
-            let waiters = std::mem::take(&mut records.waiters);
-            let releases = std::mem::take(&mut records.releases);
-            waiters.into_iter().chain(releases).for_each(|then| self.defer(then));
-            return self.tend_when_due();
-        }
-        let due_at = *records.due_at.get_or_insert(self.now + LAZY_DELAY);
-        if self.now < due_at && (records.waiters.is_empty() || records.failure.is_some()) {
-            return Some(due_at);
-        }
-        (records.is_committing, records.due_at) = (true, None);
-        let bytes = std::mem::take(&mut records.batch_bytes);
-        let (batch, waiters) =
-            (std::mem::take(&mut records.batch), std::mem::take(&mut records.waiters));
-        let (askers, releases) =
-            (std::mem::take(&mut records.askers), std::mem::take(&mut records.releases));
-        let database = records.database.clone();
-        let commit = move || database.commit(&batch).map_err(|error| (error, batch));
-        self.act(Action::Commit(Job::new(commit, move |node, result| match result {
-            Ok(()) => node.commit_succeeded(waiters.into_iter().chain(releases)),
-            Err((error, batch)) => {
-                node.commit_failed(&error, batch, bytes, waiters);
-                let later = std::mem::take(&mut node.records.askers);
-                askers.iter().chain(&later).for_each(|asker| node.warn_of_disk(asker));
-                let later = std::mem::take(&mut node.records.releases);
-                releases.into_iter().chain(later).for_each(|then| then(node));
-            }
-        })));
-        None
-    }
-
-    /// Syncs the journal's twin and tops up the reserve, once commits have paused.
-    fn tend_when_due(&mut self) -> Option<Instant> {
-        let records = &mut self.records;
-        if records.shortage().is_some() {
-            records.tend_at.get_or_insert(self.now + RETRY_DELAY);
-        }
-        if records.tend_at.take_if(|at| *at <= self.now).is_some() {
-            let database = records.database.clone();
-            self.work(move || database.tend(), |_, ()| {});
-        }
-        self.records.tend_at
-    }
-
-    fn commit_succeeded(&mut self, waiters: impl Iterator<Item = Continuation>) {
-        self.records.is_committing = false;
-        self.records.tend_at.get_or_insert(self.now + TEND_DELAY);
-        if self.records.failure.take().is_some() {
-            tracing::info!("the pier can be written to again");
-        }
-        waiters.for_each(|then| then(self));
-    }
-
-    /// Nothing is dropped and nothing goes ahead: the same changes are tried until they hold.
-    fn commit_failed(
-        &mut self,
-        error: &io::Error,
-        mut batch: Batch,
-        bytes: usize,
-        mut waiters: Vec<Continuation>,
-    ) {
-        let records = &mut self.records;
-        batch.append(&mut records.batch);
-        waiters.append(&mut records.waiters);
-        (records.batch, records.waiters) = (batch, waiters);
-        records.batch_bytes += bytes;
-        (records.is_committing, records.due_at) = (false, Some(self.now + RETRY_DELAY));
-        let next_step = if is_lack_of_space(error) { "free some space" } else { "check its disk" };
-        let text = format!(
-            "the pier cannot be written to ({error}); {next_step}, and the node goes on by itself"
-        );
-        if records.failure.replace(text.clone()).is_none() {
-            tracing::error!("{text}");
-            self.tell_reads_of_disk(&text);
-        }
+impl Commit {
+    pub(crate) fn run(&self) -> io::Result<()> {
+        self.0.database.commit(&self.0.batch)
     }
 }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 
+use mesa_serf_proto::host::Finding;
 use zeroize::Zeroizing;
 
 use super::journal::{Journal, Tail};
@@ -11,7 +12,6 @@ use super::wreck::Wreck;
 use super::{Batch, Kind, Record, checksum, encode_key, twins, verified_body};
 use crate::disk::Disk;
 use crate::error::{finding, is_damage};
-use mesa_serf_proto::host::Finding;
 
 /// What stands in for a record that fails its checksum.
 pub(crate) struct Remains {

@@ -3,11 +3,12 @@
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
+use mesa_serf_proto::host::Finding;
+
 use super::Batch;
 use super::tree::{DRAFT_FILE, Tree};
 use crate::disk::Disk;
 use crate::error::{finding, is_damage};
-use mesa_serf_proto::host::Finding;
 
 /// In the order in which they are written.
 pub(super) const FILES: [&str; 2] = ["records.redb", "records-twin.redb"];

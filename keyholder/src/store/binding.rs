@@ -4,18 +4,18 @@
 use std::io;
 
 use mesa_serf_proto::host::{Audience, Content, Failure, Published, Reply};
-use mesa_serf_proto::pipe::{Order, Piece};
+use mesa_serf_proto::pipe::Order;
 use mesa_wire::lockstep::Hash;
 use mesa_wire::{Atom, Path, Ship};
 use serde::{Deserialize, Serialize};
 
-use super::Stored;
+use super::{StoreCx, Stored};
 use crate::crypto::Cipher;
 use crate::error::disk_failure;
 use crate::extension;
 use crate::keys::Keys;
-use crate::node::{Asker, Node, Turn};
-use crate::records::{Kind, Record, Remains};
+use crate::records::{Database, Kind, Record, Remains};
+use crate::runtime::{Asker, Context, Signal, Turn, Turnstile};
 
 /// The node itself publishes under these.
 const RESERVED_PREFIXES: [&str; 2] = ["/a/x/1//flow/", "/a/x/1//pawn/"];
@@ -47,6 +47,20 @@ pub(super) struct Binding {
     pub(super) group: u64,
 }
 
+/// What the records say of a path.
+pub(crate) enum Bound {
+    Never,
+    /// It was, and the value has been deleted, lost or voided by a breach.
+    Once,
+    To(Stored),
+}
+
+/// The right to change what a path is bound to, which one piece of work has at a time.
+struct Rebinding {
+    key: BindingKey,
+    _turn: Turn,
+}
+
 impl Record for Binding {
     const KIND: Kind = Kind::Binding;
     type Key = BindingKey;
@@ -60,19 +74,28 @@ impl Binding {
 }
 
 impl BindingKey {
-    pub(super) fn new(keys: &Keys, audience: Audience, path: Path) -> Result<Self, Failure> {
+    pub(crate) fn new(keys: &Keys, audience: Audience, path: Path) -> Result<Self, Failure> {
         let scope = match audience {
             Audience::Public => Scope::Public,
             Audience::Ship(ship) => Scope::Ship(ship),
-            Audience::Group(group) => {
-                Scope::Group(keys.group(keys.identity.ship, group)?.fingerprint())
-            }
+            Audience::Group(group) => Scope::Group(keys.group(keys.ship(), group)?.fingerprint()),
         };
         Ok(Self { scope, path })
     }
 
+    /// Looks it up, for a value that was bound under these rifts.
+    pub(crate) fn find(&self, database: &Database, rifts: [u32; 2]) -> io::Result<Bound> {
+        Ok(database.get::<Binding>(self)?.map_or(Bound::Never, |binding| {
+            binding.value.filter(|_| binding.rifts == rifts).map_or(Bound::Once, Bound::To)
+        }))
+    }
+
+    pub(super) fn turnstile(&self) -> Turnstile {
+        Turnstile::of("binding", self)
+    }
+
     /// Another path for the same readers.
-    pub(super) fn with_path(&self, path: Path) -> Self {
+    pub(crate) fn with_path(&self, path: Path) -> Self {
         Self { scope: self.scope, path }
     }
 
@@ -85,9 +108,9 @@ impl BindingKey {
         }
     }
 
-    pub(super) fn rifts(&self, keys: &Keys) -> [u32; 2] {
+    pub(crate) fn rifts(&self, keys: &Keys) -> [u32; 2] {
         [
-            keys.identity.rift,
+            keys.identity().rift,
             if let Scope::Ship(reader) = self.scope { keys.rift(reader) } else { 0 },
         ]
     }
@@ -110,7 +133,7 @@ pub(crate) fn mourn_binding(key: &[u8], value: &[u8]) -> Option<Remains> {
     })
 }
 
-pub(super) fn is_reserved(path: &Path) -> bool {
+pub(crate) fn is_reserved(path: &Path) -> bool {
     RESERVED_PREFIXES.iter().any(|prefix| path.as_str().starts_with(prefix))
 }
 
@@ -140,7 +163,7 @@ pub(super) fn taken(path: &Path) -> Failure {
     )
 }
 
-impl Node {
+impl StoreCx<'_> {
     pub(crate) fn publish(
         &mut self,
         asker: Asker,
@@ -150,22 +173,23 @@ impl Node {
     ) -> Result<(), Failure> {
         check_unreserved(&path)?;
         let cipher = self.keys.outbound(audience, &path)?.cipher;
-        let key = BindingKey::new(&self.keys, audience, path)?;
-        let rifts = key.rifts(&self.keys);
+        let key = BindingKey::new(self.keys, audience, path)?;
+        let rifts = key.rifts(self.keys);
         let intake = self.store.intake(&asker, Vec::new(), value);
-        let (errand, held_bytes) = (intake.errand.clone(), intake.held_bytes);
-        self.warn_of_disk(&asker);
-        self.hold(held_bytes);
-        self.store_value(intake, cipher, move |node, stored| {
-            node.release(held_bytes);
+        let errand = intake.errand.clone();
+        self.runtime.warn_of_disk(&asker);
+        let held = self.runtime.hold(intake.held_bytes);
+        let bind = Self::then(move |cx, stored: Result<Stored, Failure>| {
+            drop(held);
             match stored {
-                Err(failure) => node.conclude(&asker, Err(failure)),
-                Ok(stored) => node.with_binding(key.clone(), move |node, old| {
+                Err(failure) => cx.runtime.conclude(&asker, Err(failure)),
+                Ok(stored) => cx.with_binding(key, move |cx, path, old| {
                     let binding = Binding::new(stored, rifts, audience);
-                    node.bind_value(asker, audience, key, errand.check().and(old), binding);
+                    cx.bind_value(asker, audience, path, errand.check().and(old), binding);
                 }),
             }
         });
+        self.store_value(intake, cipher, bind);
         Ok(())
     }
 
@@ -176,27 +200,24 @@ impl Node {
         path: Path,
     ) -> Result<(), Failure> {
         check_unreserved(&path)?;
-        let key = BindingKey::new(&self.keys, audience, path)?;
-        self.warn_of_disk(&asker);
-        self.with_binding(key.clone(), move |node, binding| match binding {
+        let key = BindingKey::new(self.keys, audience, path)?;
+        self.runtime.warn_of_disk(&asker);
+        self.with_binding(key, move |cx, path, binding| match binding {
             Ok(Some(mut binding)) => {
                 let value = binding.value.take();
-                node.records.put(&key, &binding);
-                node.warn_of_disk(&asker);
-                value.iter().for_each(|value| node.free_if_stuck(value));
-                value.into_iter().for_each(|value| node.discard_stored(value));
-                node.end_binding_when_durable(key, move |node, path| {
-                    node.store.invalidate();
-                    if let Ok(outbound) = node.keys.outbound(audience, path) {
-                        node.order(Order::Forget { topic: Some(outbound.topic) });
+                cx.runtime.put(&path.key, &binding);
+                cx.runtime.warn_of_disk(&asker);
+                value.iter().for_each(|value| cx.free_if_stuck(value));
+                value.into_iter().for_each(|value| cx.discard_stored(value));
+                cx.end_binding_when_durable(path, move |cx, path| {
+                    cx.store.invalidate();
+                    if let Ok(outbound) = cx.keys.outbound(audience, path) {
+                        cx.runtime.order(Order::Forget { topic: Some(outbound.topic) });
                     }
-                    node.reply(&asker, Reply::Okay);
+                    cx.runtime.reply(&asker, Reply::Okay);
                 });
             }
-            missing => {
-                node.conclude(&asker, Err(missing.err().unwrap_or_else(|| absent(&key.path))));
-                node.end_turn(&Turn::Binding(key));
-            }
+            missing => cx.runtime.conclude(&asker, missing.and(Err(absent(&path.key.path)))),
         });
         Ok(())
     }
@@ -207,20 +228,20 @@ impl Node {
         let after = after.map_err(|_| {
             Failure::new("cursor", "that cursor did not come from this node; start again")
         })?;
-        let database = self.records.database.clone();
+        let database = self.runtime.database();
         self.work(
             move || database.page::<Binding>(after.as_ref(), VALUES_A_PAGE),
-            move |node, page| {
+            move |cx, page| {
                 let reply = page.map_err(|error| unreadable(&error)).map(|page| {
                     // A key ends in its path's text, so as an atom it loses no trailing zeros.
                     let last = page.last().filter(|_| page.len() == VALUES_A_PAGE);
                     let next =
                         last.and_then(|(key, _)| postcard::to_stdvec(key).ok()).map(Atom::from);
                     let values =
-                        page.into_iter().filter_map(|(key, binding)| node.describe(key, binding));
+                        page.into_iter().filter_map(|(key, binding)| cx.describe(key, binding));
                     Reply::Values { values: values.collect(), next }
                 });
-                node.conclude(&asker, reply);
+                cx.runtime.conclude(&asker, reply);
             },
         );
         Ok(())
@@ -228,65 +249,58 @@ impl Node {
 
     /// Drops a value whose file is damaged. The path stays taken, and takes that value again.
     pub(crate) fn lose_value(&mut self, key: BindingKey) {
-        self.with_binding(key.clone(), move |node, binding| {
+        self.with_binding(key, move |cx, path, binding| {
             if let Ok(Some(mut binding)) = binding {
-                binding.value.take().into_iter().for_each(|value| node.discard_stored(value));
-                node.records.put(&key, &binding);
+                binding.value.take().into_iter().for_each(|value| cx.discard_stored(value));
+                cx.runtime.put(&path.key, &binding);
             }
-            node.end_binding_when_durable(key, |_, _| {});
+            cx.end_binding_when_durable(path, |_, _| {});
         });
     }
 
     /// Writes a value again under the keys that its reader has now, then serves it.
-    pub(super) fn reseal_binding(
+    pub(crate) fn reseal_binding(
         &mut self,
         audience: Audience,
         key: BindingKey,
         cipher: Option<Cipher>,
     ) {
-        let turn = Turn::Binding(key.clone());
-        if self.is_taken(&turn) {
+        if self.runtime.is_taken(&key.turnstile()) {
             return;
         }
-        self.with_binding(key.clone(), move |node, binding| {
-            let Ok(Some(binding)) = binding else { return node.end_turn(&turn) };
+        self.with_binding(key, move |cx, path, binding| {
+            let Ok(Some(mut binding)) = binding else { return };
             let Some(old) = binding.value.clone().filter(|old| !old.suits(cipher.as_ref())) else {
-                return node.end_turn(&turn);
+                return;
             };
-            node.reseal(old.clone(), cipher, move |node, new| match new {
-                Ok(new) => node.replace_binding(
-                    audience,
-                    key,
-                    Some(old),
-                    Binding { value: Some(new), ..binding },
-                ),
-                Err(failure) => {
-                    node.report_damage(&key.path, &failure);
-                    node.end_turn(&turn);
+            let replace = Self::then(move |cx, new| match new {
+                Ok(new) => {
+                    let old = binding.value.replace(new);
+                    cx.replace_binding(audience, path, old, binding);
                 }
+                Err(failure) => cx.report_damage(&path.key.path, &failure),
             });
+            cx.reseal(old, cipher, replace);
         });
     }
 
     fn describe(&self, key: BindingKey, binding: Binding) -> Option<Published> {
         let is_listed =
-            binding.rifts == key.rifts(&self.keys) && extension::Kind::of(&key.path).is_none();
+            binding.rifts == key.rifts(self.keys) && extension::Kind::of(&key.path).is_none();
         let bytes = binding.value.filter(|_| is_listed)?.jam_bytes();
         Some(Published { audience: key.audience(binding.group), path: key.path, bytes })
     }
 
-    /// Gives `then` what is on record for `key`, and the turn to change it.
+    /// Gives `then` the right to change what is on record for `key`, and what that is.
     fn with_binding(
         &mut self,
         key: BindingKey,
-        then: impl FnOnce(&mut Node, Result<Option<Binding>, Failure>) + Send + 'static,
+        then: impl FnOnce(&mut StoreCx, Rebinding, Result<Option<Binding>, Failure>) + Send + 'static,
     ) {
-        self.in_turn(Turn::Binding(key.clone()), move |node| {
-            let database = node.records.database.clone();
-            node.work(
-                move || database.get::<Binding>(&key).map_err(|error| unreadable(&error)),
-                then,
-            );
+        self.in_turn(key.turnstile(), move |cx, _turn| {
+            let database = cx.runtime.database();
+            let find = move || (database.get::<Binding>(&key).map_err(|it| unreadable(&it)), key);
+            cx.work(find, |cx, (found, key)| then(cx, Rebinding { key, _turn }, found));
         });
     }
 
@@ -294,26 +308,26 @@ impl Node {
         &mut self,
         asker: Asker,
         audience: Audience,
-        key: BindingKey,
+        path: Rebinding,
         old: Result<Option<Binding>, Failure>,
         new: Binding,
     ) {
+        let key = &path.key;
         let old = old.and_then(|old| {
             let mut digests =
-                old.iter().map(|old| old.digest).chain(self.store.scries.given_digest(&key));
+                old.iter().map(|old| old.digest).chain(self.store.scries.given_digest(key));
             if digests.all(|digest| digest == new.digest) { Ok(old) } else { Err(taken(&key.path)) }
         });
         match old {
             // The same value replaces its old copy, which mends any damage to that.
             Ok(old) => {
-                self.store.scries.close(&key);
-                self.replace_binding(audience, key, old.and_then(|old| old.value), new);
-                self.okay_when_durable(asker);
+                self.store.scries.close(key);
+                self.replace_binding(audience, path, old.and_then(|old| old.value), new);
+                self.runtime.okay_when_durable(asker);
             }
             Err(failure) => {
                 new.value.into_iter().for_each(|value| self.discard_stored(value));
-                self.conclude(&asker, Err(failure));
-                self.end_turn(&Turn::Binding(key));
+                self.runtime.conclude(&asker, Err(failure));
             }
         }
     }
@@ -321,21 +335,21 @@ impl Node {
     fn replace_binding(
         &mut self,
         audience: Audience,
-        key: BindingKey,
+        path: Rebinding,
         old: Option<Stored>,
         new: Binding,
     ) {
         new.value.iter().for_each(|value| self.keep(value));
-        self.records.put(&key, &new);
+        self.runtime.put(&path.key, &new);
         let replaces = old.is_some();
-        self.end_binding_when_durable(key, move |node, path| {
-            node.store.bindings_made += 1;
+        self.end_binding_when_durable(path, move |cx, path| {
+            cx.store.bindings_made += 1;
             if replaces {
-                node.store.invalidate();
+                cx.store.invalidate();
             }
             // Someone may be waiting for it already.
-            if let Ok(outbound) = node.keys.outbound(audience, path) {
-                node.handle_want(outbound.topic, Piece::Head);
+            if let Ok(outbound) = cx.keys.outbound(audience, path) {
+                cx.runtime.raise(Signal::Bound(outbound.topic));
             }
         });
         old.into_iter().for_each(|old| self.discard_stored(old));
@@ -343,17 +357,17 @@ impl Node {
 
     fn end_binding_when_durable(
         &mut self,
-        key: BindingKey,
-        then: impl FnOnce(&mut Node, &Path) + Send + 'static,
+        path: Rebinding,
+        then: impl FnOnce(&mut StoreCx, &Path) + Send + 'static,
     ) {
-        self.when_durable(move |node| {
-            node.store.damaged.remove(&key.path);
-            then(node, &key.path);
-            node.end_turn(&Turn::Binding(key));
+        self.when_durable(move |cx| {
+            let Rebinding { key, _turn } = path;
+            cx.store.damaged.remove(&key.path);
+            then(cx, &key.path);
         });
     }
 }
 
-fn unreadable(error: &io::Error) -> Failure {
+pub(super) fn unreadable(error: &io::Error) -> Failure {
     disk_failure("read the pier's records", error)
 }

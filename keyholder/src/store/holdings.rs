@@ -3,13 +3,16 @@
 use std::collections::BTreeMap;
 use std::io;
 
+use mesa_serf_proto::bundle::EXTENSION;
 use mesa_serf_proto::host::{Audience, Failure};
 
+use super::audit::{Holding, Proof};
 use super::binding::Binding;
-use super::{BindingKey, Replica, Store, series, stored};
-use crate::node::{Asker, Node};
-use crate::pier::{Content, Holding, Owner};
+use super::bundle::EVIDENCE_FOLDER;
+use super::{BindingKey, Replica, Store, StoreCx, series, stored};
+use crate::disk::Disk;
 use crate::records::{Database, Records};
+use crate::runtime::{Asker, Context, Then};
 
 /// The hosts that are reading the pier's files, and the files that are deleted once they are done.
 #[derive(Default)]
@@ -22,25 +25,36 @@ pub(crate) fn holdings(database: &Database) -> io::Result<Vec<Holding>> {
     let mut holdings = Vec::new();
     database.for_each(&(), |key: BindingKey, binding: Binding| {
         let what = key.describe(binding.group);
-        let holding = |stored| Holding::of_stored(stored, what, Owner::Value(key));
-        holdings.extend(binding.value.and_then(holding));
+        let give_up = StoreCx::later(|cx| cx.lose_value(key));
+        holdings.extend(binding.value.and_then(|it| Holding::of_stored(it, what, give_up)));
     })?;
     for (topic, replica) in database.all::<Replica>()? {
         let what = format!("a value that was imported from {}", topic.ship);
-        holdings.extend(Holding::of_stored(replica.message, what, Owner::Replica(topic)));
+        let give_up = StoreCx::later(|cx| _ = cx.drop_replica(topic));
+        holdings.extend(Holding::of_stored(replica.message, what, give_up));
     }
     Ok(holdings)
+}
+
+pub(crate) fn evidence(disk: &dyn Disk) -> io::Result<impl Iterator<Item = Holding>> {
+    let names = disk.list(EVIDENCE_FOLDER)?.into_iter();
+    Ok(names.filter(|name| name.ends_with(EXTENSION)).map(|name| Holding {
+        file: format!("{EVIDENCE_FOLDER}/{name}"),
+        what: "evidence against a publisher".into(),
+        proof: Proof::Bundle,
+        give_up: Box::new(|_| {}),
+    }))
 }
 
 /// After records are lost, marks each file that the rest name as in use, and takes each series past
 /// every case that is bound.
 pub(crate) fn piece_together(records: &mut Records, holdings: &[Holding]) -> io::Result<()> {
     for holding in holdings {
-        if let Content::Message(message) = &holding.content {
+        if let Proof::Message(message) = &holding.proof {
             stored::mark_in_use(records, message);
         }
     }
-    let (database, mut found) = (records.database.clone(), BTreeMap::new());
+    let (database, mut found) = (records.database().clone(), BTreeMap::new());
     database
         .for_each::<Binding>(&(), |key, binding| series::note_case(&mut found, &key, &binding))?;
     series::pass_cases(records, found)
@@ -62,10 +76,10 @@ impl Store {
     }
 }
 
-impl Node {
+impl StoreCx<'_> {
     /// Deletes no file until this request ends.
     pub(crate) fn keep_files(&mut self, asker: Asker) -> Result<(), Failure> {
-        self.check_standing(self.store.keepers.askers.iter(), &asker)?;
+        self.runtime.check_standing(self.store.keepers.askers.iter(), &asker)?;
         self.store.keepers.askers.push(asker);
         Ok(())
     }
@@ -82,7 +96,7 @@ impl Node {
         if !self.store.keepers.askers.is_empty() {
             return self.store.keepers.doomed.push(name);
         }
-        let disk = self.disk.clone();
-        self.work(move || drop(disk.remove(&name)), |_, ()| {});
+        let disk = self.runtime.disk();
+        self.runtime.start_job(move || drop(disk.remove(&name)), Then::nothing());
     }
 }

@@ -9,10 +9,7 @@ use mesa_wire::Noun;
 
 use super::Store;
 use super::jam_source::{Jam, wrap};
-use crate::node::Asker;
-
-/// The tag of the failure of a request that was cancelled, of which its host hears nothing.
-pub(crate) const WITHDRAWN: &str = "withdrawn";
+use crate::runtime::{Asker, WITHDRAWN};
 
 pub(crate) struct Intake {
     pub(super) value: Value,

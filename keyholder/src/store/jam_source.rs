@@ -11,7 +11,7 @@ use super::INLINE_BYTES;
 use crate::crypto::Cipher;
 use crate::disk::{Disk, DiskFile, MemoryFile};
 use crate::error::disk_failure;
-use crate::node::Scratch;
+use crate::runtime::Scratch;
 
 /// A file with no more than this before its trailing zeros is jammed in memory, since so short an
 /// atom might repeat an earlier one and become a back-reference.

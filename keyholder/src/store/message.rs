@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use mesa_arena::{ALIGNMENT, Arena};
 use mesa_serf_proto::pipe::{Authenticator, BLOCK_BYTES, BLOCK_SCALE, Head};
-use mesa_wire::lockstep::{self, Hash, Node, Subtree};
+use mesa_wire::lockstep::{self, Hash, Node, Pair, Subtree};
 
 use crate::crypto::Cipher;
 use crate::disk::{DiskFile, MemoryFile};
@@ -22,6 +22,8 @@ use crate::keys::Outbound;
 pub(crate) const CIPHERTEXT_END: u8 = 1;
 
 pub(super) const BLOCK_LEAVES: u64 = 1 << BLOCK_SCALE;
+/// The arena for a block, and the pairs of its leaves.
+pub(crate) const BLOCK_REGIONS: [usize; 2] = [BLOCK_BYTES, size_of::<Pair>() << BLOCK_SCALE];
 const HASH_BYTES: u64 = size_of::<Hash>() as u64;
 const EDGE_HASHES: u64 = BLOCK_SCALE as u64 + 1;
 const ENTRY_BYTES: u64 = (EDGE_HASHES + 1) * HASH_BYTES;
@@ -85,7 +87,7 @@ impl Message {
     }
 
     /// The first page without its body, which is all that goes with a block.
-    pub(super) fn bare_head(&self, outbound: &Outbound) -> Head {
+    pub(crate) fn bare_head(&self, outbound: &Outbound) -> Head {
         Head {
             total_bytes: self.total_bytes,
             authenticator: outbound.vouch(&self.root),
@@ -94,7 +96,7 @@ impl Message {
     }
 
     /// Reads a block and its pairs into `arena`. Returns its length, or `None` past the end.
-    pub(super) fn read_block(&self, block: u64, arena: &mut Arena) -> io::Result<Option<u32>> {
+    pub(crate) fn read_block(&self, block: u64, arena: &mut Arena) -> io::Result<Option<u32>> {
         let Some(start) =
             block.checked_mul(BLOCK_BYTES as u64).filter(|&start| start < self.total_bytes)
         else {

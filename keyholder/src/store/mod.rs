@@ -1,9 +1,8 @@
-//! Our own namespace: binding values to paths for ever, and serving them to the driver.
+//! Our own namespace: binding values to paths for ever, and the other ships' values that we hold.
 
+mod audit;
 mod binding;
 mod bundle;
-mod dated;
-mod fine;
 mod holdings;
 mod intake;
 mod jam_source;
@@ -11,40 +10,40 @@ mod message;
 mod replicas;
 mod scry;
 mod series;
-mod serve;
 mod stored;
-mod wants;
 mod writer;
 
 use std::collections::BTreeSet;
+use std::fmt::Display;
 use std::io;
 
-pub(crate) use binding::{BindingKey, mourn_binding};
-pub(crate) use bundle::{Body as BundleBody, EVIDENCE_FOLDER};
-pub(crate) use fine::FineServer;
-pub(crate) use holdings::{holdings, piece_together};
-pub(crate) use intake::{Intake, WITHDRAWN};
+pub(crate) use audit::{Audit, Holding, hash_file};
+pub(crate) use binding::{BindingKey, Bound, is_reserved, mourn_binding};
+pub(crate) use bundle::Body as BundleBody;
+pub(crate) use holdings::{evidence, holdings, piece_together};
+pub(crate) use intake::Intake;
 pub(crate) use jam_source::JamSource;
+use mesa_serf_proto::host::Notice;
 use mesa_wire::Path;
-pub(crate) use message::{CIPHERTEXT_END, Message};
+pub(crate) use message::{BLOCK_REGIONS, CIPHERTEXT_END, Message};
 pub(crate) use replicas::Replica;
-pub(crate) use series::NewCase;
+pub(crate) use series::{HISTORY_TICKS, NewCase};
 pub(crate) use stored::{Stored, VALUES_FOLDER};
 
 use crate::disk::Disk;
-use crate::keys::Entropy;
-use crate::node::Asker;
+use crate::keys::{Entropy, Keys};
 use crate::records::Database;
+use crate::runtime::{Asker, context};
 
 /// The longest jam that is kept in a record instead of a file of its own.
 pub(crate) const INLINE_BYTES: usize = 16 << 10;
 
+const MAX_DAMAGED_PATHS: usize = 64;
+
 pub(crate) struct Store {
     next_file_number: u64,
-    wants: wants::Wants,
     scries: scry::Scries,
     series: series::Catalogue,
-    dates: dated::Dates,
     replicas: replicas::Replicas,
     loans: bundle::Loans,
     errands: intake::Errands,
@@ -58,6 +57,8 @@ pub(crate) struct Store {
     damaged: BTreeSet<Path>,
 }
 
+context!(StoreCx of Store { store: Store, keys: Keys });
+
 impl Store {
     pub(crate) fn load(
         disk: &dyn Disk,
@@ -69,10 +70,8 @@ impl Store {
         entropy.fill(&mut first_ticket[..6]);
         Ok(Self {
             next_file_number: stored::sweep(disk, database)?,
-            wants: wants::Wants::new(),
             scries: scry::Scries::new(u64::from_le_bytes(first_ticket)),
             series: series::load(database)?,
-            dates: dated::Dates::load(database)?,
             replicas: replicas::Replicas::load(database)?,
             loans: bundle::Loans::default(),
             errands: intake::Errands::default(),
@@ -83,21 +82,16 @@ impl Store {
         })
     }
 
-    /// The last tick for which a dated answer may have been given.
-    pub(crate) fn spent_tick(&self) -> u64 {
-        self.dates.spent()
-    }
-
     pub(crate) fn invalidate(&mut self) {
         self.generation += 1;
     }
 
-    pub(crate) fn forget_wants(&mut self) {
-        self.wants.forget_waiting();
+    pub(crate) fn generation(&self) -> u64 {
+        self.generation
     }
 
-    pub(crate) fn unbind(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
-        self.scries.unbind(is_gone);
+    pub(crate) fn bindings_made(&self) -> u64 {
+        self.bindings_made
     }
 
     pub(crate) fn damaged(&self) -> &BTreeSet<Path> {
@@ -106,5 +100,23 @@ impl Store {
 
     pub(crate) fn tables(&self) -> [(&'static str, usize); 2] {
         [("open_scries", self.scries.open_count()), ("given_bytes", self.scries.given_bytes())]
+    }
+}
+
+impl StoreCx<'_> {
+    pub(crate) fn report_damage(&mut self, path: &Path, cause: &dyn Display) {
+        let damaged = &mut self.store.damaged;
+        if damaged.len() < MAX_DAMAGED_PATHS && damaged.insert(path.clone()) {
+            tracing::error!(
+                "a published value is not being served ({cause}); `mesa status` names it, and publishing it again mends it"
+            );
+            self.runtime.notify(&Notice::Damaged { path: path.clone() });
+        }
+    }
+
+    pub(crate) fn dismiss(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
+        self.store.scries.unbind(is_gone);
+        self.end_loans(is_gone);
+        self.release_files(is_gone);
     }
 }

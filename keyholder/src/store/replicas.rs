@@ -5,15 +5,15 @@ use std::io;
 
 use mesa_serf_proto::bundle::{Header, wire_name};
 use mesa_serf_proto::host::{self, Failure, Folder, Source, WireName};
-use mesa_serf_proto::pipe::{Authenticator, Order, Piece, Topic};
+use mesa_serf_proto::pipe::{Authenticator, Order, Topic};
 use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 
-use super::{Message, Stored};
+use super::{Message, Store, StoreCx, Stored};
 use crate::disk::Disk;
 use crate::keys::Outbound;
-use crate::node::{Asker, Node};
 use crate::records::{Database, Kind, Record};
+use crate::runtime::Signal;
 
 const MAX_REPLICAS: usize = 16_384;
 const MAX_FOLDERS: usize = 256;
@@ -70,7 +70,13 @@ impl Replica {
         Ok((self.message.open(disk, None)?, outbound))
     }
 
-    pub(super) fn outbound(&self) -> Outbound {
+    /// Its path, and how to send it, if it is served to others.
+    pub(crate) fn into_served(self) -> Option<(Path, Outbound, Stored)> {
+        let path = self.describe().filter(|it| it.served)?.name.path;
+        Some((path, self.outbound(), self.message))
+    }
+
+    fn outbound(&self) -> Outbound {
         Outbound::vouched(self.topic.clone(), self.authenticator)
     }
 
@@ -85,19 +91,30 @@ impl Replica {
     }
 }
 
-impl Node {
+impl Store {
     /// A message that has been imported, or that a host has lent.
     pub(crate) fn replica(&self, topic: &Topic) -> Option<Replica> {
-        self.store.replicas.held.get(topic).or_else(|| self.store.loans.get(topic)).cloned()
-    }
-
-    pub(crate) fn has_replica_of(&mut self, source: &Source) -> bool {
-        let inbound = self.keys.inbound(source.ship, source.space, &source.path);
-        inbound.is_ok_and(|inbound| self.replica(&inbound.topic).is_some())
+        self.replicas.held.get(topic).or_else(|| self.loans.get(topic)).cloned()
     }
 
     pub(crate) fn list_replicas(&self) -> Vec<host::Replica> {
-        self.store.replicas.held.values().filter_map(Replica::describe).collect()
+        self.replicas.held.values().filter_map(Replica::describe).collect()
+    }
+
+    pub(crate) fn list_folders(&self) -> Vec<Folder> {
+        let folder = |((ship, prefix), Location(location)): (&(Ship, Path), &Location)| Folder {
+            ship: *ship,
+            prefix: prefix.clone(),
+            location: location.clone(),
+        };
+        self.replicas.folders.iter().map(folder).collect()
+    }
+}
+
+impl StoreCx<'_> {
+    pub(crate) fn has_replica_of(&mut self, source: &Source) -> bool {
+        let inbound = self.keys.inbound(source.ship, source.space, &source.path);
+        inbound.is_ok_and(|inbound| self.store.replica(&inbound.topic).is_some())
     }
 
     /// The name that a read would ask for, and whether that has been imported.
@@ -107,24 +124,22 @@ impl Node {
         Ok((name, self.store.replicas.held.contains_key(&topic)))
     }
 
-    pub(crate) fn evict(&mut self, asker: Asker, name: &WireName) -> Result<(), Failure> {
+    pub(crate) fn evict(&mut self, name: &WireName) -> Result<(), Failure> {
         let WireName { ship, rift, ref path } = *name;
         let topic = Topic { ship, rift, path: path.as_str()[1..].into() };
         self.drop_replica(topic).ok_or_else(|| {
             Failure::new("absent", "this node holds no such value; see `mesa mirror list`")
-        })?;
-        self.okay_when_durable(asker);
-        Ok(())
+        })
     }
 
-    pub(crate) fn drop_replica(&mut self, topic: Topic) -> Option<()> {
+    pub(super) fn drop_replica(&mut self, topic: Topic) -> Option<()> {
         let replica = self.store.replicas.held.remove(&topic)?;
-        self.records.remove::<Replica>(&topic);
+        self.runtime.remove::<Replica>(&topic);
         self.free_if_stuck(&replica.message);
         self.discard_stored(replica.message);
         if replica.is_served {
             self.store.invalidate();
-            self.order(Order::Mirror { topic, is_served: false });
+            self.runtime.order(Order::Mirror { topic, is_served: false });
         }
         Some(())
     }
@@ -133,13 +148,12 @@ impl Node {
     pub(crate) fn announce_replicas(&mut self) {
         let served = self.store.replicas.held.values().filter(|replica| replica.is_served);
         for topic in served.map(|replica| replica.topic.clone()).collect::<Vec<_>>() {
-            self.order(Order::Mirror { topic, is_served: true });
+            self.runtime.order(Order::Mirror { topic, is_served: true });
         }
     }
 
     pub(crate) fn set_folder(
         &mut self,
-        asker: Asker,
         key: (Ship, Path),
         location: Option<String>,
     ) -> Result<(), Failure> {
@@ -150,41 +164,32 @@ impl Node {
                 return Err(Failure::new("limit", text));
             }
             Some(location) => {
-                self.records.put(&key, &location);
+                self.runtime.put(&key, &location);
                 folders.insert(key, location);
             }
-            None if folders.remove(&key).is_some() => self.records.remove::<Location>(&key),
+            None if folders.remove(&key).is_some() => self.runtime.remove::<Location>(&key),
             None => {
                 let text = "no folder is set for that ship and prefix; see `mesa folder list`";
                 return Err(Failure::new("absent", text));
             }
         }
-        self.okay_when_durable(asker);
-        Ok(())
-    }
 
-    pub(crate) fn list_folders(&self) -> Vec<Folder> {
-        let folder = |((ship, prefix), Location(location)): (&(Ship, Path), &Location)| Folder {
-            ship: *ship,
-            prefix: prefix.clone(),
-            location: location.clone(),
-        };
-        self.store.replicas.folders.iter().map(folder).collect()
+        Ok(())
     }
 
     /// Holds a message in place of any earlier copy of it, which mends damage to that.
     pub(super) fn hold_replica(&mut self, replica: Replica) {
         let (topic, is_served) = (replica.topic.clone(), replica.is_served);
         self.keep(&replica.message);
-        self.records.put(&topic, &replica);
+        self.runtime.put(&topic, &replica);
         if let Some(earlier) = self.store.replicas.held.insert(topic.clone(), replica) {
             self.store.invalidate();
             self.discard_stored(earlier.message);
         }
-        self.restart_reads_of(&topic);
+        self.runtime.raise(Signal::Imported(topic.clone()));
         if is_served {
-            self.order(Order::Mirror { topic: topic.clone(), is_served });
-            self.handle_want(topic, Piece::Head);
+            self.runtime.order(Order::Mirror { topic: topic.clone(), is_served });
+            self.runtime.raise(Signal::Bound(topic));
         }
     }
 }

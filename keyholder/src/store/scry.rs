@@ -8,18 +8,17 @@ use std::time::{Duration, Instant};
 use lru::LruCache;
 use mesa_arena::{Ruling, Shares};
 use mesa_serf_proto::host::{Audience, Failure, Reply};
-use mesa_serf_proto::pipe::{Piece, Topic};
+use mesa_serf_proto::pipe::Topic;
 use mesa_wire::lockstep::Hash;
 use mesa_wire::{Noun, Path, Ship};
 
 use super::binding::taken;
 use super::writer::Writer;
-use super::{BindingKey, JamSource, Message};
+use super::{BindingKey, JamSource, Message, Store, StoreCx};
 use crate::disk::MemoryFile;
 use crate::error::disk_failure;
 use crate::keys::Outbound;
-use crate::node::{Asker, Node, Turn};
-use crate::read::Quota;
+use crate::runtime::{Asker, Context, Quota, Signal};
 
 /// The [`Quota`] of tickets, for each host and reader. Public readers count as one.
 const MAX_OPEN_SCRIES: usize = 1024;
@@ -71,10 +70,6 @@ impl Scries {
             quota: Quota::new(MAX_OPEN_SCRIES),
             digests: LruCache::new(REMEMBERED_ANSWERS),
         }
-    }
-
-    pub(super) fn given(&mut self, topic: &Topic) -> Option<Message> {
-        self.given.get(topic).map(|(_, message)| message.clone())
     }
 
     pub(super) fn given_digest(&mut self, key: &BindingKey) -> Option<Hash> {
@@ -138,10 +133,18 @@ impl Scries {
     }
 }
 
-impl Node {
+impl Store {
+    /// What a host has answered for one of our names, if that is still kept.
+    pub(crate) fn given(&mut self, topic: &Topic) -> Option<Message> {
+        self.scries.given.get(topic).map(|(_, message)| message.clone())
+    }
+}
+
+impl StoreCx<'_> {
     pub(crate) fn bind(&mut self, asker: Asker, prefix: Path) -> Result<(), Failure> {
-        self.check_standing(self.store.scries.binds.iter().map(|(bind, _)| bind), &asker)?;
-        self.reply(&asker, Reply::Okay);
+        self.runtime
+            .check_standing(self.store.scries.binds.iter().map(|(bind, _)| bind), &asker)?;
+        self.runtime.reply(&asker, Reply::Okay);
         self.store.scries.binds.push((asker, prefix));
         Ok(())
     }
@@ -157,7 +160,7 @@ impl Node {
             || Failure::new("ticket", "that ticket is not open; it was answered, or it lapsed");
         let Scry { audience, key, .. } = scries.take(ticket).ok_or_else(lapsed)?;
         let Some(value) = value else {
-            self.reply(&asker, Reply::Okay);
+            self.runtime.reply(&asker, Reply::Okay);
             return Ok(());
         };
         let jam = value.jam();
@@ -171,21 +174,21 @@ impl Node {
     }
 
     /// Asks a host for a path that nothing is bound to, unless one has been asked already.
-    pub(super) fn scry(&mut self, audience: Audience, key: BindingKey) {
+    pub(crate) fn scry(&mut self, audience: Audience, key: BindingKey) {
         // A host could not tell a group's read from a public one, so it is asked about neither's.
         let reader = match audience {
             Audience::Public => None,
             Audience::Ship(reader) => Some(reader),
             Audience::Group(_) => return,
         };
-        let is_being_bound = self.is_taken(&Turn::Binding(key.clone()));
+        let is_being_bound = self.runtime.is_taken(&key.turnstile());
         let scries = &mut self.store.scries;
         let binds = scries.binds.iter().filter(|(_, prefix)| key.path.starts_with(prefix));
         let Some((bind, _)) = binds.max_by_key(|(_, prefix)| prefix.as_str().len()).cloned() else {
             return;
         };
         let pair = pair(&bind, audience);
-        let has_room = scries.quota.admits(self.now, pair) && self.hosts.has_room(bind.host);
+        let has_room = scries.quota.admits(self.now, pair) && self.runtime.has_room(bind.host);
         if is_being_bound || !has_room || scries.by_key.contains_key(&key) {
             return;
         }
@@ -196,7 +199,7 @@ impl Node {
         scries
             .tickets
             .insert(ticket, Scry { bind: bind.clone(), audience, key, asked_at: self.now });
-        self.reply(&bind, Reply::Scry { ticket, path, reader });
+        self.runtime.reply(&bind, Reply::Scry { ticket, path, reader });
         self.expire_tickets_later();
     }
 
@@ -208,29 +211,29 @@ impl Node {
         };
         let delay = (oldest.asked_at + TICKET_LIFETIME).saturating_duration_since(self.now);
         scries.is_expiry_set = true;
-        self.after(delay, |node| {
-            let now = node.now;
-            node.store.scries.is_expiry_set = false;
-            node.store.scries.close_if(|scry| now - scry.asked_at >= TICKET_LIFETIME);
-            node.expire_tickets_later();
+        self.after(delay, |cx| {
+            let now = cx.now;
+            cx.store.scries.is_expiry_set = false;
+            cx.store.scries.close_if(|scry| now - scry.asked_at >= TICKET_LIFETIME);
+            cx.expire_tickets_later();
         });
     }
 
     fn serve_given(&mut self, asker: Asker, outbound: Outbound, jam: Vec<u8>) {
         let Outbound { topic, cipher, .. } = outbound;
-        let finish = move |node: &mut Node, message: std::io::Result<Message>| {
+        let finish = move |cx: &mut StoreCx, message: std::io::Result<Message>| {
             let message = message.map_err(|error| disk_failure("prepare the value", &error));
             let reply = message.map(|message| {
-                node.store.scries.keep(node.now, asker.host, topic.clone(), message);
-                node.handle_want(topic, Piece::Head);
+                cx.store.scries.keep(cx.now, asker.host, topic.clone(), message);
+                cx.runtime.raise(Signal::Bound(topic));
                 Reply::Okay
             });
-            node.conclude(&asker, reply);
+            cx.runtime.conclude(&asker, reply);
         };
         if jam.len() <= super::INLINE_BYTES {
             return finish(self, Ok(Message::of_jam(jam, cipher.as_ref())));
         }
-        let (scratch, held_bytes) = (self.scratch.clone(), jam.len());
+        let (scratch, held) = (self.runtime.scratch(), self.runtime.hold(jam.len()));
         let mut writer =
             Writer::new(JamSource::of_bytes(jam), cipher, Arc::new(MemoryFile::default()));
         let write = move || loop {
@@ -238,10 +241,10 @@ impl Node {
                 return Ok(written.message);
             }
         };
-        self.hold(held_bytes);
-        self.work(write, move |node, message| {
-            node.release(held_bytes);
-            finish(node, message);
+
+        self.work(write, move |cx, message| {
+            drop(held);
+            finish(cx, message);
         });
     }
 }

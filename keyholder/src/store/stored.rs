@@ -8,6 +8,7 @@ use mesa_serf_proto::host::{Failure, Reply};
 use mesa_wire::lockstep::Hash;
 use serde::{Deserialize, Serialize};
 
+use super::StoreCx;
 use super::intake::{Errand, Intake, Value};
 use super::jam_source::{Jam, JamSource};
 use super::message::Message;
@@ -15,8 +16,8 @@ use super::writer::{Writer, Written};
 use crate::crypto::Cipher;
 use crate::disk::Disk;
 use crate::error::{damaged, disk_failure};
-use crate::node::Node;
 use crate::records::{Database, Kind, Record, Records};
+use crate::runtime::{Context, Done};
 
 pub(crate) const VALUES_FOLDER: &str = "values";
 
@@ -52,10 +53,8 @@ struct Copying {
     errand: Option<Errand>,
     number: u64,
     cipher: Option<Cipher>,
-    then: Copied,
+    then: Done<Stored>,
 }
-
-type Copied = Box<dyn FnOnce(&mut Node, Result<Stored, Failure>) + Send>;
 
 impl Stored {
     pub(crate) fn digest(&self) -> Hash {
@@ -133,37 +132,37 @@ pub(super) fn sweep(disk: &dyn Disk, database: &Database) -> io::Result<u64> {
     Ok(in_use.last().map_or(0, |last| last + 1))
 }
 
-impl Node {
-    /// Stores a host's value under `cipher`. If it is small, `then` runs before this returns.
+impl StoreCx<'_> {
+    /// Stores a host's value under `cipher`. If it is small, that takes no job.
     /// `then` must either record the value and [keep](Self::keep) it, or [discard](Self::discard_stored) it.
     pub(crate) fn store_value(
         &mut self,
         intake: Intake,
         cipher: Option<Cipher>,
-        then: impl FnOnce(&mut Node, Result<Stored, Failure>) + Send + 'static,
+        then: Done<Stored>,
     ) {
         if self.check_space().is_ok() {
             return self.store_now(intake, cipher, then);
         }
         // Some may have been freed since the last look.
-        let database = self.records.database.clone();
-        self.work(move || database.tend(), |node, ()| node.store_now(intake, cipher, then));
+        let database = self.runtime.database();
+        self.work(move || database.tend(), |cx, ()| cx.store_now(intake, cipher, then));
     }
 
     fn store_now(
         &mut self,
         Intake { value, errand, is_filed, .. }: Intake,
         cipher: Option<Cipher>,
-        then: impl FnOnce(&mut Node, Result<Stored, Failure>) + Send + 'static,
+        then: Done<Stored>,
     ) {
         if let Err(failure) = errand.check().and(self.check_space()) {
-            return then(self, Err(failure));
+            return self.runtime.answer(then, Err(failure));
         }
         let wanted = errand.clone();
-        let then = move |node: &mut Node, stored: Result<Stored, Failure>| {
-            let stored = node.unless_cancelled(&wanted, stored);
-            then(node, stored);
-        };
+        let then = Self::then(move |cx, stored| {
+            let stored = cx.unless_cancelled(&wanted, stored);
+            cx.runtime.answer(then, stored);
+        });
         let shape = move |jam| match jam {
             Jam::Inline(jam) if is_filed => Jam::Large(JamSource::of_bytes(jam)),
             jam => jam,
@@ -171,12 +170,12 @@ impl Node {
         match value {
             Value::Jam(jam) => self.store_jam(None, shape(jam), cipher, then),
             Value::File { items, content } => {
-                let (disk, scratch) = (self.disk.clone(), self.scratch.clone());
+                let (disk, scratch) = (self.runtime.disk(), self.runtime.scratch());
                 self.work(
                     move || Jam::of_file(&*disk, &scratch, &items, content),
-                    move |node, jam| match jam {
-                        Ok(jam) => node.store_jam(Some(errand), shape(jam), cipher, then),
-                        Err(failure) => then(node, Err(failure)),
+                    move |cx, jam| match jam {
+                        Ok(jam) => cx.store_jam(Some(errand), shape(jam), cipher, then),
+                        Err(failure) => cx.runtime.answer(then, Err(failure)),
                     },
                 );
             }
@@ -185,7 +184,7 @@ impl Node {
 
     /// The last of the disk is kept for the changes that free some.
     pub(super) fn check_space(&self) -> Result<(), Failure> {
-        self.records.shortage().map_or(Ok(()), |text| Err(Failure::new("disk", text)))
+        self.runtime.shortage().map_or(Ok(()), |text| Err(Failure::new("disk", text)))
     }
 
     /// Discards a value whose request has been cancelled.
@@ -200,43 +199,39 @@ impl Node {
     }
 
     /// Writes a copy of a stored value under another cipher.
-    pub(crate) fn reseal(
-        &mut self,
-        stored: Stored,
-        cipher: Option<Cipher>,
-        then: impl FnOnce(&mut Node, Result<Stored, Failure>) + Send + 'static,
-    ) {
-        let Stored::File(old) = stored else { return then(self, Ok(stored)) };
-        let (disk, digest) = (self.disk.clone(), old.digest);
+    pub(crate) fn reseal(&mut self, stored: Stored, cipher: Option<Cipher>, then: Done<Stored>) {
+        let Stored::File(old) = stored else { return self.runtime.answer(then, Ok(stored)) };
+        let (disk, digest) = (self.runtime.disk(), old.digest);
         let open = move || {
             disk.open(&file_name(old.number))
                 .map(|file| JamSource::of_message(file, old.total_bytes, old.cipher))
         };
         let unreadable = |error: &io::Error| Err(disk_failure("read a stored value", error));
-        self.work(open, move |node, source| match source {
-            Err(error) => then(node, unreadable(&error)),
+        self.work(open, move |cx, source| match source {
+            Err(error) => cx.runtime.answer(then, unreadable(&error)),
             Ok(source) => {
-                node.store_jam(None, Jam::Large(source), cipher, move |node, copy| match copy {
+                let check = Self::then(move |cx, copy: Result<Stored, _>| match copy {
                     Ok(copy) if copy.digest() != digest => {
-                        node.discard_stored(copy);
-                        then(node, unreadable(&damaged("it")));
+                        cx.discard_stored(copy);
+                        cx.runtime.answer(then, unreadable(&damaged("it")));
                     }
-                    copy => then(node, copy),
-                })
+                    copy => cx.runtime.answer(then, copy),
+                });
+                cx.store_jam(None, Jam::Large(source), cipher, check);
             }
         });
     }
 
     /// Marks a value's file as in use, in the same commit as the record that names it.
     pub(crate) fn keep(&mut self, stored: &Stored) {
-        mark_in_use(&mut self.records, stored);
+        mark_in_use(self.runtime.records(), stored);
     }
 
     /// Deletes a value's file once no durable record names it.
     pub(crate) fn discard_stored(&mut self, stored: Stored) {
         if let Stored::File(file) = stored {
-            self.records.remove::<InUse>(&file.number);
-            self.when_durable(move |node| node.delete_file(file_name(file.number)));
+            self.runtime.remove::<InUse>(&file.number);
+            self.when_durable(move |cx| cx.delete_file(file_name(file.number)));
         }
     }
 
@@ -244,9 +239,9 @@ impl Node {
     /// then leaves a record whose file is missing, which costs no more than the host asked for.
     pub(super) fn free_if_stuck(&mut self, stored: &Stored) {
         let Some(name) = stored.file_name() else { return };
-        self.when_durable_or_stuck(move |node| {
-            if node.records.failure.is_some() {
-                node.delete_file(name);
+        self.when_durable_or_stuck(move |cx| {
+            if cx.runtime.is_stuck() {
+                cx.delete_file(name);
             }
         });
     }
@@ -256,35 +251,35 @@ impl Node {
         errand: Option<Errand>,
         jam: Jam,
         cipher: Option<Cipher>,
-        then: impl FnOnce(&mut Node, Result<Stored, Failure>) + Send + 'static,
+        then: Done<Stored>,
     ) {
         let source = match jam {
-            Jam::Inline(jam) => return then(self, Ok(Stored::Inline(jam))),
+            Jam::Inline(jam) => return self.runtime.answer(then, Ok(Stored::Inline(jam))),
             Jam::Large(source) => source,
         };
-        let (disk, number) = (self.disk.clone(), self.store.next_file_number);
+        let (disk, number) = (self.runtime.disk(), self.store.next_file_number);
         self.store.next_file_number += 1;
-        let copying = Copying { errand, number, cipher: cipher.clone(), then: Box::new(then) };
+        let copying = Copying { errand, number, cipher: cipher.clone(), then };
         self.work(
             move || disk.create(&file_name(number)).map(|file| Writer::new(source, cipher, file)),
-            |node, writer| match writer {
-                Ok(writer) => node.copy(writer, copying),
-                Err(error) => node.end_copy(copying, Err(error)),
+            |cx, writer| match writer {
+                Ok(writer) => cx.copy(writer, copying),
+                Err(error) => cx.end_copy(copying, Err(error)),
             },
         );
     }
 
     fn copy(&mut self, mut writer: Writer, copying: Copying) {
         if let Some(errand @ Errand { asker, .. }) = &copying.errand {
-            if !self.hosts.is_connected(asker.host) || errand.check().is_err() {
+            if !self.runtime.is_connected(asker.host) || errand.check().is_err() {
                 return self.end_copy(copying, Err(io::ErrorKind::ConnectionAborted.into()));
             }
-            self.reply(
+            self.runtime.reply(
                 asker,
                 Reply::Progress { done: writer.written_bytes, total: writer.total_bytes, ready: 0 },
             );
         }
-        let (disk, scratch): (Arc<dyn Disk>, _) = (self.disk.clone(), self.scratch.clone());
+        let (disk, scratch): (Arc<dyn Disk>, _) = (self.runtime.disk(), self.runtime.scratch());
         let step = move || {
             let written = writer.step(&scratch)?;
             if written.is_some() {
@@ -292,10 +287,10 @@ impl Node {
             }
             Ok((writer, written))
         };
-        self.work(step, |node, stepped| match stepped {
-            Ok((writer, None)) => node.copy(writer, copying),
-            Ok((_, Some(written))) => node.end_copy(copying, Ok(written)),
-            Err(error) => node.end_copy(copying, Err(error)),
+        self.work(step, |cx, stepped| match stepped {
+            Ok((writer, None)) => cx.copy(writer, copying),
+            Ok((_, Some(written))) => cx.end_copy(copying, Ok(written)),
+            Err(error) => cx.end_copy(copying, Err(error)),
         });
     }
 
@@ -308,7 +303,7 @@ impl Node {
         if stored.is_err() {
             self.delete_file(file_name(number));
         }
-        then(self, stored.map_err(|error| disk_failure("store the file", &error)));
+        self.runtime.answer(then, stored.map_err(|error| disk_failure("store the file", &error)));
     }
 }
 

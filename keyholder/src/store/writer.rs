@@ -10,7 +10,7 @@ use super::jam_source::JamSource;
 use super::message::{BLOCK_LEAVES, CIPHERTEXT_END, Message, edge_offset, parent_offset};
 use crate::crypto::Cipher;
 use crate::disk::DiskFile;
-use crate::node::Scratch;
+use crate::runtime::Scratch;
 
 pub(super) struct Writer {
     source: JamSource,

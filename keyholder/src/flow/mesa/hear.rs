@@ -3,20 +3,20 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use mesa_serf_proto::host::{Audience, Failure, Protocol, SaveForm, Source};
-use mesa_serf_proto::pipe::{Head, Origin, Topic};
+use mesa_serf_proto::host::{Audience, Failure, SaveForm, Source};
+use mesa_serf_proto::pipe::{Head, Order, Origin, Topic};
 use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 
 use super::path::Part;
 use crate::error::disk_failure;
+use crate::flow::carrier::FlowNews;
 use crate::flow::incoming::{Beginning, Standing};
 use crate::flow::records::Arrived;
-use crate::flow::{Flow, FlowId, FlowRef, Opener, budget, inbox, message};
+use crate::flow::{Dropped, Flow, FlowCx, FlowId, FlowRef, Opener, budget, inbox, message};
 use crate::keys::Inbound;
-use crate::node::{Dropped, Node};
-use crate::pier::hash_file;
 use crate::read::{Destination, Fetched, Label, Plan};
-use crate::store::CIPHERTEXT_END;
+use crate::runtime::{Context, Signal};
+use crate::store::{CIPHERTEXT_END, hash_file};
 
 /// How long to wait before pulling again into a disk that failed.
 const DISK_RETRY: Duration = Duration::from_secs(2);
@@ -24,8 +24,22 @@ const DISK_RETRY: Duration = Duration::from_secs(2);
 /// A pull from a ship that is quiet after this long gives up its room. Its next poke starts again.
 const PULL_PATIENCE: Duration = Duration::from_secs(3600);
 
-impl Node {
+impl FlowCx<'_> {
     pub(crate) fn handle_poke(
+        &mut self,
+        ack: &Topic,
+        payload: &Topic,
+        head: Head,
+        origin: &Origin,
+    ) {
+        match self.take_poke(ack, payload, head, origin) {
+            Ok(()) if origin.relayed => self.runtime.order(Order::Heard { ship: payload.ship }),
+            Ok(()) => {}
+            Err(reason) => *self.flows.drops.entry(reason).or_default() += 1,
+        }
+    }
+
+    fn take_poke(
         &mut self,
         ack: &Topic,
         payload: &Topic,
@@ -38,7 +52,7 @@ impl Node {
             return Err(Dropped::PokeOverLimit);
         }
         // Only the latest corks are kept, but any may be repeated.
-        if matches!(&beginning, Beginning::Whole(jam) if self.is_closed(id) && *jam == message::cork())
+        if matches!(&beginning, Beginning::Whole(jam) if self.flows.is_closed(id) && *jam == message::cork())
             && id.opener == Opener::Them
             && !self.was_cork(id, number)
         {
@@ -58,11 +72,11 @@ impl Node {
         let standing = standing?;
         // Anyone can replay a poke from anywhere, so one that is answered already teaches nothing.
         if !matches!(standing, Standing::Answered { .. }) {
-            self.note_heard(id.ship);
+            self.routes().note_heard(id.ship);
             self.note_active(id);
-            self.note_spoken(id.ship, Protocol::Mesa);
+            self.tell_carrier(FlowNews::SpokeMesa(id.ship));
             if !origin.relayed {
-                self.learn_lane(id.ship, origin.lane);
+                self.routes().learn_lane(id.ship, origin.lane);
             }
         }
         match standing {
@@ -87,20 +101,20 @@ impl Node {
         if budget::fits_in_memory(max_bytes) {
             return self.start_pull(flow, number, Plan::to_memory(source, max_bytes));
         }
-        let (disk, name) = (self.disk.clone(), inbox::file_name(id, number));
+        let (disk, name) = (self.runtime.disk(), inbox::file_name(id, number));
         let label = Label::Pier(name.clone());
         let open = move || {
             let file = disk.open(&name).or_else(|_| disk.create(&name))?;
             disk.sync_names(inbox::INBOX_FOLDER).map(|()| file)
         };
-        self.work(open, move |node, file| match file {
+        self.work(open, move |cx, file| match file {
             Ok(file) => {
                 let destination =
                     Destination { file, form: SaveForm::Jam, label, pace: None, max_bytes };
-                node.start_pull(flow, number, Plan::to_file(source, destination));
+                cx.start_pull(flow, number, Plan::to_file(source, destination));
             }
             Err(error) => {
-                node.end_pull(flow, number, Err(disk_failure("make a file in the inbox", &error)))
+                cx.end_pull(flow, number, Err(disk_failure("make a file in the inbox", &error)))
             }
         });
     }
@@ -109,21 +123,21 @@ impl Node {
         if std::mem::replace(&mut self.flows.is_pull_expiry_set, true) {
             return;
         }
-        let pulls = |node: &Node| -> Vec<_> {
-            let flows = node.flows.table.iter().filter(|(_, flow)| flow.pulling.is_some());
+        let pulls = |cx: &FlowCx| -> Vec<_> {
+            let flows = cx.flows.table.iter().filter(|(_, flow)| flow.pulling.is_some());
             flows.map(|(&id, flow)| (id, flow.record.heard + 1)).collect()
         };
         let earlier = pulls(self);
-        self.after(PULL_PATIENCE, move |node| {
-            node.flows.is_pull_expiry_set = false;
-            let current = pulls(node);
+        self.after(PULL_PATIENCE, move |cx| {
+            cx.flows.is_pull_expiry_set = false;
+            let current = pulls(cx);
             for (id, number) in earlier {
-                if current.binary_search(&(id, number)).is_ok() && node.is_quiet(id.ship) {
-                    node.drop_arrived(id, number..);
+                if current.binary_search(&(id, number)).is_ok() && cx.routes.is_quiet(id.ship) {
+                    cx.drop_arrived(id, number..);
                 }
             }
             if !current.is_empty() {
-                node.expire_pulls_later();
+                cx.expire_pulls_later();
             }
         });
     }
@@ -141,7 +155,7 @@ impl Node {
         let (sender, path) = match self.keys.open_own(ack) {
             Ok((Audience::Ship(sender), path)) => (sender, path),
             Err(Some(stranger)) if stranger == payload.ship => {
-                self.seek_keys(stranger, &[origin.lane.remote]);
+                self.runtime.raise(Signal::KeysWanted(stranger, vec![origin.lane.remote]));
                 return Err(Dropped::PokeFromStranger);
             }
             _ => return Err(Dropped::PokeMisnamed),
@@ -162,26 +176,27 @@ impl Node {
             found.pulling.is_none()
                 && matches!(found.arrived.get(&number), Some(Arrived::Pulling { .. }))
         };
-        if self.flows.find(flow).filter(is_due).is_some() && !self.assemble(flow.id) {
-            let read = self.start_read(plan.patient(true), move |node, fetched| {
-                node.end_pull(flow, number, fetched)
-            });
+        if self.flows.find(flow).filter(is_due).is_some()
+            && !self.ask_carrier(|it, below| it.assemble(below, flow.id))
+        {
+            let end = Self::then(move |cx, fetched| cx.end_pull(flow, number, fetched));
+            let read = self.reads().start_read(plan.patient(true), end);
             self.flows.table.entry(flow.id).and_modify(|found| found.pulling = read.ok());
         }
     }
 
     fn hash_pulled(&mut self, flow: FlowRef, number: u64, bytes: u64) {
-        let (disk, name) = (self.disk.clone(), inbox::file_name(flow.id, number));
+        let (disk, name) = (self.runtime.disk(), inbox::file_name(flow.id, number));
         self.work(
             move || hash_file(&*disk.open(&name)?, bytes),
-            move |node, digest| {
-                let arrived = node.flows.find(flow).and_then(|found| found.arrived.get(&number));
+            move |cx, digest| {
+                let arrived = cx.flows.find(flow).and_then(|found| found.arrived.get(&number));
                 match (arrived, digest) {
                     (Some(Arrived::Pulling { .. }), Ok(digest)) => {
-                        node.complete(flow.id, number, Arrived::File { bytes, digest });
+                        cx.complete(flow.id, number, Arrived::File { bytes, digest });
                     }
                     (_, Err(error)) => {
-                        node.end_pull(flow, number, Err(disk_failure("read it back", &error)))
+                        cx.end_pull(flow, number, Err(disk_failure("read it back", &error)))
                     }
                     _ => {}
                 }
@@ -201,7 +216,7 @@ impl Node {
             Ok(fetched) => self.hash_pulled(flow, number, fetched.file_bytes),
             Err(failure) if failure.tag == "disk" => {
                 tracing::debug!("cannot take a message from {}: {failure}", id.ship);
-                self.after(DISK_RETRY, move |node| node.pull(id, Vec::new()));
+                self.after(DISK_RETRY, move |cx| cx.pull(id, Vec::new()));
             }
             // The poke's total was false, so let the next repeat of it announce the true one.
             Err(failure) if failure.tag == "too-large" || id.opener == Opener::Us => {

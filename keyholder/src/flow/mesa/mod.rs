@@ -10,16 +10,24 @@ use mesa_serf_proto::pipe::Order;
 use mesa_wire::{Path, Ship};
 use path::{By, Part};
 
+use super::carrier::FlowNews;
 use super::incoming::Standing;
 use super::{FlowId, Opener, message};
+use crate::flow::FlowCx;
 use crate::keys::{Outbound, Unready};
-use crate::node::Node;
+use crate::runtime::Context;
 use crate::store::{Message, Stored};
 
-impl Node {
+impl FlowCx<'_> {
+    /// The part of a flow that a peer is reading, if it exists.
+    pub(crate) fn serve_part(&mut self, reader: Ship, path: &Path) -> Option<Stored> {
+        self.has_flows_of(reader).then_some(())?;
+        self.flow_value(reader, path).inspect(|_| self.tell_carrier(FlowNews::SpokeMesa(reader)))
+    }
+
     /// The part of a flow that we have bound for `reader` at `path`. Nothing is bound before it is
     /// durable, so a crash can never lead to a second value.
-    pub(crate) fn flow_value(&self, reader: Ship, path: &Path) -> Option<Stored> {
+    fn flow_value(&self, reader: Ship, path: &Path) -> Option<Stored> {
         let (id, part) = FlowId::parse_own(reader, path)?;
         let flow = self.flows.table.get(&id);
         let jam = match part {
@@ -38,7 +46,7 @@ impl Node {
             }
             Part::Gone
                 if id.opener == Opener::Us
-                    && self.is_closed(id)
+                    && self.flows.is_closed(id)
                     && !self.flows.closing.contains(&id) =>
             {
                 message::gone()
@@ -56,9 +64,9 @@ impl Node {
     /// Once we say that a flow is gone the peer forgets it, and would not ack its cork again.
     pub(in crate::flow) fn announce_gone(&mut self, id: FlowId) {
         self.flows.closing.insert(id);
-        self.when_durable(move |node| {
-            node.flows.closing.remove(&id);
-            node.announce(id, Part::Gone);
+        self.when_durable(move |cx| {
+            cx.flows.closing.remove(&id);
+            cx.announce(id, Part::Gone);
         });
     }
 
@@ -82,7 +90,7 @@ impl Node {
         };
         let Ok(outbound) = self.own_part(id, part) else { return };
         if let Ok(head) = Message::of_jam(jam, outbound.cipher.as_ref()).head(&outbound) {
-            self.order(Order::Head { topic: outbound.topic, head });
+            self.runtime.order(Order::Head { topic: outbound.topic, head });
         }
     }
 
@@ -93,7 +101,7 @@ impl Node {
     fn peers_part(&self, id: FlowId, part: Part) -> Source {
         Source {
             ship: id.ship,
-            path: id.path(part, By::Them(self.ship())),
+            path: id.path(part, By::Them(self.keys.ship())),
             space: Space::Private,
             via: Vec::new(),
         }

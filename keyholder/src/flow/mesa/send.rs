@@ -2,19 +2,20 @@
 
 use std::time::Duration;
 
-use mesa_serf_proto::host::{Failure, Protocol};
+use mesa_serf_proto::host::Failure;
 use mesa_serf_proto::pipe::{Head, Topic};
 use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 use mesa_wire::packet::{self, Body, MAX_PACKET_BYTES, Packet};
 
 use super::path::Part;
 use crate::crypto::Cipher;
+use crate::flow::carrier::FlowNews;
 use crate::flow::message::{self, MAX_EXPLANATION_BYTES};
 use crate::flow::records::Queued;
-use crate::flow::{FlowId, FlowRef, Opener, Sending};
+use crate::flow::{FlowCx, FlowId, FlowRef, Opener, Sending};
 use crate::keys::{Outbound, Unready};
-use crate::node::Node;
 use crate::read::{Fetched, Plan};
+use crate::runtime::{Context, Signal};
 use crate::store::{Message, Stored};
 
 /// How long to wait before trying again a message that could not be read from the disk.
@@ -22,7 +23,7 @@ const DISK_RETRY: Duration = Duration::from_secs(5);
 
 const GONE_PATIENCE: Duration = Duration::from_secs(2);
 
-impl Node {
+impl FlowCx<'_> {
     /// The cipher of the message that a flow will queue next, so that a large one is written once.
     pub(in crate::flow) fn cipher_of_next(&mut self, id: FlowId) -> Option<Cipher> {
         let flow = self.flows.table.get(&id)?;
@@ -48,7 +49,9 @@ impl Node {
         };
         let outbound = match self.own_part(id, Part::Message(number)) {
             Ok(outbound) => outbound,
-            Err(Unready::Stranger(ship)) => return self.seek_keys(ship, &[]),
+            Err(Unready::Stranger(ship)) => {
+                return self.runtime.raise(Signal::KeysWanted(ship, Vec::new()));
+            }
             Err(Unready::Refused(failure)) => {
                 return self.settle(id, Some(message::error(&failure.tag, &failure.text)));
             }
@@ -69,19 +72,19 @@ impl Node {
 
     fn load_and_poke(&mut self, flow: FlowRef, number: u64, stored: Stored, outbound: Outbound) {
         self.set_sending(flow, Sending::Preparing);
-        let (disk, digest) = (self.disk.clone(), stored.digest());
+        let (disk, digest) = (self.runtime.disk(), stored.digest());
         let load = move || {
             let message = stored.open(&*disk, outbound.cipher.as_ref())?;
             std::io::Result::Ok((message.head(&outbound)?, *message.root(), outbound.topic))
         };
-        self.work(load, move |node, loaded| match loaded {
-            Err(error) => node.retry_later(flow, &error),
-            Ok(_) if !node.set_sending(flow, Sending::Idle) => {}
-            Ok((head, root, topic)) => match node.own_part(flow.id, Part::Message(number)) {
-                Ok(current) if current.topic == topic && node.is_next(flow, number, &digest) => {
-                    node.poke(flow, number, topic, head, &root)
+        self.work(load, move |cx, loaded| match loaded {
+            Err(error) => cx.retry_later(flow, &error),
+            Ok(_) if !cx.set_sending(flow, Sending::Idle) => {}
+            Ok((head, root, topic)) => match cx.own_part(flow.id, Part::Message(number)) {
+                Ok(current) if current.topic == topic && cx.is_next(flow, number, &digest) => {
+                    cx.poke(flow, number, topic, head, &root)
                 }
-                _ => node.send_next(flow.id),
+                _ => cx.send_next(flow.id),
             },
         });
     }
@@ -95,25 +98,26 @@ impl Node {
     /// Keys have changed, or have only now come, since a large message was written.
     fn reseal_queued(&mut self, flow: FlowRef, number: u64, old: Stored, cipher: Option<Cipher>) {
         self.set_sending(flow, Sending::Preparing);
-        self.reseal(old, cipher, move |node, new| {
+        let replace = Self::then(move |cx, new: Result<Stored, Failure>| {
             let new = match new {
                 Ok(new) => new,
-                Err(failure) => return node.retry_later(flow, &failure),
+                Err(failure) => return cx.retry_later(flow, &failure),
             };
-            let is_next = node.is_next(flow, number, &new.digest());
-            let found = node.flows.find(flow).filter(|_| is_next);
+            let is_next = cx.is_next(flow, number, &new.digest());
+            let found = cx.flows.find(flow).filter(|_| is_next);
             let Some(queued) = found.and_then(|found| found.queue.front_mut()) else {
-                node.discard_stored(new);
-                node.set_sending(flow, Sending::Idle);
-                return node.send_next(flow.id);
+                cx.store().discard_stored(new);
+                cx.set_sending(flow, Sending::Idle);
+                return cx.send_next(flow.id);
             };
             let old = std::mem::replace(&mut queued.message, new.clone());
-            node.records.put(&(flow.id, number), queued);
-            node.keep(&new);
-            node.discard_stored(old);
-            node.set_sending(flow, Sending::Idle);
-            node.send_next(flow.id);
+            cx.runtime.put(&(flow.id, number), queued);
+            cx.store().keep(&new);
+            cx.store().discard_stored(old);
+            cx.set_sending(flow, Sending::Idle);
+            cx.send_next(flow.id);
         });
+        self.store().reseal(old, cipher, replace);
     }
 
     fn retry_later(&mut self, flow: FlowRef, cause: &dyn std::fmt::Display) {
@@ -122,7 +126,7 @@ impl Node {
             self.set_sending(flow, Sending::Idle);
             self.suspect_next(flow.id);
         }
-        self.after(DISK_RETRY, move |node| node.send_next(flow.id));
+        self.after(DISK_RETRY, move |cx| cx.send_next(flow.id));
     }
 
     fn poke(&mut self, flow: FlowRef, number: u64, payload: Topic, mut head: Head, root: &Hash) {
@@ -136,13 +140,13 @@ impl Node {
             head.body = root.to_vec();
         }
         let plan = Plan::to_memory(source, LEAF_BYTES as u64).with_poke(payload, head);
-        self.read_part(flow, plan, move |node, ack| {
-            node.note_answered(flow.id.ship, Protocol::Mesa);
+        self.read_part(flow, plan, move |cx, ack| {
+            cx.tell_carrier(FlowNews::AnsweredInMesa(flow.id.ship));
             match ack.ok().and_then(|ack| message::parse_ack(&ack.jam)) {
-                _ if flow.id.opener == Opener::Them => node.settle(flow.id, None),
-                Some(false) => node.settle(flow.id, None),
-                Some(true) => node.read_explanation(flow, number),
-                None => node.settle(
+                _ if flow.id.opener == Opener::Them => cx.settle(flow.id, None),
+                Some(false) => cx.settle(flow.id, None),
+                Some(true) => cx.read_explanation(flow, number),
+                None => cx.settle(
                     flow.id,
                     Some(message::error("malformed", "the peer's answer is not an ack")),
                 ),
@@ -155,14 +159,14 @@ impl Node {
             self.peers_part(flow.id, Part::Explanation(number)),
             MAX_EXPLANATION_BYTES as u64,
         );
-        self.read_part(flow, plan, move |node, explanation| {
+        self.read_part(flow, plan, move |cx, explanation| {
             let error = explanation
                 .ok()
                 .and_then(|explanation| message::parse_explanation(&explanation.jam));
             let unreadable = || {
                 message::error("nack", "the peer's explanation is too long or cannot be decoded")
             };
-            node.settle(flow.id, Some(error.unwrap_or_else(unreadable)));
+            cx.settle(flow.id, Some(error.unwrap_or_else(unreadable)));
         });
     }
 
@@ -171,21 +175,25 @@ impl Node {
     fn await_gone(&mut self, id: FlowId) {
         self.finish_peers_cork(id);
         let plan = Plan::to_memory(self.peers_part(id, Part::Gone), LEAF_BYTES as u64);
-        let read = self.start_read(plan, move |node, _| node.forget_corks(id..=id));
-        self.after(GONE_PATIENCE, move |node| read.into_iter().for_each(|it| node.cancel_read(it)));
+        let read = self.reads().start_read(plan, Self::then(move |cx, _| cx.forget_corks(id..=id)));
+        self.after(GONE_PATIENCE, move |cx| {
+            read.into_iter().for_each(|it| cx.reads().cancel_read(it))
+        });
     }
 
     fn read_part(
         &mut self,
         flow: FlowRef,
         plan: Plan,
-        then: impl FnOnce(&mut Node, Result<Fetched, Failure>) + Send + 'static,
+        then: impl FnOnce(&mut FlowCx, Result<Fetched, Failure>) + Send + 'static,
     ) {
-        let read = self.start_read(plan.patient(self.is_patient(flow.id)), move |node, fetched| {
-            if node.set_sending(flow, Sending::Idle) {
-                then(node, fetched);
+        let plan = plan.patient(self.flows.is_patient(self.keys, flow.id));
+        let done = Self::then(move |cx, fetched| {
+            if cx.set_sending(flow, Sending::Idle) {
+                then(cx, fetched);
             }
         });
+        let read = self.reads().start_read(plan, done);
         self.set_sending(flow, read.map_or(Sending::Idle, Sending::Reading));
     }
 

@@ -5,9 +5,9 @@ use std::io;
 use mesa_serf_proto::bundle::{EXTENSION, Header, file_stem, wire_name};
 use mesa_serf_proto::host::{Failure, Notice};
 
-use super::{Body, Written};
-use crate::node::Node;
-use crate::store::Stored;
+use super::Body;
+use crate::runtime::{Context, Then};
+use crate::store::{StoreCx, Stored};
 
 pub(crate) const EVIDENCE_FOLDER: &str = "evidence";
 const MAX_FILES: usize = 256;
@@ -15,18 +15,14 @@ const MAX_FILES: usize = 256;
 /// A signed claim, and its message if we have all of that.
 type Exhibit = (Header, Option<Stored>);
 
-impl Node {
+impl StoreCx<'_> {
     /// Writes each as a bundle in the pier, and gives `then` the failure to report.
-    pub(crate) fn keep_evidence(
-        &mut self,
-        [first, second]: [Exhibit; 2],
-        then: impl FnOnce(&mut Node, Failure) + Send + 'static,
-    ) {
+    pub(crate) fn keep_evidence(&mut self, [first, second]: [Exhibit; 2], then: Then<Failure>) {
         let name = wire_name(&first.0.topic).expect("a name that was vouched for is text");
         let stem = format!("{EVIDENCE_FOLDER}/{}", file_stem(&name));
         let (ship, files) = (name.ship, stem.clone());
-        self.notify(&Notice::TwoValues { name });
-        let report = move |node: &mut Node, kept: io::Result<u64>| {
+        self.runtime.notify(&Notice::TwoValues { name });
+        let report = move |cx: &mut StoreCx, kept: io::Result<u64>| {
             let evidence = match kept {
                 Ok(_) => format!("both are kept in the pier as {files}-*"),
                 Err(error) => format!("they could not be kept as evidence ({error})"),
@@ -35,24 +31,29 @@ impl Node {
                 "{ship} has vouched for two values at one path, which is the publisher's fault; {evidence}; tell the publisher"
             );
             tracing::warn!("{text}");
-            then(node, Failure::new("two-values", text));
+            cx.runtime.answer(then, Failure::new("two-values", text));
         };
         let next = stem.clone();
         self.write_exhibit(
             &stem,
             first,
-            Box::new(move |node, kept| match kept {
-                Ok(_) => node.write_exhibit(&next, second, Box::new(report)),
-                failed => report(node, failed),
+            Self::then(move |cx, kept| match kept {
+                Ok(_) => cx.write_exhibit(&next, second, Self::then(report)),
+                failed => report(cx, failed),
             }),
         );
     }
 
-    fn write_exhibit(&mut self, stem: &str, (header, stored): Exhibit, then: Written) {
+    fn write_exhibit(
+        &mut self,
+        stem: &str,
+        (header, stored): Exhibit,
+        then: Then<io::Result<u64>>,
+    ) {
         let root = blake3::Hash::from(header.root).to_hex();
         // A header alone proves the fault, but must not replace a whole bundle.
         let extension = if stored.is_some() { EXTENSION } else { "header" };
-        let (disk, name) = (self.disk.clone(), format!("{stem}-{}.{extension}", &root[..16]));
+        let (disk, name) = (self.runtime.disk(), format!("{stem}-{}.{extension}", &root[..16]));
         let create = move || {
             if disk.list(EVIDENCE_FOLDER)?.len() >= MAX_FILES {
                 return Err(io::Error::other(format!(
@@ -64,10 +65,10 @@ impl Node {
             disk.sync_names(EVIDENCE_FOLDER)?;
             Ok((out, message))
         };
-        self.work(create, move |node, created| match created {
-            Ok((out, Some(message))) => node.write_bundle(out, header, message, 0, then),
-            Ok((out, None)) => node.work(move || out.seal(&header), then),
-            Err(error) => then(node, Err(error)),
+        self.work(create, move |cx, created| match created {
+            Ok((out, Some(message))) => cx.write_bundle(out, header, message, 0, then),
+            Ok((out, None)) => cx.runtime.start_job(move || out.seal(&header), then),
+            Err(error) => cx.runtime.answer(then, Err(error)),
         });
     }
 }

@@ -10,26 +10,25 @@ use mesa_serf_proto::pipe::Authenticator;
 use super::Body;
 use crate::disk::DiskFile;
 use crate::error::disk_failure;
-use crate::node::{Asker, Node};
+use crate::runtime::{Asker, Context};
 use crate::store::jam_source::Jam;
-use crate::store::{JamSource, Replica, Stored};
+use crate::store::{JamSource, Replica, StoreCx, Stored};
 
-impl Node {
+impl StoreCx<'_> {
     pub(crate) fn import(&mut self, asker: Asker, serve: bool, file: File) -> Result<(), Failure> {
-        self.verify_bundle(asker, None, file, move |node, asker, mut replica| {
-            if let Err(failure) = node.store.replicas.check_room(&replica.topic) {
-                node.discard_stored(replica.message);
-                return node.conclude(&asker, Err(failure));
+        self.verify_bundle(asker, None, file, move |cx, asker, mut replica| {
+            if let Err(failure) = cx.store.replicas.check_room(&replica.topic) {
+                cx.discard_stored(replica.message);
+                return cx.runtime.conclude(&asker, Err(failure));
             }
             // A MAC convinces no one else, and our own names are served from what we publish.
             let is_for_others = matches!(replica.authenticator, Authenticator::Signature(_))
-                && replica.topic.ship != node.ship();
-            let was_served = node.replica(&replica.topic).is_some_and(|it| it.is_served);
+                && replica.topic.ship != cx.keys.ship();
+            let was_served = cx.store.replica(&replica.topic).is_some_and(|it| it.is_served);
             replica.is_served = is_for_others && serve || was_served;
             let reply = Reply::Replicas(replica.describe().into_iter().collect());
-            node.hold_replica(replica);
-            node.warn_of_disk(&asker);
-            node.when_durable(move |node| node.reply(&asker, reply));
+            cx.hold_replica(replica);
+            cx.runtime.reply_when_durable(asker, reply);
         })
     }
 
@@ -39,31 +38,35 @@ impl Node {
         asker: Asker,
         expected: Option<WireName>,
         file: File,
-        then: impl FnOnce(&mut Node, Asker, Replica) + Send + 'static,
+        then: impl FnOnce(&mut StoreCx, Asker, Replica) + Send + 'static,
     ) -> Result<(), Failure> {
-        let body =
-            Body(self.disk.adopt(file).map_err(|error| disk_failure("read the bundle", &error))?);
+        let body = Body(
+            self.runtime
+                .disk()
+                .adopt(file)
+                .map_err(|error| disk_failure("read the bundle", &error))?,
+        );
         self.check_space()?;
         let errand = self.store.errand(&asker);
         let open = move || read_header(&body).map(|header| (header, body));
-        self.work(open, move |node, opened| {
+        self.work(open, move |cx, opened| {
             let checked = opened.and_then(|(header, body)| {
                 check_name(&header, expected)?;
-                node.keys.check_bundle(&header)?;
+                cx.keys.check_bundle(&header)?;
                 Ok((header, body))
             });
             let (header, body) = match checked {
                 Ok(checked) => checked,
-                Err(failure) => return node.conclude(&asker, Err(failure)),
+                Err(failure) => return cx.runtime.conclude(&asker, Err(failure)),
             };
             // The copy is what is hashed, so a change to the file meanwhile gets nothing past.
             let source = JamSource::of_message(Arc::new(body), header.total_bytes, None);
-            node.store_jam(Some(errand.clone()), Jam::Large(source), None, move |node, copy| {
-                match node.unless_cancelled(&errand, copy) {
-                    Ok(copy) => node.check_copy(asker, header, copy, then),
-                    Err(failure) => node.conclude(&asker, Err(failure)),
-                }
+            let wanted = errand.clone();
+            let check = Self::then(move |cx, copy| match cx.unless_cancelled(&wanted, copy) {
+                Ok(copy) => cx.check_copy(asker, header, copy, then),
+                Err(failure) => cx.runtime.conclude(&asker, Err(failure)),
             });
+            cx.store_jam(Some(errand), Jam::Large(source), None, check);
         });
         Ok(())
     }
@@ -73,23 +76,24 @@ impl Node {
         asker: Asker,
         Header { topic, root, authenticator, .. }: Header,
         message: Stored,
-        then: impl FnOnce(&mut Node, Asker, Replica),
+        then: impl FnOnce(&mut StoreCx, Asker, Replica),
     ) {
         if message.digest() != root {
             self.discard_stored(message);
             let text =
                 "the bundle has been altered: its content is not what was signed; copy it again";
-            return self.conclude(&asker, Err(refusal(text)));
+            return self.runtime.conclude(&asker, Err(refusal(text)));
         }
-        let earlier = self.replica(&topic).filter(|earlier| earlier.message.digest() != root);
+        let earlier = self.store.replica(&topic).filter(|earlier| earlier.message.digest() != root);
         let replica = Replica { topic, message, authenticator, is_served: false };
         let Some(earlier) = earlier else { return then(self, asker, replica) };
         let rival = replica.message.clone();
         let both = [earlier, replica].map(|it| (it.header(), Some(it.message)));
-        self.keep_evidence(both, move |node, failure| {
-            node.discard_stored(rival);
-            node.conclude(&asker, Err(failure));
+        let report = Self::then(move |cx, failure| {
+            cx.discard_stored(rival);
+            cx.runtime.conclude(&asker, Err(failure));
         });
+        self.keep_evidence(both, report);
     }
 }
 

@@ -6,8 +6,8 @@ use std::fs::File;
 use mesa_serf_proto::host::{Failure, Reply, WireName};
 use mesa_serf_proto::pipe::Topic;
 
-use crate::node::{Asker, Node};
-use crate::store::Replica;
+use crate::runtime::{Asker, Signal};
+use crate::store::{Replica, StoreCx};
 
 #[derive(Default)]
 pub(in crate::store) struct Loans(BTreeMap<Topic, Loan>);
@@ -23,27 +23,27 @@ impl Loans {
     }
 }
 
-impl Node {
+impl StoreCx<'_> {
     pub(crate) fn borrow_bundle(
         &mut self,
         asker: Asker,
         name: WireName,
         file: File,
     ) -> Result<(), Failure> {
-        self.verify_bundle(asker, Some(name), file, |node, asker, replica| {
+        self.verify_bundle(asker, Some(name), file, |cx, asker, replica| {
             let lenders: Vec<_> =
-                node.store.loans.0.values().flat_map(|loan| &loan.lenders).collect();
-            let checked = node.check_standing(lenders.into_iter(), &asker);
-            if checked.is_ok() && node.hosts.is_connected(asker.host) {
-                node.add_loan(asker.clone(), replica);
+                cx.store.loans.0.values().flat_map(|loan| &loan.lenders).collect();
+            let checked = cx.runtime.check_standing(lenders.into_iter(), &asker);
+            if checked.is_ok() && cx.runtime.is_connected(asker.host) {
+                cx.add_loan(asker.clone(), replica);
             } else {
-                node.discard_stored(replica.message);
+                cx.discard_stored(replica.message);
             }
-            node.conclude(&asker, checked.map(|()| Reply::Okay));
+            cx.runtime.conclude(&asker, checked.map(|()| Reply::Okay));
         })
     }
 
-    pub(crate) fn end_loans(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
+    pub(in crate::store) fn end_loans(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
         let ended = self.store.loans.0.extract_if(.., |_, loan| {
             loan.lenders.retain(|lender| !is_gone(lender));
             loan.lenders.is_empty()
@@ -60,6 +60,6 @@ impl Node {
             return self.discard_stored(replica.message);
         }
         self.store.loans.0.insert(topic.clone(), Loan { replica, lenders: vec![lender] });
-        self.restart_reads_of(&topic);
+        self.runtime.raise(Signal::Imported(topic));
     }
 }

@@ -14,15 +14,14 @@ use mesa_serf_proto::bundle::{HEADER_BYTES, Header};
 
 use super::Message;
 use crate::disk::DiskFile;
-use crate::node::Node;
+use crate::runtime::{Context, Then};
+use crate::store::StoreCx;
 
 /// The part of a bundle that follows its header, as a file of its own.
 #[derive(Debug)]
 pub(crate) struct Body(pub(crate) Arc<dyn DiskFile>);
 
 const START: u64 = HEADER_BYTES as u64;
-
-type Written = Box<dyn FnOnce(&mut Node, io::Result<u64>) + Send>;
 
 impl Body {
     /// Adds the header, last so that an unfinished file is no bundle. Returns the file's length.
@@ -63,7 +62,7 @@ impl DiskFile for Body {
     }
 }
 
-impl Node {
+impl StoreCx<'_> {
     /// Writes a bundle from `offset` of its message on, a block to a job.
     fn write_bundle(
         &mut self,
@@ -71,19 +70,21 @@ impl Node {
         header: Header,
         message: Message,
         offset: u64,
-        then: Written,
+        then: Then<io::Result<u64>>,
     ) {
         if offset == header.total_bytes {
-            return self.work(move || out.resize(offset).and_then(|()| out.seal(&header)), then);
+            return self
+                .runtime
+                .start_job(move || out.resize(offset).and_then(|()| out.seal(&header)), then);
         }
         let copy = move || {
             let (bytes, _) = message.read_frame(offset)?;
             out.write_at(offset, &bytes)?;
             Ok((out, message, offset + bytes.len() as u64))
         };
-        self.work(copy, move |node, copied| match copied {
-            Ok((out, message, offset)) => node.write_bundle(out, header, message, offset, then),
-            Err(error) => then(node, Err(error)),
+        self.work(copy, move |cx, copied| match copied {
+            Ok((out, message, offset)) => cx.write_bundle(out, header, message, offset, then),
+            Err(error) => cx.runtime.answer(then, Err(error)),
         });
     }
 }

@@ -1,23 +1,25 @@
 //! Our series: waves and rocks, each an ordinary binding, and the rule that deletes old ones.
 
+mod history;
 mod record;
 mod sweep;
 
 use std::collections::BTreeMap;
 use std::io;
 
-use mesa_serf_proto::host::{Audience, Case, Content, Failure, Reply, Retention};
-use mesa_serf_proto::pipe::Piece;
+pub(crate) use history::HISTORY_TICKS;
+use history::History;
+use mesa_serf_proto::host::{Audience, Case, Content, Failure, Reply, Retention, Span};
 use mesa_wire::Path;
 pub(crate) use record::NewCase;
 use record::SeriesRecord;
 
 use super::binding::Binding;
-use super::dated::History;
-use super::{BindingKey, Stored};
+use super::{BindingKey, Store, Stored};
 use crate::extension::{self, Extension, Way};
-use crate::node::{Asker, Node, Turn};
 use crate::records::{Database, Records};
+use crate::runtime::{Asker, Context, Signal, Turnstile};
+use crate::store::StoreCx;
 
 const MAX_SERIES: usize = 16_384;
 /// A series' path must leave room in a name for a number as long as this.
@@ -30,7 +32,7 @@ type FoundCases = BTreeMap<BindingKey, ([u32; 2], Vec<Case>)>;
 pub(super) struct Series {
     record: SeriesRecord,
     /// What is durable, and so may be told to readers.
-    pub(super) history: History,
+    history: History,
     is_sweeping: bool,
 }
 
@@ -58,7 +60,7 @@ pub(super) fn note_case(found: &mut FoundCases, key: &BindingKey, binding: &Bind
 /// Makes each series' record account for the cases that were found, so that none is bound again.
 pub(super) fn pass_cases(records: &mut Records, found: FoundCases) -> io::Result<()> {
     for (key, (rifts, mut cases)) in found {
-        let record = records.database.get::<SeriesRecord>(&key)?;
+        let record = records.database().get::<SeriesRecord>(&key)?;
         let mut record = record.unwrap_or_else(|| SeriesRecord::new(rifts));
         cases.sort_by_key(|case| case.number());
         cases.into_iter().for_each(|case| record.pass(case));
@@ -71,22 +73,38 @@ impl Series {
     fn new(record: SeriesRecord) -> Self {
         Self { history: History::new(record.span()), record, is_sweeping: false }
     }
+}
+
+impl Handle {
+    fn turnstile(&self) -> Turnstile {
+        Turnstile::of("series", &self.key)
+    }
+}
+
+impl Store {
+    /// What a series held before a tick began.
+    pub(crate) fn span_before(&self, series: &BindingKey, tick: u64) -> Span {
+        self.series.get(series).map_or(Span::EMPTY, |series| series.history.before(tick))
+    }
 
     /// Why a case has no value, if it has none.
-    pub(super) fn why_no(&self, case: Case) -> Option<extension::Kind> {
+    pub(crate) fn why_no_case(&self, series: &BindingKey, case: Case) -> Option<extension::Kind> {
         use extension::Kind::{Nigh, Yore};
-        let span = self.history.before(u64::MAX);
+        let Some(Series { record, history, .. }) = self.series.get(series) else {
+            return Some(Nigh);
+        };
+        let span = history.before(u64::MAX);
         match case {
             Case::Wave(number) if number > span.latest => Some(Nigh),
             Case::Wave(number) => (number < span.oldest).then_some(Yore),
-            Case::Rock(number) if self.record.keeps_rock(number) => None,
-            Case::Rock(number) if self.record.has_passed_rock(number) => Some(Yore),
+            Case::Rock(number) if record.keeps_rock(number) => None,
+            Case::Rock(number) if record.has_passed_rock(number) => Some(Yore),
             Case::Rock(_) => Some(Nigh),
         }
     }
 }
 
-impl Node {
+impl StoreCx<'_> {
     /// The turn ends before the commit, so that appends in a row share one.
     pub(crate) fn append(
         &mut self,
@@ -97,27 +115,28 @@ impl Node {
     ) -> Result<(), Failure> {
         let series = self.series_handle(audience, path)?;
         let intake = self.store.intake(&asker, Vec::new(), value);
-        let (turn, held_bytes) = (Turn::Series(series.key.clone()), intake.held_bytes);
-        self.hold(held_bytes);
-        self.in_turn(turn.clone(), move |node| {
-            let chosen = node.series_record(&series.key).and_then(|record| {
+        let held = self.runtime.hold(intake.held_bytes);
+        self.in_turn(series.turnstile(), move |cx, turn| {
+            let chosen = cx.series_record(&series.key).and_then(|record| {
                 let case = record.next_case(wanted)?;
-                let path = node.case_path(&series, case)?;
-                Ok((case, node.keys.outbound(series.audience, &path)?.cipher))
+                let path = cx.case_path(&series, case)?;
+                Ok((case, cx.keys.outbound(series.audience, &path)?.cipher))
             });
-            let rifts = series.key.rifts(&node.keys);
-            let finish = move |node: &mut Node, stored: Result<(Case, Stored), Failure>| {
+            let rifts = series.key.rifts(cx.keys);
+            let finish = move |cx: &mut StoreCx, stored: Result<(Case, Stored), Failure>| {
                 let bound = stored
-                    .and_then(|(case, it)| node.bind_case(asker.clone(), series, rifts, case, it));
-                bound.unwrap_or_else(|failure| node.conclude(&asker, Err(failure)));
-                node.release(held_bytes);
-                node.end_turn(&turn);
+                    .and_then(|(case, it)| cx.bind_case(asker.clone(), series, rifts, case, it));
+                bound.unwrap_or_else(|failure| cx.runtime.conclude(&asker, Err(failure)));
+                drop((held, turn));
             };
             match chosen {
-                Ok((case, cipher)) => node.store_value(intake, cipher, move |node, stored| {
-                    finish(node, stored.map(|stored| (case, stored)));
-                }),
-                Err(failure) => finish(node, Err(failure)),
+                Ok((case, cipher)) => {
+                    let finish = Self::then(move |cx, stored: Result<_, _>| {
+                        finish(cx, stored.map(|stored| (case, stored)));
+                    });
+                    cx.store_value(intake, cipher, finish);
+                }
+                Err(failure) => finish(cx, Err(failure)),
             }
         });
         Ok(())
@@ -133,24 +152,21 @@ impl Node {
             return Err(Failure::new("number", "a series must keep a wave; give a count from 1"));
         }
         let series = self.series_handle(audience, path)?;
-        let turn = Turn::Series(series.key.clone());
-        self.in_turn(turn.clone(), move |node| {
-            match (node.series_record(&series.key), retention) {
-                (Err(failure), _) => node.conclude(&asker, Err(failure)),
+        self.in_turn(series.turnstile(), move |cx, _turn| {
+            match (cx.series_record(&series.key), retention) {
+                (Err(failure), _) => cx.runtime.conclude(&asker, Err(failure)),
                 (Ok(record), None) => {
-                    node.warn_of_disk(&asker);
-                    node.when_durable(move |node| node.reply(&asker, Reply::Span(record.span())));
+                    cx.runtime.reply_when_durable(asker, Reply::Span(record.span()))
                 }
                 (Ok(mut record), Some(retention)) => {
                     match retention {
                         Retention::Keep(waves) => record.waves_kept = waves,
                         _ => record.clear(),
                     }
-                    node.commit_series(Some(asker), series.clone(), record);
-                    node.when_durable_or_stuck(move |node| node.free_cases_if_stuck(series));
+                    cx.commit_series(Some(asker), series.clone(), record);
+                    cx.when_durable_or_stuck(move |cx| cx.free_cases_if_stuck(series));
                 }
             }
-            node.end_turn(&turn);
         });
         Ok(())
     }
@@ -158,10 +174,10 @@ impl Node {
     /// Clears each series whose values a breach has voided, be it ours or its one reader's.
     pub(crate) fn clear_voided_series(&mut self) {
         let voided =
-            self.store.series.iter().filter(|(key, it)| it.record.rifts != key.rifts(&self.keys));
+            self.store.series.iter().filter(|(key, it)| it.record.rifts != key.rifts(self.keys));
         let voided: Vec<_> = voided.map(|(key, it)| (key.clone(), it.record.clone())).collect();
         for (key, mut record) in voided {
-            record.rifts = key.rifts(&self.keys);
+            record.rifts = key.rifts(self.keys);
             record.clear();
             self.commit_series(None, Handle { audience: key.audience(record.group), key }, record);
         }
@@ -169,11 +185,11 @@ impl Node {
 
     fn series_handle(&mut self, audience: Audience, path: Path) -> Result<Handle, Failure> {
         let wave = Extension::new(extension::Kind::Wave, LONGEST_NUMBER, &path);
-        let way = Way::to(self.ship(), audience);
+        let way = Way::to(self.keys.ship(), audience);
         // The longest name that a subscriber needs asks whether a wave was deleted.
         let longest = Extension::new(extension::Kind::Yore, LONGEST_NUMBER, &wave.to_path(way)?);
         self.keys.outbound(audience, &longest.to_path(way)?)?;
-        Ok(Handle { audience, key: BindingKey::new(&self.keys, audience, path)? })
+        Ok(Handle { audience, key: BindingKey::new(self.keys, audience, path)? })
     }
 
     /// A series as it stands, which is empty if it is new.
@@ -181,7 +197,7 @@ impl Node {
         match self.store.series.get(key) {
             Some(series) => Ok(series.record.clone()),
             None if self.store.series.len() < MAX_SERIES => {
-                Ok(SeriesRecord::new(key.rifts(&self.keys)))
+                Ok(SeriesRecord::new(key.rifts(self.keys)))
             }
             None => {
                 let text = format!("this ship has {MAX_SERIES} series already; use one of those");
@@ -198,7 +214,7 @@ impl Node {
         case: Case,
         stored: Stored,
     ) -> Result<(), Failure> {
-        if rifts != series.key.rifts(&self.keys) {
+        if rifts != series.key.rifts(self.keys) {
             self.discard_stored(stored);
             let text =
                 "a breach cleared the series while the value was being stored; append it again";
@@ -211,12 +227,12 @@ impl Node {
         self.keep(&stored);
         let audience = series.audience;
         let binding = Binding::new(stored, record.rifts, audience);
-        self.records.put(&series.key.with_path(path.clone()), &binding);
+        self.runtime.put(&series.key.with_path(path.clone()), &binding);
         self.commit_series(Some(asker), series, record);
         // Subscribers are waiting for it already.
-        self.when_durable(move |node| {
-            if let Ok(outbound) = node.keys.outbound(audience, &path) {
-                node.handle_want(outbound.topic, Piece::Head);
+        self.when_durable(move |cx| {
+            if let Ok(outbound) = cx.keys.outbound(audience, &path) {
+                cx.runtime.raise(Signal::Bound(outbound.topic));
             }
         });
         Ok(())
@@ -228,21 +244,22 @@ impl Node {
             record.group = group;
         }
         let span = record.span();
-        self.records.put(&series.key, &record);
+        self.runtime.put(&series.key, &record);
         let empty = || Series::new(SeriesRecord::new(record.rifts));
         self.store.series.entry(series.key.clone()).or_insert_with(empty).record = record.clone();
-        asker.iter().for_each(|asker| self.warn_of_disk(asker));
-        self.when_durable(move |node| {
-            let tick = node.clock.steady_tick(node.now);
-            if let Some(found) = node.store.series.get_mut(&series.key) {
+        asker.iter().for_each(|asker| self.runtime.warn_of_disk(asker));
+        self.when_durable(move |cx| {
+            let tick = cx.runtime.clock().steady_tick(cx.now);
+            if let Some(found) = cx.store.series.get_mut(&series.key) {
                 found.history.push(tick, span);
             }
-            asker.iter().for_each(|asker| node.reply(asker, Reply::Span(span)));
-            node.sweep_series(series);
+            asker.iter().for_each(|asker| cx.runtime.reply(asker, Reply::Span(span)));
+            cx.sweep_series(series);
         });
     }
 
     fn case_path(&self, series: &Handle, case: Case) -> Result<Path, Failure> {
-        Extension::of_case(case, &series.key.path).to_path(Way::to(self.ship(), series.audience))
+        Extension::of_case(case, &series.key.path)
+            .to_path(Way::to(self.keys.ship(), series.audience))
     }
 }

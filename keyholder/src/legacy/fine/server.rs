@@ -1,0 +1,241 @@
+//! Serving public values over Fine. Fragments are signed a run at a time, off the event loop.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use lru::LruCache;
+use mesa_arena::Pool;
+use mesa_serf_proto::host::Audience;
+use mesa_serf_proto::pipe::{BLOCK_BYTES, Origin, Way};
+use mesa_wire::legacy::{FRAGMENT_BYTES, Kind, Packet, Request, Response};
+use mesa_wire::{Path, Ship};
+
+use crate::crypto::Ring;
+use crate::disk::Bytes;
+use crate::legacy::fine::{Name, SIGNATURE_BYTES};
+use crate::legacy::{LegacyCx, RESHAPING, Refused, Unshaped, way_back};
+use crate::runtime::{Context, Turnstile};
+use crate::store::{BLOCK_REGIONS, BindingKey, Bound, Message, is_reserved};
+
+const RUN_FRAGMENTS: u32 = 128;
+const CACHED_RUNS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+/// A message's own signature takes two passes over it, so it outlives its runs.
+const CACHED_SIGNATURES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
+/// Runs that are being made or wait to be, and the requests that wait for each.
+const MAX_OPEN_RUNS: usize = 64;
+const MAX_WAITING: usize = 2 * RUN_FRAGMENTS as usize;
+
+/// Strangers can ask for signatures, which must leave threads for Mesa.
+const SIGNING: Turnstile = Turnstile::named("signing");
+
+type RunKey = (Name, u32);
+
+pub(crate) struct FineServer {
+    /// The store's generation when the runs were made.
+    generation: u64,
+    runs: LruCache<RunKey, Arc<Run>>,
+    /// `None` for a value that Fine cannot carry.
+    signatures: LruCache<Name, Option<[u8; 64]>>,
+    open: BTreeMap<RunKey, Vec<Waiter>>,
+    pool: Pool,
+}
+
+struct Run {
+    count: u32,
+    /// The content of each response.
+    contents: Vec<Vec<u8>>,
+}
+
+struct Waiter {
+    ship: Ship,
+    life_tick: u8,
+    way: Way,
+    number: u32,
+}
+
+impl FineServer {
+    pub(crate) fn new() -> Self {
+        Self {
+            generation: 0,
+            runs: LruCache::new(CACHED_RUNS),
+            signatures: LruCache::new(CACHED_SIGNATURES),
+            open: BTreeMap::new(),
+            // Only running jobs hold any, so the threads bound it.
+            pool: Pool::new(usize::MAX),
+        }
+    }
+}
+
+impl LegacyCx<'_> {
+    pub(crate) fn hear_fine_request(
+        &mut self,
+        packet: &Packet<'_>,
+        Request { number, path }: Request<'_>,
+        origin: &Origin,
+    ) -> Result<(), Refused> {
+        let own = self.keys.identity();
+        let (name, path) =
+            Name::parse(own.ship, own.rift, own.life, path).ok_or(Refused::WrongLife)?;
+        let server = &mut self.legacy.server;
+        if std::mem::replace(&mut server.generation, self.store.generation()) != server.generation {
+            server.runs.clear();
+        }
+        let (ship, life_tick) = (packet.sender, packet.lives[0]);
+        let waiter = Waiter { ship, life_tick, way: way_back(origin), number };
+        let key = (name, (number - 1) / RUN_FRAGMENTS);
+        let Some(run) = server.runs.get(&key).cloned() else {
+            let waiters = self.open_run(key, path).filter(|waiters| waiters.len() < MAX_WAITING);
+            return waiters.map(|waiters| waiters.push(waiter)).ok_or(Refused::OverLimit);
+        };
+        self.answer_from(&run, &waiter);
+        let next = (key.0, key.1 + 1);
+        if next.1 < run.count.div_ceil(RUN_FRAGMENTS) && !self.legacy.server.runs.contains(&next) {
+            self.open_run(next, path);
+        }
+        Ok(())
+    }
+
+    fn answer_from(&mut self, run: &Run, waiter: &Waiter) {
+        if let Some(content) = run.contents.get(((waiter.number - 1) % RUN_FRAGMENTS) as usize) {
+            self.send_at_life(waiter.ship, waiter.life_tick, &waiter.way, Kind::Response, content);
+        }
+    }
+
+    /// Starts to make a run unless that is under way, and gives those who wait for it.
+    fn open_run(&mut self, key: RunKey, path: Path) -> Option<&mut Vec<Waiter>> {
+        let open = &mut self.legacy.server.open;
+        if !open.contains_key(&key) && open.len() < MAX_OPEN_RUNS {
+            open.insert(key.clone(), Vec::new());
+            let (key, generation) = (key.clone(), self.store.generation());
+            self.defer(move |cx| {
+                cx.open_public(path.clone(), move |cx, jam| match jam {
+                    Some(jam) => cx.sign_message(key, path, jam, generation),
+                    None => drop(cx.legacy.server.open.remove(&key)),
+                })
+            });
+        }
+        self.legacy.server.open.get_mut(&key)
+    }
+
+    /// Gives `then` the jam at a public path. As in Mesa, a path with no value gets no answer.
+    fn open_public(
+        &mut self,
+        path: Path,
+        then: impl FnOnce(&mut LegacyCx, Option<Bytes>) + Send + 'static,
+    ) {
+        let outbound = self.keys.outbound(Audience::Public, &path).ok();
+        let key = BindingKey::new(self.keys, Audience::Public, path.clone()).ok();
+        let Some((outbound, key)) = outbound
+            .zip(key)
+            .filter(|_| !is_reserved(&path) && crate::extension::Kind::of(&path).is_none())
+        else {
+            return then(self, None);
+        };
+        let pool = self.legacy.server.pool.clone();
+        if let Some(message) = self.store.given(&outbound.topic) {
+            return then(self, Some(verified(message, pool)));
+        }
+        let (disk, database) = (self.runtime.disk(), self.runtime.database());
+        let (rifts, wanted) = (key.rifts(self.keys), key.clone());
+        let open = move || match wanted.find(&database, rifts)? {
+            Bound::To(stored) => stored.open(&*disk, None).map(|message| Some(Some(message))),
+            Bound::Once => Ok(Some(None)),
+            Bound::Never => Ok(None),
+        };
+        self.work(open, move |cx, opened: io::Result<_>| {
+            match &opened {
+                Ok(None) => cx.store().scry(Audience::Public, key),
+                Err(error) => cx.store().report_damage(&path, error),
+                Ok(Some(_)) => {}
+            }
+            then(cx, opened.ok().flatten().flatten().map(|message| verified(message, pool)));
+        });
+    }
+
+    /// Finds or makes the signature of a whole message, and goes on to the run.
+    fn sign_message(&mut self, key: RunKey, path: Path, jam: Bytes, generation: u64) {
+        // Only the first run holds it, so a stranger cannot have it made by asking for others.
+        if key.1 > 0 {
+            return self.sign_run(key, path, jam, [0; 64], generation);
+        }
+        let go_on = move |cx: &mut LegacyCx, key: RunKey, path, jam, signature| match signature {
+            Some(signature) => cx.sign_run(key, path, jam, signature, generation),
+            None => drop(cx.legacy.server.open.remove(&key)),
+        };
+        if let Some(&signature) = self.legacy.server.signatures.get(&key.0) {
+            return go_on(self, key, path, jam, signature);
+        }
+        let (ring, name, value) = (self.keys.identity().ring.clone(), key.0.clone(), jam.clone());
+        let sign = move || {
+            let statement = name.message_statement(value)?;
+            Ok(ring.sign_pieces(|| statement.pieces().map(|piece| Ok(piece?.1)))?)
+        };
+        self.work_in_turn(RESHAPING, sign, move |cx, signature: Result<_, Unshaped>| {
+            let signatures = &mut cx.legacy.server.signatures;
+            match &signature {
+                Ok(signature) => drop(signatures.put(key.0.clone(), Some(*signature))),
+                Err(Unshaped::Disk(error)) => cx.store().report_damage(&path, error),
+                Err(cause) => {
+                    tracing::warn!("{path} is not served over Fine: {cause}");
+                    signatures.put(key.0.clone(), None);
+                }
+            }
+            go_on(cx, key, path, jam, signature.ok());
+        });
+    }
+
+    fn sign_run(&mut self, key: RunKey, path: Path, jam: Bytes, head: [u8; 64], generation: u64) {
+        let (ring, wanted) = (self.keys.identity().ring.clone(), key.clone());
+        let make = move || make_run(&ring, &wanted, head, &jam);
+        self.work_in_turn(SIGNING, make, move |cx, run| {
+            let waiters = cx.legacy.server.open.remove(&key).unwrap_or_default();
+            match run {
+                // It may have been withdrawn since, or our keys have changed.
+                _ if generation != cx.store.generation() => {
+                    cx.legacy.server.signatures.pop(&key.0);
+                }
+                Ok(run) if run.contents.is_empty() => {}
+                Ok(run) => {
+                    waiters.iter().for_each(|waiter| cx.answer_from(&run, waiter));
+                    cx.legacy.server.runs.put(key, Arc::new(run));
+                }
+                Err(error) => cx.store().report_damage(&path, &error),
+            }
+        });
+    }
+}
+
+fn make_run(ring: &Ring, (name, run): &RunKey, head: [u8; 64], jam: &Bytes) -> io::Result<Run> {
+    let count = (SIGNATURE_BYTES + jam.length).div_ceil(FRAGMENT_BYTES as u64);
+    let count = u32::try_from(count).map_err(|_| io::ErrorKind::FileTooLarge)?;
+    let run_bytes = u64::from(RUN_FRAGMENTS) * FRAGMENT_BYTES as u64;
+    let bytes = match u64::from(*run) {
+        0 => [head.to_vec(), jam.get(0, run_bytes - SIGNATURE_BYTES)?].concat(),
+        run => jam.get(run * run_bytes - SIGNATURE_BYTES, run_bytes)?,
+    };
+    let numbers = run * RUN_FRAGMENTS + 1..=count;
+    let contents = numbers.zip(bytes.chunks(FRAGMENT_BYTES)).map(|(number, data)| {
+        let signature = ring.sign(&name.fragment_statement(number, data));
+        Response { request: Request { number, path: &name.text }, signature, count, data }.encode()
+    });
+    Ok(Run { count, contents: contents.collect() })
+}
+
+/// A message's bytes, checked against its root each time that they are read. Signing reads them
+/// twice, and would give the key away if the two readings differed.
+fn verified(message: Message, pool: Pool) -> Bytes {
+    Bytes::new(message.total_bytes(), move |mut offset, mut out| {
+        let mut arena = pool.take(BLOCK_REGIONS).ok_or(io::ErrorKind::OutOfMemory)?;
+        while !out.is_empty() {
+            let (block, start) = (offset / BLOCK_BYTES as u64, offset as usize % BLOCK_BYTES);
+            message.read_block(block, &mut arena)?.ok_or(io::ErrorKind::UnexpectedEof)?;
+            let (part, rest) = out.split_at_mut(out.len().min(BLOCK_BYTES - start));
+            part.copy_from_slice(&arena.bytes()[start..][..part.len()]);
+            (offset, out) = (offset + part.len() as u64, rest);
+        }
+        Ok(())
+    })
+}
