@@ -1,9 +1,83 @@
 //! Why a keyholder cannot run, and why a request fails.
 
+use std::fmt::{self, Display};
 use std::io;
 
-use mesa_serf_proto::host::{Failure, Finding};
+use mesa_serf_proto::host::Finding;
 use nix::errno::Errno;
+use serde::Serialize;
+
+pub(crate) type Result<T, E = Failure> = std::result::Result<T, E>;
+
+/// What a driver sent that broke the pipe's protocol.
+pub(crate) type Offence = &'static str;
+
+/// Why a request fails. The text is one line for people, with the next step.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{text}")]
+pub(crate) struct Failure {
+    pub(crate) cause: Cause,
+    pub(crate) text: String,
+}
+
+/// A host sees each as a tag, such as `%too-large`. The manual says what they mean.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Cause {
+    Absent,
+    Breach,
+    Bundle,
+    Busy,
+    Cancelled,
+    Clog,
+    Closed,
+    Cursor,
+    Deleted,
+    Disk,
+    File,
+    Key,
+    LegacyOff,
+    Limit,
+    NotAFile,
+    Number,
+    OutOfDate,
+    Path,
+    Refused,
+    Restarted,
+    Starting,
+    Taken,
+    Ticket,
+    Token,
+    TooLarge,
+    TwoValues,
+    Unknown,
+    UnknownFlow,
+    UnknownGroup,
+    UnknownPeer,
+    UnknownPlea,
+    Value,
+    /// The request was cancelled, so its host hears nothing.
+    Withdrawn,
+}
+
+/// Says what the node was doing when the disk failed.
+pub(crate) trait Doing<T> {
+    fn doing(self, what: &str) -> Result<T>;
+}
+
+/// Makes a [`Failure`] of a cause and a format string.
+macro_rules! failure {
+    ($cause:ident, $($text:tt)+) => {
+        $crate::error::Cause::$cause.says(format_args!($($text)+))
+    };
+}
+
+/// Returns one.
+macro_rules! bail {
+    ($($failure:tt)+) => {
+        return Err(failure!($($failure)+))
+    };
+}
 
 /// Why a keyholder cannot start or go on, in one line that names the next step.
 #[derive(Debug, thiserror::Error)]
@@ -16,12 +90,24 @@ pub enum Error {
     Identity(String),
     /// The disk or a socket failed.
     #[error("the keyholder cannot go on: {0}; check the pier's disk and its free space")]
-    Io(io::Error),
+    Io(#[from] io::Error),
 }
 
-impl From<io::Error> for Error {
-    fn from(error: io::Error) -> Self {
-        Self::Io(error)
+impl Cause {
+    pub(crate) fn says(self, text: impl Display) -> Failure {
+        Failure { cause: self, text: text.to_string() }
+    }
+}
+
+impl Display for Cause {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(formatter)
+    }
+}
+
+impl<T> Doing<T> for io::Result<T> {
+    fn doing(self, what: &str) -> Result<T> {
+        self.map_err(|error| disk_failure(what, &error))
     }
 }
 
@@ -50,11 +136,11 @@ pub(crate) fn disk_failure(doing: &str, error: &io::Error) -> Failure {
     let next_step = match error.kind() {
         _ if is_lack_of_space(error) => "free some space and try again",
         io::ErrorKind::InvalidInput => {
-            return Failure::new("file", format!("cannot {doing}: {error}"));
+            return failure!(File, "cannot {doing}: {error}");
         }
         _ => "check the file and its disk, and try again",
     };
-    Failure::new("disk", format!("cannot {doing}: {error}; {next_step}"))
+    failure!(Disk, "cannot {doing}: {error}; {next_step}")
 }
 
 pub(crate) fn is_lack_of_space(error: &io::Error) -> bool {

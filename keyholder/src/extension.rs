@@ -1,8 +1,10 @@
 //! The paths that we add to the protocol: `/mesa/KIND/WAY/NUMBER`, then a user's path.
 //! `docs/reference/extensions.md` specifies them.
 
-use mesa_serf_proto::host::{Audience, Case, Failure, Source, Space, Span};
+use mesa_serf_proto::host::{Audience, Case, Source, Space, Span};
 use mesa_wire::{Noun, Path, Ship};
+
+use crate::error::{Cause, Result};
 
 const PREFIX: &str = "/mesa/";
 
@@ -109,15 +111,15 @@ impl Extension {
         }
     }
 
-    pub(crate) fn to_path(&self, Way(way): Way) -> Result<Path, Failure> {
+    pub(crate) fn to_path(&self, Way(way): Way) -> Result<Path> {
         let Self { kind, number, subject } = self;
         let subject = if subject.as_str() == "/" { "" } else { subject.as_str() };
         let text = format!("{PREFIX}{}/{way}/{number}{subject}", kind.word());
-        text.parse().map_err(|error| Failure::new("path", error))
+        text.parse().map_err(|error| Cause::Path.says(error))
     }
 
     /// Where `reader` finds it, given where that would find its subject.
-    pub(crate) fn beside(&self, source: &Source, reader: Ship) -> Result<Source, Failure> {
+    pub(crate) fn beside(&self, source: &Source, reader: Ship) -> Result<Source> {
         let is_private = source.space == Space::Private;
         let audience = if is_private { Audience::Ship(reader) } else { Audience::Public };
         Ok(Source { path: self.to_path(Way::to(source.ship, audience))?, ..source.clone() })

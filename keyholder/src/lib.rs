@@ -7,10 +7,13 @@
 //!
 //! This crate serves the `mesa` binary. Its items are hidden, and may change in any release.
 
+#[macro_use]
+mod error;
+
 mod crypto;
 mod discovery;
 mod disk;
-mod error;
+
 mod extension;
 mod flow;
 mod follow;

@@ -2,11 +2,12 @@
 
 use std::net::SocketAddr;
 
-use mesa_serf_proto::host::{Audience, Content, Failure, Source, Space};
+use mesa_serf_proto::host::{Audience, Content, Source, Space};
 use mesa_wire::{Atom, Noun, Path, Ship};
 use zeroize::Zeroizing;
 
 use super::DiscoveryCx;
+use crate::error::Result;
 use crate::keys::GRANT_PREFIX;
 use crate::read::{Fetched, Plan};
 use crate::runtime::{Asker, Context};
@@ -15,12 +16,7 @@ const GRANT_MARK: &str = "group-key";
 const MAX_GRANT_BYTES: u64 = 1024;
 
 impl DiscoveryCx<'_> {
-    pub(crate) fn grant_group(
-        &mut self,
-        asker: Asker,
-        group: u64,
-        reader: Ship,
-    ) -> Result<(), Failure> {
+    pub(crate) fn grant_group(&mut self, asker: Asker, group: u64, reader: Ship) -> Result<()> {
         let key = Atom::from_bytes(self.keys.group(self.keys.ship(), group)?.expose());
         let path = grant_path(self.keys.ship(), group, reader);
         self.store().publish(
@@ -37,7 +33,7 @@ impl DiscoveryCx<'_> {
         ship: Ship,
         group: u64,
         via: Vec<SocketAddr>,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         let source = Source {
             ship,
             path: grant_path(ship, group, self.keys.ship()),
@@ -49,10 +45,7 @@ impl DiscoveryCx<'_> {
             let added = fetched.and_then(|fetched| {
                 let key = granted_key(&Zeroizing::new(fetched.jam));
                 let key = key.ok_or_else(|| {
-                    Failure::new(
-                        "value",
-                        format!("what {ship} granted is not a group key; ask it to grant again"),
-                    )
+                    failure!(Value, "what {ship} granted is not a group key; ask it to grant again")
                 })?;
                 cx.keys.add_group(cx.runtime, ship, group, *key)
             });

@@ -37,7 +37,6 @@ use carrier::{Carrier, FlowNews};
 pub(crate) use dormancy::LONG_GONE;
 pub(crate) use inbox::INBOX_FOLDER;
 use mesa_arena::Shares;
-use mesa_serf_proto::host::{Failure, Reply};
 use mesa_wire::{Atom, Ship};
 use outcomes::Outcomes;
 use receipts::Receipts;
@@ -46,6 +45,7 @@ use records::{Arrived, FlowRecord, Queued, Retired};
 use serde::{Deserialize, Serialize};
 use vetting::Vetting;
 
+use crate::error::Failure;
 use crate::keys::Keys;
 use crate::read::{ReadCx, ReadKey, Reads};
 use crate::routes::{RouteCx, Routes};
@@ -365,10 +365,8 @@ impl FlowCx<'_> {
     /// A breach, of one ship or of ours, ends every flow that it had.
     pub(crate) fn void_flows(&mut self, ship: Option<Ship>) {
         for id in self.flows.ids(ship) {
-            let failure = Failure::new(
-                "breach",
-                format!("a breach voided the flow with {}; open a new one", id.ship),
-            );
+            let failure =
+                failure!(Breach, "a breach voided the flow with {}; open a new one", id.ship);
             self.delete_flow(id, Some(&failure));
         }
         self.reopen_bones(ship);
@@ -423,7 +421,7 @@ impl FlowCx<'_> {
             flow.listener.filter(|listener| id.opener == Opener::Us && !askers.contains(listener)),
         );
         if let Some(failure) = failure {
-            askers.iter().for_each(|asker| self.runtime.reply(asker, Reply::Fail(failure.clone())));
+            askers.iter().for_each(|asker| self.runtime.conclude(asker, Err(failure.clone())));
         }
     }
 

@@ -1,6 +1,6 @@
 //! What hosts ask of the flows that we open: pleas, their boons, and cork.
 
-use mesa_serf_proto::host::{Content, Failure, FlowName, Reply, Wait};
+use mesa_serf_proto::host::{Content, FlowName, Reply, Wait};
 use mesa_wire::{Noun, Rank};
 
 use super::outcomes::Outcome;
@@ -9,6 +9,7 @@ use super::records::Queued;
 use super::{
     FlowCx, FlowId, FlowRef, Lineup, MAX_FLOWS_WITH_ONE_SHIP, MAX_OWN_FLOWS, Opener, message,
 };
+use crate::error::{Failure, Result};
 use crate::runtime::{Asker, Context};
 use crate::store::Stored;
 
@@ -34,7 +35,7 @@ impl FlowCx<'_> {
         });
     }
 
-    pub(crate) fn resume_flow(&mut self, asker: Asker, name: &FlowName) -> Result<(), Failure> {
+    pub(crate) fn resume_flow(&mut self, asker: Asker, name: &FlowName) -> Result<()> {
         let id = self.named_flow(name).ok_or_else(|| self.no_such_flow(name))?;
         self.runtime.reply(&asker, Reply::Okay);
         self.flows.table.entry(id).and_modify(|flow| flow.listener = None);
@@ -42,14 +43,11 @@ impl FlowCx<'_> {
         Ok(())
     }
 
-    pub(crate) fn confirm_boons(&mut self, name: &FlowName, number: u64) -> Result<(), Failure> {
+    pub(crate) fn confirm_boons(&mut self, name: &FlowName, number: u64) -> Result<()> {
         let id = self.named_flow(name).ok_or_else(|| self.no_such_flow(name))?;
         let heard = self.flows.table.get(&id).map_or(0, |flow| flow.ackable);
         if number > heard {
-            return Err(Failure::new(
-                "number",
-                format!("only {heard} boons have come on that flow"),
-            ));
+            bail!(Number, "only {heard} boons have come on that flow");
         }
         self.drop_arrived(id, ..=number);
         Ok(())
@@ -89,7 +87,7 @@ impl FlowCx<'_> {
         });
     }
 
-    fn queue_cork(&mut self, asker: &Asker, name: &FlowName) -> Result<(), Failure> {
+    fn queue_cork(&mut self, asker: &Asker, name: &FlowName) -> Result<()> {
         // A flow that can send nothing cannot tell the peer, and so just ends here.
         if let Some(id) = self.named_flow(name) {
             if self.is_held_by_vetting(id) {
@@ -107,7 +105,7 @@ impl FlowCx<'_> {
         }
         let Some(reference) = self.named_flow(name).and_then(|id| self.flows.reference(id)) else {
             let failure = self.no_such_flow(name);
-            if failure.tag != closed().tag {
+            if failure.cause != Cause::Closed {
                 return Err(failure);
             }
             let asker = asker.clone();
@@ -134,12 +132,7 @@ impl FlowCx<'_> {
     }
 
     /// The flow on which to send a plea, or `None` if its token has been sent before.
-    fn admit_plea(
-        &mut self,
-        asker: &Asker,
-        name: FlowName,
-        token: u128,
-    ) -> Result<Option<FlowId>, Failure> {
+    fn admit_plea(&mut self, asker: &Asker, name: FlowName, token: u128) -> Result<Option<FlowId>> {
         let retired = self.flows.retired.get(&(name.ship, name.name.clone()));
         if let Some(retired) = retired.filter(|retired| token <= retired.last_token) {
             let outcome = retired.last_outcome.as_ref().filter(|outcome| outcome.covers(token));
@@ -161,9 +154,9 @@ impl FlowCx<'_> {
             return Ok(None);
         }
         let forgotten = || {
-            Failure::new(
-                "token",
-                "that token is below the flow's latest, and was either never sent or answered too long ago",
+            failure!(
+                Token,
+                "that token is below the flow's latest, and was either never sent or answered too long ago"
             )
         };
         let reply = done(flow.outcomes.find(token).ok_or_else(forgotten)?);
@@ -171,12 +164,12 @@ impl FlowCx<'_> {
         Ok(None)
     }
 
-    fn open_flow(&mut self, FlowName { ship, name }: FlowName) -> Result<FlowId, Failure> {
+    fn open_flow(&mut self, FlowName { ship, name }: FlowName) -> Result<FlowId> {
         if !self.flows.has_room_for_own_flow(self.now, ship) {
-            let text = format!(
+            bail!(
+                Limit,
                 "the limit is {MAX_FLOWS_WITH_ONE_SHIP} open flows with one ship, or its share of {MAX_OWN_FLOWS}; cork some, as `mesa flows` shows them"
             );
-            return Err(Failure::new("limit", text));
         }
         Ok(self.add_flow(FlowName { ship, name }).id)
     }
@@ -188,19 +181,11 @@ impl FlowCx<'_> {
         flow
     }
 
-    pub(super) fn await_done(
-        &mut self,
-        asker: &Asker,
-        id: FlowId,
-        number: u64,
-    ) -> Result<(), Failure> {
+    pub(super) fn await_done(&mut self, asker: &Asker, id: FlowId, number: u64) -> Result<()> {
         let waiters =
             self.flows.table.get_mut(&id).ok_or_else(closed)?.waiters.entry(number).or_default();
         if waiters.len() >= MAX_WAITERS {
-            return Err(Failure::new(
-                "limit",
-                format!("{MAX_WAITERS} requests already wait for that plea; cancel some"),
-            ));
+            bail!(Limit, "{MAX_WAITERS} requests already wait for that plea; cancel some");
         }
         waiters.push(asker.clone());
         if id.ship.rank() != Rank::Comet
@@ -235,12 +220,13 @@ impl FlowCx<'_> {
     fn no_such_flow(&self, name: &FlowName) -> Failure {
         match self.flows.retired.get(&(name.ship, name.name.clone())) {
             Some(retired) if retired.by_breach => {
-                Failure::new("breach", "a breach voided that flow; open a new one")
+                failure!(Breach, "a breach voided that flow; open a new one")
             }
             Some(_) => closed(),
-            None => Failure::new(
-                "unknown-flow",
-                format!("there is no flow of that name with {}; a plea opens one", name.ship),
+            None => failure!(
+                UnknownFlow,
+                "there is no flow of that name with {}; a plea opens one",
+                name.ship
             ),
         }
     }

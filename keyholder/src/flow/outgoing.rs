@@ -1,11 +1,12 @@
 //! Our messages on a flow: durable before they are sent, and kept until they are acked.
 
-use mesa_serf_proto::host::{Failure, Notice, Reply};
+use mesa_serf_proto::host::{Notice, Reply};
 use mesa_wire::{Noun, Ship};
 
 use super::carrier::FlowNews;
 use super::records::Queued;
 use super::{FlowCx, FlowId, FlowRef, Lineup, Opener, Sending};
+use crate::error::{Cause, Failure, Result};
 use crate::runtime::{Asker, Context, Turn};
 use crate::store::{INLINE_BYTES, Intake};
 
@@ -22,7 +23,7 @@ impl FlowCx<'_> {
         lineup: Lineup,
         token: u128,
         mut intake: Intake,
-        admit: impl FnOnce(&mut FlowCx, &Asker) -> Result<Option<FlowId>, Failure> + Send + 'static,
+        admit: impl FnOnce(&mut FlowCx, &Asker) -> Result<Option<FlowId>> + Send + 'static,
         queued: fn(&mut FlowCx, Asker, FlowId, u64),
     ) {
         let (turnstile, held_bytes) = (lineup.turnstile(), intake.held_bytes);
@@ -35,7 +36,7 @@ impl FlowCx<'_> {
             let admitted = cx.check_order(&lineup, host, token).and_then(|()| admit(cx, &asker));
             let end = move |cx: &mut FlowCx, failure: Option<Failure>, asker: &Asker| {
                 if let Some(failure) = failure {
-                    if matches!(failure.tag.as_str(), "clog" | "disk") {
+                    if matches!(failure.cause, Cause::Clog | Cause::Disk) {
                         cx.flows.refusals.entry(lineup).or_insert((host, token));
                     }
                     cx.runtime.conclude(asker, Err(failure));
@@ -63,7 +64,7 @@ impl FlowCx<'_> {
     }
 
     /// Puts a message at the end of a flow's queue, and returns its number.
-    pub(super) fn enqueue(&mut self, flow: FlowRef, queued: Queued) -> Result<u64, Failure> {
+    pub(super) fn enqueue(&mut self, flow: FlowRef, queued: Queued) -> Result<u64> {
         let Some(found) = self.flows.find(flow).filter(|found| !found.record.is_closing) else {
             self.store().discard_stored(queued.message);
             return Err(closed());
@@ -189,16 +190,13 @@ impl FlowCx<'_> {
     }
 
     /// A host that sends many messages at once must not have a later one overtake a refused one.
-    fn check_order(&mut self, lineup: &Lineup, host: u64, token: u128) -> Result<(), Failure> {
+    fn check_order(&mut self, lineup: &Lineup, host: u64, token: u128) -> Result<()> {
         if !self.runtime.is_connected(host) {
-            return Err(Failure::new("cancelled", "the host has gone"));
+            bail!(Cancelled, "the host has gone");
         }
         match self.flows.refusals.get(lineup) {
             Some(&(refused_host, refused)) if refused_host == host && token > refused => {
-                Err(Failure::new(
-                    "clog",
-                    format!("token {refused} on this flow was refused; send it again first"),
-                ))
+                Err(failure!(Clog, "token {refused} on this flow was refused; send it again first"))
             }
             Some(&(_, refused)) if token < refused => Ok(()),
             _ => {
@@ -208,19 +206,19 @@ impl FlowCx<'_> {
         }
     }
 
-    fn check_room(&mut self, id: FlowId) -> Result<FlowRef, Failure> {
+    fn check_room(&mut self, id: FlowId) -> Result<FlowRef> {
         let flow =
             self.flows.table.get(&id).filter(|flow| !flow.record.is_closing).ok_or_else(closed)?;
         if !self.flows.queued.admits(self.now, id.ship, flow.queue.len()) {
-            return Err(Failure::new(
-                "clog",
-                "too many messages await their acks; send this one again once some have them",
-            ));
+            bail!(
+                Clog,
+                "too many messages await their acks; send this one again once some have them"
+            );
         }
         Ok(FlowRef { id, epoch: flow.epoch })
     }
 }
 
 pub(super) fn closed() -> Failure {
-    Failure::new("closed", "that flow is closed; open a new one")
+    failure!(Closed, "that flow is closed; open a new one")
 }

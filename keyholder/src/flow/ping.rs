@@ -1,7 +1,6 @@
 //! The ping: a plea that says nothing, so that a sponsor sees where it came from, or a host sees
 //! that a ship answers.
 
-use mesa_serf_proto::host::Failure;
 use mesa_wire::Ship;
 
 use super::bones::is_ping_bone;
@@ -29,9 +28,13 @@ impl FlowCx<'_> {
             let id = FlowId { ship, opener: Opener::Us, bone: cx.flows.ping_bone(ship) };
             let is_open = cx.flows.table.contains_key(&id);
             if !is_open && !cx.flows.has_room_for_own_flow(cx.now, ship) {
-                let text =
-                    "there is no room for another flow; cork some, as `mesa flows` shows them";
-                return cx.runtime.conclude(&asker, Err(Failure::new("limit", text)));
+                return cx.runtime.conclude(
+                    &asker,
+                    Err(failure!(
+                        Limit,
+                        "there is no room for another flow; cork some, as `mesa flows` shows them"
+                    )),
+                );
             }
             cx.queue_ping(ship);
             cx.send_afresh(id);

@@ -1,6 +1,6 @@
 //! Going on when a flow's numbers have been used by another copy of the pier, or a message is lost.
 
-use mesa_serf_proto::host::{Failure, FlowName, Reply};
+use mesa_serf_proto::host::{FlowName, Reply};
 use mesa_wire::Noun;
 
 use super::records::{Arrived, Queued};
@@ -44,8 +44,10 @@ impl FlowCx<'_> {
         }
         self.leave_bones(ship, id.bone);
         if !is_named {
-            let text = "the pier was out of date on that flow; ping again";
-            self.delete_flow(id, Some(&Failure::new("out-of-date", text)));
+            self.delete_flow(
+                id,
+                Some(&failure!(OutOfDate, "the pier was out of date on that flow; ping again")),
+            );
             self.ping_if_kept(ship);
         } else if is_untouched {
             self.move_queue(id, None);

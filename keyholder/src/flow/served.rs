@@ -1,12 +1,13 @@
 //! What hosts ask of the flows that peers open: taking pleas, answering them, and sending boons.
 
-use mesa_serf_proto::host::{Content, Failure, PeerFlow, Reply};
+use mesa_serf_proto::host::{Content, PeerFlow, Reply};
 use mesa_wire::Noun;
 
 use super::message::{self, MAX_EXPLANATION_BYTES};
 use super::outgoing::closed;
 use super::records::Arrived;
 use super::{FlowCx, FlowId, Flows, Lineup, Opener};
+use crate::error::Result;
 use crate::runtime::Asker;
 
 impl Flows {
@@ -21,7 +22,7 @@ impl Flows {
 }
 
 impl FlowCx<'_> {
-    pub(crate) fn add_sink(&mut self, asker: Asker) -> Result<(), Failure> {
+    pub(crate) fn add_sink(&mut self, asker: Asker) -> Result<()> {
         self.runtime.check_standing(self.flows.sinks.iter(), &asker)?;
         self.runtime.reply(&asker, Reply::Okay);
         self.flows.sinks.push(asker);
@@ -42,19 +43,14 @@ impl FlowCx<'_> {
         });
     }
 
-    fn take_answer(
-        &mut self,
-        flow: PeerFlow,
-        number: u64,
-        error: Option<Noun>,
-    ) -> Result<(), Failure> {
+    fn take_answer(&mut self, flow: PeerFlow, number: u64, error: Option<Noun>) -> Result<()> {
         let id = self.served_flow(flow)?;
         let explanation = error.map(message::explanation);
         if explanation.as_ref().is_some_and(|jam| jam.len() > MAX_EXPLANATION_BYTES) {
-            return Err(Failure::new(
-                "too-large",
-                format!("an error may jam to at most {MAX_EXPLANATION_BYTES} bytes; shorten it"),
-            ));
+            bail!(
+                TooLarge,
+                "an error may jam to at most {MAX_EXPLANATION_BYTES} bytes; shorten it"
+            );
         }
         let found = self.flows.table.get(&id);
         // An answer that is repeated after a reconnect changes nothing. The first one stands.
@@ -66,10 +62,10 @@ impl FlowCx<'_> {
         if arrived.is_some_and(|arrived| !matches!(arrived, Arrived::Pulling { .. })) {
             self.process(id, explanation);
         } else if !is_answered {
-            return Err(Failure::new(
-                "unknown-plea",
-                "no such plea awaits an answer; if it was offered before a crash, it will be again",
-            ));
+            bail!(
+                UnknownPlea,
+                "no such plea awaits an answer; if it was offered before a crash, it will be again"
+            );
         }
         Ok(())
     }
@@ -80,14 +76,14 @@ impl FlowCx<'_> {
         flow: PeerFlow,
         token: u128,
         payload: Content,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         let lineup = Lineup::Boons(self.served_flow(flow)?);
         let admit = move |cx: &mut FlowCx, asker: &Asker| {
             let id = cx.served_flow(flow)?;
             let unknown = || {
-                Failure::new(
-                    "unknown-flow",
-                    "no plea has come on that flow; if one did before a crash, it will again",
+                failure!(
+                    UnknownFlow,
+                    "no plea has come on that flow; if one did before a crash, it will again"
                 )
             };
             let found = cx
@@ -112,12 +108,12 @@ impl FlowCx<'_> {
         PeerFlow { ship: id.ship, rift: self.keys.rift(id.ship), bone: id.bone }
     }
 
-    fn served_flow(&self, PeerFlow { ship, rift, bone }: PeerFlow) -> Result<FlowId, Failure> {
+    fn served_flow(&self, PeerFlow { ship, rift, bone }: PeerFlow) -> Result<FlowId> {
         match self.keys.rift(ship) {
             current if current == rift => Ok(FlowId { ship, opener: Opener::Them, bone }),
-            current => Err(Failure::new(
-                "breach",
-                format!("{ship} is at rift {current}, so flows of rift {rift} are void"),
+            current => Err(failure!(
+                Breach,
+                "{ship} is at rift {current}, so flows of rift {rift} are void"
             )),
         }
     }

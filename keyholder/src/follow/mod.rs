@@ -9,15 +9,16 @@ use std::io;
 use std::time::Duration;
 
 use mesa_arena::Shares;
-use mesa_serf_proto::host::{Case, Failure, Place, Reply, Source, Span, Start};
+use mesa_serf_proto::host::{Case, Place, Reply, Source, Span, Start};
 use mesa_wire::Ship;
 use pine::{Freshness, Search};
 use places::Places;
 use window::{Found, Window};
 
+use crate::error::{Failure, Result};
 use crate::extension::{Extension, Kind};
 use crate::keys::Keys;
-use crate::read::{DELETED, Fetched, MAX_NOUN_BYTES, Plan, ReadCx, ReadKey, Reads};
+use crate::read::{Fetched, MAX_NOUN_BYTES, Plan, ReadCx, ReadKey, Reads};
 use crate::records::Database;
 use crate::routes::Routes;
 use crate::runtime::{Asker, Context, context, lend};
@@ -89,12 +90,7 @@ impl Follow {
 impl FollowCx<'_> {
     lend! { fn reads() -> ReadCx { reads, store, routes, keys } }
 
-    pub(crate) fn follow(
-        &mut self,
-        asker: Asker,
-        source: Source,
-        start: Start,
-    ) -> Result<(), Failure> {
+    pub(crate) fn follow(&mut self, asker: Asker, source: Source, start: Start) -> Result<()> {
         let standing = self.follows.table.values().map(Follow::pair);
         self.runtime.check_standing_with(standing, (asker.host, source.ship))?;
         let place = match start {
@@ -226,7 +222,7 @@ impl FollowCx<'_> {
                 });
                 self.reads().decode_value(host, jam, give);
             }
-            Err(failure) if failure.tag == DELETED => {
+            Err(failure) if failure.cause == Cause::Deleted => {
                 self.find_start_again(key, case, Freshness::Shared);
             }
             Err(failure) => self.fail_follow(key, failure),
@@ -234,7 +230,7 @@ impl FollowCx<'_> {
         true
     }
 
-    fn fill_window(&mut self, key: u64, host: u64, series: &Source) -> Result<(), Failure> {
+    fn fill_window(&mut self, key: u64, host: u64, series: &Source) -> Result<()> {
         for case in self.follows.window(key).map(|window| window.missing()).unwrap_or_default() {
             let read = self.read_case(key, host, case, series)?;
             self.follows.window(key).into_iter().for_each(|window| window.start(case, read));
@@ -256,20 +252,14 @@ impl FollowCx<'_> {
         });
     }
 
-    fn read_case(
-        &mut self,
-        key: u64,
-        host: u64,
-        case: Case,
-        series: &Source,
-    ) -> Result<ReadKey, Failure> {
+    fn read_case(&mut self, key: u64, host: u64, case: Case, series: &Source) -> Result<ReadKey> {
         let source = Extension::of_case(case, &series.path).beside(series, self.keys.ship())?;
         let (ship, path, asked_at) = (source.ship, source.path.clone(), self.now);
-        let take = Self::then(move |cx, fetched: Result<Fetched, Failure>| {
+        let take = Self::then(move |cx, fetched: Result<Fetched>| {
             let taken = cx.now - asked_at;
             cx.follows.window(key).into_iter().for_each(|window| window.note_time(case, taken));
             let jam = match fetched {
-                Err(failure) if failure.tag == "too-large" => Ok(Vec::new()),
+                Err(failure) if failure.cause == Cause::TooLarge => Ok(Vec::new()),
                 fetched => fetched.map(|fetched| fetched.jam),
             };
             let rift = cx.keys.rift(ship);
@@ -278,7 +268,7 @@ impl FollowCx<'_> {
         self.reads().start_read(Plan::to_memory(source, MAX_NOUN_BYTES).owned_by(host), take)
     }
 
-    fn take_case(&mut self, key: u64, case: Case, outcome: Result<Found, Failure>) {
+    fn take_case(&mut self, key: u64, case: Case, outcome: Result<Found>) {
         let Follows { table, early, .. } = &mut self.follows;
         let Some(follow) = table.get_mut(&key) else { return };
         let (pair, bytes) = (follow.pair(), outcome.as_ref().map_or(0, |found| found.jam.len()));

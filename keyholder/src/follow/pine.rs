@@ -6,10 +6,11 @@
 
 use std::time::Duration;
 
-use mesa_serf_proto::host::{Case, Failure, Reply, Source, Space, Span};
+use mesa_serf_proto::host::{Case, Reply, Source, Space, Span};
 use mesa_wire::Path;
 
 use super::FollowCx;
+use crate::error::Result;
 use crate::extension::{Extension, Kind, parse_pine};
 use crate::read::{Fetched, Plan, ReadKey};
 use crate::runtime::{Asker, Context};
@@ -41,7 +42,7 @@ pub(super) struct Search {
     then: Found,
 }
 
-type Found = Box<dyn FnOnce(&mut FollowCx, Result<Span, Failure>) + Send>;
+type Found = Box<dyn FnOnce(&mut FollowCx, Result<Span>) + Send>;
 
 /// What is known of the publisher's clock.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -67,7 +68,7 @@ impl Bounds {
 }
 
 impl FollowCx<'_> {
-    pub(crate) fn pine_for_host(&mut self, asker: Asker, source: Source) -> Result<(), Failure> {
+    pub(crate) fn pine_for_host(&mut self, asker: Asker, source: Source) -> Result<()> {
         let open = self.follows.searches.values().map(|it| (it.asker.host, it.source.ship));
         self.runtime.check_standing_with(open, (asker.host, source.ship))?;
         self.seek_span(asker.clone(), source.clone(), Freshness::Exact, move |cx, span| {
@@ -88,7 +89,7 @@ impl FollowCx<'_> {
         asker: Asker,
         source: Source,
         freshness: Freshness,
-        then: impl FnOnce(&mut FollowCx, Result<Span, Failure>) + Send + 'static,
+        then: impl FnOnce(&mut FollowCx, Result<Span>) + Send + 'static,
     ) -> u64 {
         let search = Search {
             asker,
@@ -123,7 +124,7 @@ impl FollowCx<'_> {
         self.narrow(key).unwrap_or_else(|failure| self.end_search(key, Err(failure)));
     }
 
-    fn narrow(&mut self, key: u64) -> Result<(), Failure> {
+    fn narrow(&mut self, key: u64) -> Result<()> {
         let guess = self.runtime.clock().wall_tick(self.now) + 1;
         let Some(search) = self.follows.searches.get_mut(&key) else { return Ok(()) };
         let (tick, bounds) = (search.bounds.next(guess), search.bounds);
@@ -148,13 +149,7 @@ impl FollowCx<'_> {
         Ok(())
     }
 
-    fn hear_of_clock(
-        &mut self,
-        key: u64,
-        asked: Bounds,
-        kind: Kind,
-        tick: u64,
-    ) -> Result<(), Failure> {
+    fn hear_of_clock(&mut self, key: u64, asked: Bounds, kind: Kind, tick: u64) -> Result<()> {
         let Some(search) = self.follows.searches.get_mut(&key).filter(|it| it.bounds == asked)
         else {
             return Ok(());
@@ -174,14 +169,14 @@ impl FollowCx<'_> {
         self.narrow(key)
     }
 
-    fn read_pine(&mut self, key: u64, series: &Source, tick: u64) -> Result<(), Failure> {
+    fn read_pine(&mut self, key: u64, series: &Source, tick: u64) -> Result<()> {
         let source =
             Extension::new(Kind::Pine, tick, &series.path).beside(series, self.keys.ship())?;
         let end = Self::then(move |cx, fetched: Result<Fetched, _>| {
             let unsound = || {
-                Failure::new(
-                    "value",
-                    "the publisher's account of the series is impossible; tell the publisher",
+                failure!(
+                    Value,
+                    "the publisher's account of the series is impossible; tell the publisher"
                 )
             };
             cx.end_search(key, fetched.and_then(|it| parse_pine(&it.jam).ok_or_else(unsound)));
@@ -192,7 +187,7 @@ impl FollowCx<'_> {
         Ok(())
     }
 
-    fn end_search(&mut self, key: u64, span: Result<Span, Failure>) {
+    fn end_search(&mut self, key: u64, span: Result<Span>) {
         if let Some(search) = self.stop_search(key) {
             (search.then)(self, span);
         }

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::io;
 
-use mesa_serf_proto::host::{Failure, Place, Source, Space};
+use mesa_serf_proto::host::{Place, Source, Space};
 use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 
 use super::FollowCx;
+use crate::error::Result;
 use crate::records::{Database, Kind, Record};
 use crate::runtime::Quota;
 
@@ -59,7 +60,7 @@ impl FollowCx<'_> {
         source: &Source,
         label: String,
         place: Option<Place>,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         let (Places(places), key) = (&mut self.follows.places, PlaceKey::new(source, label));
         let ships = places.keys().map(|key| (0, key.ship));
         let has_room = places.contains_key(&key)
@@ -70,10 +71,10 @@ impl FollowCx<'_> {
                 places.remove(&key);
             }
             Some(_) if !has_room => {
-                let text = format!(
+                bail!(
+                    Limit,
                     "{MAX_PLACES} places are saved already; forget some with `mesa follow --forget`"
                 );
-                return Err(Failure::new("limit", text));
             }
             Some(Place { number, rift }) => {
                 let rift = rift.unwrap_or_else(|| self.keys.rift(source.ship));

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use mesa_serf_proto::host::{Case, Failure};
+use mesa_serf_proto::host::Case;
 use mesa_wire::Path;
 
+use crate::error::Result;
 use crate::read::ReadKey;
 
 /// How many cases of a backlog are read at once.
@@ -39,7 +40,7 @@ pub(super) struct Found {
 
 enum Slot {
     Reading(ReadKey),
-    Ready(Result<Found, Failure>),
+    Ready(Result<Found>),
 }
 
 impl Window {
@@ -94,7 +95,7 @@ impl Window {
     }
 
     /// Returns whether the case was awaited. One whose read was cancelled as it ended is not.
-    pub(super) fn fill(&mut self, case: Case, outcome: Result<Found, Failure>) -> bool {
+    pub(super) fn fill(&mut self, case: Case, outcome: Result<Found>) -> bool {
         let slot = self.slots.get_mut(&case).filter(|slot| slot.read().is_some());
         slot.map(|slot| *slot = Slot::Ready(outcome)).is_some()
     }
@@ -107,7 +108,7 @@ impl Window {
         }
     }
 
-    pub(super) fn take_due(&mut self) -> Option<(Case, Result<Found, Failure>)> {
+    pub(super) fn take_due(&mut self) -> Option<(Case, Result<Found>)> {
         let slot = self.slots.first_entry().filter(|slot| *slot.key() == self.due)?;
         let is_ready = matches!(slot.get(), Slot::Ready(_));
         let (case, Slot::Ready(outcome)) = is_ready.then(|| slot.remove_entry())? else {
@@ -146,13 +147,14 @@ impl Slot {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::error::Cause;
 
     #[test]
     fn a_case_that_comes_twice_does_not_block_those_after_it() {
         let mut window = Window::new(Case::Wave(1), 2);
         window.missing().into_iter().zip(1..).for_each(|(case, read)| window.start(case, read));
         let due = [1, 1, 2].map(|number| {
-            window.fill(Case::Wave(number), Err(Failure::new("tag", "text")));
+            window.fill(Case::Wave(number), Err(Cause::Value.says("text")));
             window.take_due().map(|(case, _)| case.number())
         });
         assert_eq!(due, [Some(1), None, Some(2)]);

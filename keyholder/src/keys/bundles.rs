@@ -1,16 +1,16 @@
 //! Checking what vouches for a bundle, as strictly as for a first page.
 
 use mesa_serf_proto::bundle::Header;
-use mesa_serf_proto::host::Failure;
 use mesa_serf_proto::pipe::{Authenticator, Topic};
 use mesa_wire::Ship;
 
 use super::envelope::signature_holds;
 use super::{Keys, Unready};
 use crate::crypto::{WirePath, binding};
+use crate::error::{Cause, Failure, Result};
 
 impl Keys {
-    pub(crate) fn check_bundle(&mut self, header: &Header) -> Result<(), Failure> {
+    pub(crate) fn check_bundle(&mut self, header: &Header) -> Result<()> {
         let Header { topic: topic @ Topic { ship, rift, path }, root, authenticator, .. } = header;
         let wire_path = WirePath::parse(path).ok_or_else(|| {
             refusal(
@@ -45,7 +45,7 @@ impl Keys {
     }
 }
 
-fn check_current(ship: Ship, what: &str, claimed: u32, known: u32) -> Result<(), Failure> {
+fn check_current(ship: Ship, what: &str, claimed: u32, known: u32) -> Result<()> {
     if claimed == known {
         return Ok(());
     }
@@ -55,5 +55,5 @@ fn check_current(ship: Ship, what: &str, claimed: u32, known: u32) -> Result<(),
 }
 
 fn refusal(text: String) -> Failure {
-    Failure::new("bundle", text)
+    Cause::Bundle.says(text)
 }

@@ -1,6 +1,6 @@
 //! The three spaces: a message's name on the wire, its cipher, and what vouches for it.
 
-use mesa_serf_proto::host::{Audience, Failure, Space};
+use mesa_serf_proto::host::{Audience, Space};
 use mesa_serf_proto::pipe::{Authenticator, Topic};
 use mesa_wire::lockstep::Hash;
 use mesa_wire::packet::{Name, Part};
@@ -8,6 +8,7 @@ use mesa_wire::{Path, Rank, Ship};
 
 use super::Keys;
 use crate::crypto::{Cipher, Key, Pass, Ring, WirePath, binding};
+use crate::error::{Failure, Result};
 use crate::extension::Kind;
 
 /// How to send a message of ours. Only the keyholder builds the bytes that this signs.
@@ -181,7 +182,7 @@ impl Keys {
         space: Space,
         secret: Option<&Key>,
         path: &Path,
-    ) -> Result<(WirePath, Option<Cipher>), Failure> {
+    ) -> Result<(WirePath, Option<Cipher>)> {
         Ok(match (space, secret) {
             (Space::Group(group), _) => {
                 let (sealed, cipher) = seal(self.group(ship, group)?, path)?;
@@ -197,7 +198,7 @@ impl Keys {
     }
 
     /// Refuses now, with a stand-in key, a read that would be refused once the keys came.
-    fn check_nameable(&self, ship: Ship, space: Space, path: &Path) -> Result<(), Failure> {
+    fn check_nameable(&self, ship: Ship, space: Space, path: &Path) -> Result<()> {
         let (wire_path, _) =
             self.wire_path(ship, 1, space, Some(&Key::from_bytes([0; 32])), path)?;
         topic(ship, 0, &wire_path).map(drop)
@@ -214,41 +215,34 @@ impl From<Unready> for Failure {
     fn from(unready: Unready) -> Self {
         match unready {
             Unready::Refused(failure) => failure,
-            Unready::Stranger(ship) if ship.rank() == Rank::Comet => Self::new(
-                "unknown-peer",
-                format!(
-                    "the keys of the comet {ship} are unknown; any `mesa get` or `mesa poke` that reaches it fetches them, or supply them with `mesa peer add`"
-                ),
+            Unready::Stranger(ship) if ship.rank() == Rank::Comet => failure!(
+                UnknownPeer,
+                "the keys of the comet {ship} are unknown; any `mesa get` or `mesa poke` that reaches it fetches them, or supply them with `mesa peer add`"
             ),
-            Unready::Stranger(ship) => Self::new(
-                "unknown-peer",
-                format!("the keys of {ship} are unknown; supply them with `mesa peer add`"),
+            Unready::Stranger(ship) => failure!(
+                UnknownPeer,
+                "the keys of {ship} are unknown; supply them with `mesa peer add`"
             ),
         }
     }
 }
 
-fn seal(key: &Key, path: &Path) -> Result<(Vec<u8>, Option<Cipher>), Failure> {
+fn seal(key: &Key, path: &Path) -> Result<(Vec<u8>, Option<Cipher>)> {
     if !path.is_sealable() {
-        return Err(Failure::new(
-            "path",
-            "a private or group path may hold only a-z 0-9 - . _ ~; rename it",
-        ));
+        bail!(Path, "a private or group path may hold only a-z 0-9 - . _ ~; rename it");
     }
     let sealed = key.seal(path);
     let cipher = key.cipher(&sealed);
     Ok((sealed, Some(cipher)))
 }
 
-fn topic(ship: Ship, rift: u32, wire_path: &WirePath) -> Result<Topic, Failure> {
+fn topic(ship: Ship, rift: u32, wire_path: &WirePath) -> Result<Topic> {
     let topic = Topic { ship, rift, path: wire_path.to_bytes() };
     match topic.name(Part::First).encoded_len() {
-        length if length > Name::MAX_BYTES => Err(Failure::new(
-            "path",
-            format!(
-                "the path is too long: its name on the wire is {length} bytes, and the limit is {}; shorten it",
-                Name::MAX_BYTES
-            ),
+        length if length > Name::MAX_BYTES => Err(failure!(
+            Path,
+            "the path is too long: its name on the wire is {length} bytes, and the limit is {}; shorten it",
+            Name::MAX_BYTES
         )),
         _ => Ok(topic),
     }

@@ -1,12 +1,12 @@
 //! Group keys: our own, and those that other ships have granted.
 
-use mesa_serf_proto::host::Failure;
 use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::Keys;
 use crate::crypto::Key;
+use crate::error::Result;
 use crate::records::{Kind, Record};
 use crate::runtime::Runtime;
 
@@ -46,24 +46,18 @@ impl Keys {
         self.groups.keys().copied().collect()
     }
 
-    pub(crate) fn group(&self, ship: Ship, group: u64) -> Result<&Key, Failure> {
+    pub(crate) fn group(&self, ship: Ship, group: u64) -> Result<&Key> {
         self.groups.get(&(ship, group)).ok_or_else(|| {
             let step =
                 if ship == self.identity.ship { "create" } else { "fetch` or `mesa group add" };
-            Failure::new(
-                "unknown-group",
-                format!(
-                    "this node has no key for group {group} of {ship}; use `mesa group {step}`"
-                ),
+            failure!(
+                UnknownGroup,
+                "this node has no key for group {group} of {ship}; use `mesa group {step}`"
             )
         })
     }
 
-    pub(crate) fn create_group(
-        &mut self,
-        runtime: &mut Runtime,
-        group: u64,
-    ) -> Result<(), Failure> {
+    pub(crate) fn create_group(&mut self, runtime: &mut Runtime, group: u64) -> Result<()> {
         let mut key = Zeroizing::new([0; 32]);
         self.entropy.fill(&mut *key);
         self.add_group(runtime, self.ship(), group, *key)
@@ -75,28 +69,22 @@ impl Keys {
         ship: Ship,
         group: u64,
         key: [u8; 32],
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         let key = Key::from_bytes(key);
         let removed = self.removed_groups.get(&group).filter(|_| ship == self.ship());
         if removed.is_some_and(|removed| *removed != RemovedGroup(key.fingerprint())) {
-            return Err(Failure::new(
-                "taken",
-                format!("group {group} once had another key; pick another number"),
-            ));
+            bail!(Taken, "group {group} once had another key; pick another number");
         }
         match self.groups.get(&(ship, group)) {
             Some(old) if *old == key => {}
             Some(_) => {
-                let text = format!(
+                bail!(
+                    Taken,
                     "group {group} of {ship} already has another key; pick another number, or remove that one first"
                 );
-                return Err(Failure::new("taken", text));
             }
             None if self.groups.len() >= MAX_GROUPS => {
-                return Err(Failure::new(
-                    "limit",
-                    format!("the node already holds {MAX_GROUPS} group keys; remove some"),
-                ));
+                bail!(Limit, "the node already holds {MAX_GROUPS} group keys; remove some");
             }
             None => {
                 runtime.put(&(ship, group), &key);
@@ -111,7 +99,7 @@ impl Keys {
         runtime: &mut Runtime,
         ship: Ship,
         group: u64,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         let removed = RemovedGroup(self.group(ship, group)?.fingerprint());
         self.groups.remove(&(ship, group));
         runtime.remove::<Key>(&(ship, group));

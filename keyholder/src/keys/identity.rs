@@ -1,13 +1,12 @@
 //! Our own ship and keys: where they come from, and how they change.
 
-use mesa_serf_proto::host::Failure;
 use mesa_wire::{Rank, Ship};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::Keys;
 use crate::crypto::{KeyFile, Ring};
-use crate::error::Error;
+use crate::error::{Cause, Error, Result};
 use crate::records::{Database, Kind, Record};
 use crate::runtime::Runtime;
 
@@ -165,9 +164,9 @@ impl Identity {
 
 impl Keys {
     /// What a key file would change our identity to, or `None` if it says nothing new.
-    pub(crate) fn successor(&self, key_file: &[u8]) -> Result<Option<Identity>, Failure> {
-        let file = KeyFile::parse(key_file).map_err(|error| Failure::new("key", error))?;
-        self.identity.successor(file).map_err(|text| Failure::new("key", text))
+    pub(crate) fn successor(&self, key_file: &[u8]) -> Result<Option<Identity>> {
+        let file = KeyFile::parse(key_file).map_err(|error| Cause::Key.says(error))?;
+        self.identity.successor(file).map_err(|text| Cause::Key.says(text))
     }
 
     pub(crate) fn take_identity(&mut self, runtime: &mut Runtime, identity: Identity) {

@@ -1,12 +1,13 @@
 //! Other ships' public keys, and their sponsors.
 
-use mesa_serf_proto::host::{self, Failure};
+use mesa_serf_proto::host::{self};
 use mesa_serf_proto::pipe::MAX_SPONSORS;
 use mesa_wire::{Rank, Ship};
 use serde::{Deserialize, Serialize};
 
 use super::Keys;
 use crate::crypto::{Key, Pass, Ring};
+use crate::error::{Cause, Result};
 use crate::records::{Kind, Record};
 use crate::runtime::{PeerChange, Runtime, Signal};
 
@@ -139,24 +140,21 @@ impl Keys {
         }
     }
 
-    pub(crate) fn meet(&mut self, runtime: &mut Runtime, peer: &host::Peer) -> Result<(), Failure> {
+    pub(crate) fn meet(&mut self, runtime: &mut Runtime, peer: &host::Peer) -> Result<()> {
         let host::Peer { ship, life, rift, sponsor, .. } = *peer;
         let pass =
-            Pass::from_atom_bytes(peer.pass.bytes()).map_err(|error| Failure::new("key", error))?;
+            Pass::from_atom_bytes(peer.pass.bytes()).map_err(|error| Cause::Key.says(error))?;
         let record = PeerRecord { life, rift, pass: Some(pass.clone()), sponsor, attested: false };
-        self.check_meeting(ship, &record, &pass).map_err(|text| Failure::new("key", text))?;
+        self.check_meeting(ship, &record, &pass).map_err(|text| Cause::Key.says(text))?;
         self.attested.retain(|&comet| comet != ship);
         self.change_peer(runtime, ship, record);
         Ok(())
     }
 
-    pub(crate) fn remove_peer(&mut self, runtime: &mut Runtime, ship: Ship) -> Result<(), Failure> {
+    pub(crate) fn remove_peer(&mut self, runtime: &mut Runtime, ship: Ship) -> Result<()> {
         let record = self.peers.get(&ship).filter(|peer| peer.pass.is_some()).cloned();
         let record = record.ok_or_else(|| {
-            Failure::new(
-                "unknown-peer",
-                format!("{ship} is not among the peers; see `mesa peer list`"),
-            )
+            failure!(UnknownPeer, "{ship} is not among the peers; see `mesa peer list`")
         })?;
         self.change_peer(runtime, ship, PeerRecord { pass: None, ..record });
         Ok(())

@@ -6,12 +6,13 @@ use mesa_wire::legacy::{Kind, Packet, Plaintext, Request, Response, Sealed, life
 
 use super::send::KEYS_REQUEST;
 use super::{LegacyCx, Refused, way_back};
+use crate::error::Offence;
 use crate::runtime::Context;
 
 impl LegacyCx<'_> {
     /// Takes a batch, one packet at a time, so that each finds the news of the last passed on. An
     /// error is a breach of the pipe's protocol.
-    pub(crate) fn hear_batch(&mut self, batch: Vec<(Lane, Vec<u8>)>) -> Result<(), &'static str> {
+    pub(crate) fn hear_batch(&mut self, batch: Vec<(Lane, Vec<u8>)>) -> Result<(), Offence> {
         if !self.legacy.is_on || batch.len() > LEGACY_BATCH_PACKETS {
             return Err("legacy packets that were not asked for");
         }

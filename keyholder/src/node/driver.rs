@@ -8,6 +8,7 @@ use mesa_serf_proto::pipe::{Order, Parcel, Report, Topic};
 use mesa_wire::packet::{Name, Part};
 
 use super::Node;
+use crate::error::Offence;
 
 impl Node {
     /// Room for the bulk of a report, if there is any now. An error is a breach of the protocol.
@@ -40,10 +41,7 @@ impl Node {
         }
     }
 
-    fn take_report(
-        &mut self,
-        Parcel { message, bulk }: Parcel<Report>,
-    ) -> Result<(), &'static str> {
+    fn take_report(&mut self, Parcel { message, bulk }: Parcel<Report>) -> Result<(), Offence> {
         self.keys.refill_budgets(self.runtime.now());
         match message {
             Report::First { read, head, origin } => {
@@ -74,7 +72,7 @@ impl Node {
     }
 }
 
-fn check_name(topic: &Topic) -> Result<(), &'static str> {
+fn check_name(topic: &Topic) -> Result<(), Offence> {
     let fits = topic.name(Part::First).encoded_len() <= Name::MAX_BYTES;
     if fits { Ok(()) } else { Err("an overlong name") }
 }

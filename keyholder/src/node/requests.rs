@@ -1,9 +1,10 @@
 //! Passing each host request to the part of the node that it concerns.
 
-use mesa_serf_proto::host::{self, Failure, Reply, Request};
+use mesa_serf_proto::host::{self, Reply, Request};
 use mesa_serf_proto::pipe::Order;
 
 use super::Node;
+use crate::error::Result;
 use crate::keys::Identity;
 use crate::runtime::Asker;
 use crate::store::NewCase;
@@ -17,7 +18,7 @@ impl Node {
     }
 
     /// The requests whose part sends the replies.
-    fn start(&mut self, asker: Asker, request: Request) -> Result<(), Failure> {
+    fn start(&mut self, asker: Asker, request: Request) -> Result<()> {
         match request {
             Request::Status => self.status().request(asker)?,
             Request::Check => self.pier().check_for_host(asker)?,
@@ -104,7 +105,7 @@ impl Node {
     }
 
     /// The requests that make a change at once, and are answered when that is durable.
-    fn change(&mut self, asker: Asker, request: Request) -> Result<(), Failure> {
+    fn change(&mut self, asker: Asker, request: Request) -> Result<()> {
         let runtime = &mut self.runtime;
         match request {
             Request::GroupCreate { group } => self.keys.create_group(runtime, group)?,
@@ -151,7 +152,7 @@ impl Node {
     }
 
     /// The requests that are answered at once.
-    fn answer(&mut self, asker: &Asker, request: Request) -> Result<Reply, Failure> {
+    fn answer(&mut self, asker: &Asker, request: Request) -> Result<Reply> {
         Ok(match request {
             Request::Hello { version } => {
                 self.runtime.note_hello(asker.host);
@@ -175,7 +176,7 @@ impl Node {
     }
 
     /// The requests that change nothing in the pier, and have nothing to tell.
-    fn obey(&mut self, host: u64, request: Request) -> Result<(), Failure> {
+    fn obey(&mut self, host: u64, request: Request) -> Result<()> {
         match request {
             Request::Cancel { target } => self.cancel(&Asker { host, id: target }),
             Request::Pace { target, bytes } => {
@@ -190,10 +191,7 @@ impl Node {
                 ships.into_iter().for_each(|it| self.runtime.order(Order::Prod { ship: Some(it) }));
             }
             _ => {
-                return Err(Failure::new(
-                    "unknown",
-                    "this node does not know that request; upgrade it",
-                ));
+                bail!(Unknown, "this node does not know that request; upgrade it");
             }
         }
         Ok(())

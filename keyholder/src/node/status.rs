@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use mesa_serf_proto::control::SandboxLayer;
-use mesa_serf_proto::host::{Failure, Reply};
+use mesa_serf_proto::host::Reply;
 use mesa_serf_proto::pipe::{DriverStatus, Order, PeerStatus};
 use mesa_wire::Ship;
 use serde_json::{Value, json};
 
 use super::Node;
+use crate::error::{Failure, Result};
 use crate::runtime::{Asker, Context, context};
 
 const DRIVER_PATIENCE: Duration = Duration::from_secs(5);
@@ -24,7 +25,7 @@ pub(crate) struct StatusRequests {
 context!(StatusCx of StatusRequests { status: StatusRequests });
 
 impl StatusCx<'_> {
-    pub(super) fn request(&mut self, asker: Asker) -> Result<(), Failure> {
+    pub(super) fn request(&mut self, asker: Asker) -> Result<()> {
         self.runtime.driver_pid().ok_or_else(starting)?;
         self.runtime.check_standing(self.status.askers.iter(), &asker)?;
         if self.status.askers.is_empty() {
@@ -129,8 +130,5 @@ fn merged(mut first: Value, second: Value) -> Value {
 }
 
 fn starting() -> Failure {
-    Failure::new(
-        "starting",
-        "the node's driver is not answering yet; try again, or see the node's log",
-    )
+    failure!(Starting, "the node's driver is not answering yet; try again, or see the node's log")
 }

@@ -3,10 +3,10 @@
 use std::fs::File;
 use std::io;
 
-use mesa_serf_proto::host::{Failure, Finding, Reply};
+use mesa_serf_proto::host::{Finding, Reply};
 
 use super::holdings;
-use crate::error::{disk_failure, finding, mended};
+use crate::error::{Doing, Result, finding, mended};
 use crate::keys::Keys;
 use crate::runtime::{Asker, Context, Turnstile, context, lend};
 use crate::store::{Audit, Store, StoreCx};
@@ -25,7 +25,7 @@ context!(PierCx of Inspections { store: Store, keys: Keys });
 impl PierCx<'_> {
     lend! { fn store() -> StoreCx { store, keys } }
 
-    pub(crate) fn check_for_host(&mut self, asker: Asker) -> Result<(), Failure> {
+    pub(crate) fn check_for_host(&mut self, asker: Asker) -> Result<()> {
         self.store().keep_files(asker.clone())?;
         let (disk, database) = (self.runtime.disk(), self.runtime.database());
         let survey = move || {
@@ -48,22 +48,16 @@ impl PierCx<'_> {
         asker: Asker,
         proof: u128,
         file: File,
-    ) -> Result<(), Failure> {
-        let file = self
-            .runtime
-            .disk()
-            .adopt(file)
-            .map_err(|error| disk_failure("write the copy", &error))?;
+    ) -> Result<()> {
+        let file = self.runtime.disk().adopt(file).doing("write the copy")?;
         self.store().keep_files(asker.clone())?;
         let (disk, database) = (self.runtime.disk(), self.runtime.database());
         let snapshot = move || {
             disk.remove(&format!("spool/proof-{proof:x}")).map_err(|_| {
-                Failure::new("refused", "the pier has no file for that proof; make it first")
+                failure!(Refused, "the pier has no file for that proof; make it first")
             })?;
             let written = file.resize(0).and_then(|()| database.snapshot(file.clone()));
-            written
-                .and_then(|()| file.sync())
-                .map_err(|error| disk_failure("copy the records", &error))
+            written.and_then(|()| file.sync()).doing("copy the records")
         };
         self.work_in_turn(SURVEYING, snapshot, move |cx, written| {
             if written.is_err() {
@@ -101,6 +95,6 @@ impl PierCx<'_> {
             found.extend((unlisted > 0).then(|| finding("", format!("and {unlisted} more"))));
             Reply::Checked(found)
         });
-        self.runtime.conclude(asker, reply.map_err(|error| disk_failure("read the pier", &error)));
+        self.runtime.conclude(asker, reply.doing("read the pier"));
     }
 }

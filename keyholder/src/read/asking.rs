@@ -1,19 +1,20 @@
 //! Having the driver seek a first page, and authenticating what it brings.
 
 use mesa_serf_proto::bundle::Header;
-use mesa_serf_proto::host::{Failure, Source};
+use mesa_serf_proto::host::Source;
 use mesa_serf_proto::pipe::{Ask, Head, Order, Origin, ReadId, Topic};
 
 use super::checkpoint::Checkpoint;
 use super::sink::Claimed;
 use super::{Accepted, Asked, Fetched, Label, Read, ReadCx, ReadKey};
 use crate::crypto::WirePath;
+use crate::error::{Failure, Offence, Result};
 use crate::keys::Unready;
 use crate::runtime::{Context, ReadNews, Signal};
 
 impl ReadCx<'_> {
     /// Gives the driver a read under a new number, or leaves it waiting for keys.
-    pub(super) fn ask(&mut self, key: ReadKey) -> Result<(), Failure> {
+    pub(super) fn ask(&mut self, key: ReadKey) -> Result<()> {
         self.withdraw(key, None);
         if let Some(read) = self.reads.table.get(&key).filter(|read| read.may_fall_back()) {
             let Source { ship, .. } = read.plan.source;
@@ -29,7 +30,7 @@ impl ReadCx<'_> {
         self.ask_in_mesa(key)
     }
 
-    pub(super) fn ask_in_mesa(&mut self, key: ReadKey) -> Result<(), Failure> {
+    pub(super) fn ask_in_mesa(&mut self, key: ReadKey) -> Result<()> {
         let Some(read) =
             self.reads.table.get(&key).filter(|read| read.done.is_some() && !read.is_whole)
         else {
@@ -92,7 +93,7 @@ impl ReadCx<'_> {
     }
 
     /// The read that the driver means, unless it is over. A number never given is an offence.
-    pub(super) fn read_of(&self, id: ReadId) -> Result<Option<ReadKey>, &'static str> {
+    pub(super) fn read_of(&self, id: ReadId) -> Result<Option<ReadKey>, Offence> {
         if id > self.reads.last_number {
             return Err("word of a read that it was never given");
         }
@@ -104,7 +105,7 @@ impl ReadCx<'_> {
         id: ReadId,
         head: Head,
         origin: Origin,
-    ) -> Result<(), &'static str> {
+    ) -> Result<(), Offence> {
         let Some(key) = self.read_of(id)? else { return Ok(()) };
         let root = head.root().ok_or("a first page of an impossible length")?;
         let read = self.reads.table.get(&key).filter(|read| read.plan.own.is_none());
@@ -135,11 +136,8 @@ impl ReadCx<'_> {
         let max_bytes = read.plan.max_bytes();
         // A total can be falsified, but the length of its proof holds it under a power of two.
         if message.total_bytes > max_bytes.next_power_of_two() {
-            let text = format!(
-                "the value is about {} bytes, and the limit here is {max_bytes}; save it to a file",
-                message.total_bytes
-            );
-            return self.end_read(key, Err(Failure::new("too-large", text)), Some(origin));
+            return self.end_read(key, Err(failure!(TooLarge, "the value is about {} bytes, and the limit here is {max_bytes}; save it to a file",
+                message.total_bytes)), Some(origin));
         }
         let Some(asked) = &read.asked else { return };
         let claim = || message.header(&asked.topic, &head);

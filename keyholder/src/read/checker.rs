@@ -1,12 +1,12 @@
 //! The keyholder's own verification of each frame. It runs beside the writing of earlier ones.
 
 use mesa_arena::Arena;
-use mesa_serf_proto::host::Failure;
 use mesa_wire::lockstep::{Hash, Prefix, VerifiedFrame};
 
 use super::sink::Claimed;
 use super::{ReadCx, ReadKey};
 use crate::crypto::Cipher;
+use crate::error::{Failure, Result};
 use crate::runtime::{Context, Scratch};
 use crate::store::CIPHERTEXT_END;
 
@@ -75,14 +75,16 @@ impl Checker {
     }
 
     /// Returns how much of the frame is jam.
-    fn decrypt(&self, frame: VerifiedFrame<'_>) -> Result<usize, Failure> {
+    fn decrypt(&self, frame: VerifiedFrame<'_>) -> Result<usize> {
         let offset = frame.offset();
         let mut bytes = frame.into_bytes();
         if let Some(cipher) = &self.cipher {
             let is_last = offset + bytes.len() as u64 == self.message.total_bytes;
             if is_last && bytes.split_off_last_mut().is_none_or(|end| *end != CIPHERTEXT_END) {
-                let text = "the publisher's ciphertext does not end as it must; tell the publisher";
-                return Err(Failure::new("value", text));
+                bail!(
+                    Value,
+                    "the publisher's ciphertext does not end as it must; tell the publisher"
+                );
             }
             cipher.apply(offset, bytes);
         }

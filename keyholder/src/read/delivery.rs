@@ -4,7 +4,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mesa_serf_proto::host::Failure;
 use mesa_wire::Noun;
 
 use super::{Fetched, ReadCx, ReadKey, Reads};
@@ -35,10 +34,7 @@ impl ReadCx<'_> {
         let bytes = jam.len() as u64;
         let decode = move || {
             let unusable = |cause: &dyn std::fmt::Display| {
-                Failure::new(
-                    "value",
-                    format!("the value cannot be decoded: {cause}; save it as a jam"),
-                )
+                failure!(Value, "the value cannot be decoded: {cause}; save it as a jam")
             };
             let value = Noun::cue(&jam).map_err(|error| unusable(&error))?;
             if value.as_cell().is_some() { Ok(value) } else { Err(unusable(&"it has no mark")) }

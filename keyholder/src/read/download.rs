@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use mesa_arena::Arena;
 use mesa_serf_proto::bundle::Header;
-use mesa_serf_proto::host::{Failure, Reply};
+use mesa_serf_proto::host::Reply;
 use mesa_serf_proto::pipe::{Order, ReadId};
 use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 
@@ -13,6 +13,7 @@ use super::checker::{Checked, Checker, Frame, FrameBytes};
 use super::checkpoint::Checkpoint;
 use super::sink::{Claimed, Fetched, Place, Recheck, Rechecked, Sink};
 use super::{Accepted, Asked, Read, ReadCx, ReadKey};
+use crate::error::{Offence, Result};
 use crate::runtime::{Context, Scratch};
 
 /// How far the driver may fetch past what is written, unless two frames are more.
@@ -68,7 +69,7 @@ impl ReadCx<'_> {
         id: ReadId,
         bulk: Option<Arena>,
         frontier: Vec<Hash>,
-    ) -> Result<(), &'static str> {
+    ) -> Result<(), Offence> {
         let Some(key) = self.read_of(id)? else { return Ok(()) };
         let frame_bytes = self.reads.frame_bytes as u64;
         let read = self
@@ -287,7 +288,7 @@ impl ReadCx<'_> {
         }
     }
 
-    fn take_step(&mut self, key: ReadKey, (sink, step): (Box<Sink>, Result<Step, Failure>)) {
+    fn take_step(&mut self, key: ReadKey, (sink, step): (Box<Sink>, Result<Step>)) {
         self.reads.note_movement(self.now, key, true);
         let Some(read) = self.reads.table.get_mut(&key) else { return };
         let label = read.plan.destination().map(|destination| destination.label.clone());
@@ -364,7 +365,7 @@ impl ReadCx<'_> {
             return self.step(
                 key,
                 move || sink.sync(),
-                |cx, key, place: Result<_, Failure>| {
+                |cx, key, place: Result<_>| {
                     place.into_iter().flatten().for_each(|place| cx.record_place(key, place));
                 },
             );

@@ -6,7 +6,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mesa_serf_proto::host::{Failure, SaveForm, Source, Space};
+use mesa_serf_proto::host::{SaveForm, Source, Space};
 use mesa_serf_proto::pipe::BLOCK_BYTES;
 use mesa_wire::Ship;
 use mesa_wire::lockstep::{Hash, LEAF_BYTES};
@@ -17,7 +17,7 @@ pub(crate) use super::room::Holder;
 use super::shelf::Shelved;
 use super::{Fetched, Plan, Read, ReadCx, ReadKey, Reads};
 use crate::disk::{Bytes, DiskFile};
-use crate::error::disk_failure;
+use crate::error::{Failure, Result, disk_failure};
 use crate::runtime::{Asker, Context, ReadNews, Scratch, Signal};
 
 const LABEL_RETRY: Duration = Duration::from_millis(100);
@@ -200,7 +200,7 @@ fn write_out(
     jam: &Bytes,
     output: Option<(Arc<dyn DiskFile>, SaveForm)>,
     scratch: &Scratch,
-) -> Result<Fetched, Failure> {
+) -> Result<Fetched> {
     let Some((file, form)) = output else {
         return Ok(Fetched {
             jam: jam.get(0, jam.length).map_err(unreadable)?,

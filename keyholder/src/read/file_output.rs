@@ -4,13 +4,11 @@ use std::io;
 use std::sync::Arc;
 
 use mesa_arena::{ALIGNMENT, Arena};
-use mesa_serf_proto::host::Failure;
 use mesa_wire::stream;
 
 use super::layout::Layout;
 use crate::disk::DiskFile;
-use crate::error::disk_failure;
-use crate::runtime::Scratch;
+use crate::error::{Failure, Result, disk_failure};
 use crate::store::JamSource;
 
 /// Bytes shifted between one prefetch and the next.
@@ -103,7 +101,7 @@ impl FileOutput {
     }
 
     /// Makes all that it has been given durable, and returns what resuming there would need.
-    pub(super) fn sync(&self) -> Result<Option<(Layout, u8)>, Failure> {
+    pub(super) fn sync(&self) -> Result<Option<(Layout, u8)>> {
         self.file
             .write_at(self.written_bytes, &self.remainder)
             .and_then(|()| self.file.sync())
@@ -112,17 +110,13 @@ impl FileOutput {
     }
 
     /// Gives the file its full length and syncs it. Returns that length.
-    pub(super) fn finish(&mut self, jam_bytes: u64) -> Result<u64, Failure> {
+    pub(super) fn finish(&mut self, jam_bytes: u64) -> Result<u64> {
         let layout = self
             .layout
             .as_ref()
             .filter(|layout| layout.bytes_within(jam_bytes) == layout.data_bytes());
-        let cut_short = || {
-            Failure::new(
-                "not-a-file",
-                "the value's jam ends before its data does; read it with --jam",
-            )
-        };
+        let cut_short =
+            || failure!(NotAFile, "the value's jam ends before its data does; read it with --jam");
         let file_bytes = layout.ok_or_else(cut_short)?.file_bytes;
         self.file.resize(file_bytes).map_err(unwritable)?;
         self.sync()?;
@@ -132,7 +126,7 @@ impl FileOutput {
 
 impl Staging<'_> {
     /// Takes the bytes of the jam at `offset`, which follow the last that it was given.
-    pub(super) fn push(&mut self, offset: u64, jam: &[u8]) -> Result<(), Failure> {
+    pub(super) fn push(&mut self, offset: u64, jam: &[u8]) -> Result<()> {
         if offset == 0 {
             self.start(jam)?;
         }
@@ -176,7 +170,7 @@ impl Staging<'_> {
     }
 
     /// Writes every whole page, and keeps the rest for next time.
-    pub(super) fn flush(&mut self) -> Result<(), Failure> {
+    pub(super) fn flush(&mut self) -> Result<()> {
         let whole = self.filled - self.filled % ALIGNMENT;
         let (pages, rest) = self.buffer.bytes()[..self.filled].split_at(whole);
         self.output.file.write_at(self.output.written_bytes, pages).map_err(unwritable)?;
@@ -187,7 +181,7 @@ impl Staging<'_> {
         Ok(())
     }
 
-    fn start(&mut self, jam: &[u8]) -> Result<(), Failure> {
+    fn start(&mut self, jam: &[u8]) -> Result<()> {
         if self.output.layout.is_none() {
             let (layout, known) = Layout::parse(jam)?;
             self.room(known.len())?.copy_from_slice(&known);
@@ -199,7 +193,7 @@ impl Staging<'_> {
     }
 
     /// Free space in the buffer: `wanted` bytes, or as many as are left.
-    fn room(&mut self, wanted: usize) -> Result<&mut [u8], Failure> {
+    fn room(&mut self, wanted: usize) -> Result<&mut [u8]> {
         if self.filled == self.buffer.bytes().len() {
             self.flush()?;
         }
@@ -219,6 +213,7 @@ mod tests {
 
     use super::*;
     use crate::disk::MemoryFile;
+    use crate::runtime::Scratch;
 
     #[test]
     fn a_file_comes_out_whole_at_every_shift_and_resumes_at_every_cut() {

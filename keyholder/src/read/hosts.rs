@@ -3,11 +3,11 @@
 use std::fs::File;
 use std::sync::Arc;
 
-use mesa_serf_proto::host::{Download, Failure, Reply, RequestId, SaveForm, Source};
+use mesa_serf_proto::host::{Download, Reply, RequestId, SaveForm, Source};
 use mesa_wire::{Path, Ship};
 
 use super::{Destination, Fetched, Label, Plan, ReadCx, ReadKey, Reads, Target};
-use crate::error::disk_failure;
+use crate::error::{Doing, Result};
 use crate::runtime::{Asker, Context, Quota};
 use crate::store::BundleBody;
 
@@ -77,7 +77,7 @@ impl ReadCx<'_> {
         asker: Asker,
         source: Source,
         progress: bool,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         let plan = Plan::to_memory(source, MAX_NOUN_BYTES).for_host(asker.clone(), progress);
         let decode = Self::then(move |cx, fetched: Result<Fetched, _>| match fetched {
             Ok(fetched) => {
@@ -101,25 +101,17 @@ impl ReadCx<'_> {
         label: String,
         pace: Option<u64>,
         file: File,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         if self.reads.saves.contains_key(&label) {
-            return Err(Failure::new(
-                "busy",
-                "another download is writing to that file; wait for it, or cancel it",
-            ));
+            bail!(Busy, "another download is writing to that file; wait for it, or cancel it");
         }
         let is_new = !self.reads.checkpoints.contains_key(&Label::Host(label.clone()));
         let ships = self.reads.checkpoints.values().map(|checkpoint| (0, checkpoint.ship));
         if is_new && !Quota::admits_beside(self.now, MAX_CHECKPOINTS, ships, (0, source.ship)) {
-            let text = format!("{MAX_CHECKPOINTS} downloads are unfinished; finish or cancel some");
-            return Err(Failure::new("limit", text));
+            bail!(Limit, "{MAX_CHECKPOINTS} downloads are unfinished; finish or cancel some");
         }
         self.check_room_for_file(&asker, &source)?;
-        let file = self
-            .runtime
-            .disk()
-            .adopt(file)
-            .map_err(|error| disk_failure("write to the file", &error))?;
+        let file = self.runtime.disk().adopt(file).doing("write to the file")?;
         let bundle = form.is_none().then(|| Arc::new(BundleBody(file.clone())));
         let (file, form) =
             (bundle.clone().map_or(file, |body| body), form.unwrap_or(SaveForm::Jam));
@@ -131,9 +123,7 @@ impl ReadCx<'_> {
         let plan = plan.for_host(asker.clone(), true);
         let finish = Self::then(move |cx, fetched| match (fetched, bundle) {
             (Ok(Fetched { header: Some(header), .. }), Some(bundle)) => {
-                let seal = move || {
-                    bundle.seal(&header).map_err(|it| disk_failure("write the bundle", &it))
-                };
+                let seal = move || bundle.seal(&header).doing("write the bundle");
                 cx.work(seal, move |cx, sealed| {
                     cx.runtime.conclude(&asker, sealed.map(|bytes| Reply::Saved { bytes }));
                 });
@@ -147,17 +137,12 @@ impl ReadCx<'_> {
         Ok(())
     }
 
-    pub(super) fn check_room_for_file(
-        &self,
-        asker: &Asker,
-        source: &Source,
-    ) -> Result<(), Failure> {
+    pub(super) fn check_room_for_file(&self, asker: &Asker, source: &Source) -> Result<()> {
         let open = self.reads.with_files.values().copied();
         if Quota::admits_beside(self.now, MAX_SAVES, open, (asker.host, source.ship)) {
             return Ok(());
         }
-        let text = format!("{MAX_SAVES} downloads are under way; finish or cancel some");
-        Err(Failure::new("limit", text))
+        Err(failure!(Limit, "{MAX_SAVES} downloads are under way; finish or cancel some"))
     }
 
     pub(crate) fn pace(&mut self, target: &Asker, bytes: u64) {
@@ -200,10 +185,7 @@ impl ReadCx<'_> {
         for key in keys.filter(is_wanted).collect::<Vec<_>>() {
             self.fail(
                 key,
-                Failure::new(
-                    "cancelled",
-                    "the download was cancelled; run it again to start afresh",
-                ),
+                failure!(Cancelled, "the download was cancelled; run it again to start afresh"),
             );
         }
         for download in &downloads {

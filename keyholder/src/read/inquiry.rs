@@ -4,15 +4,13 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use mesa_arena::Shares;
-use mesa_serf_proto::host::{Failure, Source, Space, Wait};
+use mesa_serf_proto::host::{Source, Space, Wait};
 use mesa_wire::Ship;
 
 use super::{Fetched, Plan, ReadCx, ReadKey};
+use crate::error::Result;
 use crate::extension::{Extension, Kind};
 use crate::runtime::{Context, TICKS_A_SECOND};
-
-/// The tag of a read's failure when the publisher has deleted the value.
-pub(crate) const DELETED: &str = "deleted";
 
 /// Added to the second that the driver waits, so that a slow answer causes no extra names.
 const DELAY: Duration = Duration::from_secs(1);
@@ -141,7 +139,7 @@ impl ReadCx<'_> {
         reason: Kind,
         date: u64,
         subject: &Source,
-    ) -> Result<ReadKey, Failure> {
+    ) -> Result<ReadKey> {
         let source =
             Extension::new(reason, date, &subject.path).beside(subject, self.keys.ship())?;
         let plan = Plan::to_memory(source, MAX_ANSWER_BYTES).question();
@@ -151,14 +149,14 @@ impl ReadCx<'_> {
             if !is_current || !fetched.is_ok_and(|fetched| fetched.jam == reason.constant()) {
                 return;
             }
-            let (tag, text) = match reason {
-                Kind::Yore => (
-                    DELETED,
-                    format!("{ship} has deleted {path}; ask it to publish the value again"),
+            let failure = match reason {
+                Kind::Yore => failure!(
+                    Deleted,
+                    "{ship} has deleted {path}; ask it to publish the value again"
                 ),
-                Kind::Deny => (
-                    "refused",
-                    format!("{ship} has refused this ship's private reads; ask it to allow them"),
+                Kind::Deny => failure!(
+                    Refused,
+                    "{ship} has refused this ship's private reads; ask it to allow them"
                 ),
                 _ => {
                     let text = format!(
@@ -167,7 +165,7 @@ impl ReadCx<'_> {
                     return cx.tell_of_wait(key, Wait::Unbound, text);
                 }
             };
-            cx.fail(key, Failure::new(tag, text));
+            cx.fail(key, failure);
         });
         self.start_read(plan, hear)
     }

@@ -1,8 +1,11 @@
 //! Where a file's bytes lie in its jam.
 
-use mesa_serf_proto::host::Failure;
+use std::fmt::Display;
+
 use mesa_wire::stream::{self, Last, Opening, Outline};
 use serde::{Deserialize, Serialize};
+
+use crate::error::Result;
 
 /// Everything before a file's own bytes must lie within this much of the jam.
 const MAX_OPENING_BYTES: usize = 64 << 10;
@@ -30,12 +33,8 @@ impl Layout {
 
     /// Reads the start of a jam. If that holds all of the file's bytes, they come back too, and
     /// the layout has none left to find.
-    pub(super) fn parse(start: &[u8]) -> Result<(Self, Vec<u8>), Failure> {
-        let not_a_file = |cause: &dyn std::fmt::Display| {
-            let cause = cause.to_string();
-            let step = if cause.contains("--jam") { "" } else { "; read it with --jam" };
-            Failure::new("not-a-file", format!("{cause}{step}"))
-        };
+    pub(super) fn parse(start: &[u8]) -> Result<(Self, Vec<u8>)> {
+        let not_a_file = |cause: &dyn Display| failure!(NotAFile, "{cause}; read it with --jam");
         // The total is not yet proved, so it must not decide whether the value is well formed.
         let outline = Outline::parse(&start[..start.len().min(MAX_OPENING_BYTES)], u64::MAX / 8)
             .map_err(|error| not_a_file(&format!("the value is not a file ({error})")))?;

@@ -30,15 +30,15 @@ use checkpoint::Checkpoint;
 pub(crate) use checkpoint::Label;
 use download::Download;
 pub(crate) use hosts::MAX_NOUN_BYTES;
-pub(crate) use inquiry::DELETED;
 use mesa_arena::{Arena, Pool, Shares};
 use mesa_serf_proto::bundle::Header;
-use mesa_serf_proto::host::{Failure, SaveForm, Source};
+use mesa_serf_proto::host::{SaveForm, Source};
 use mesa_serf_proto::pipe::{Head, Origin, ReadId, Topic};
 use mesa_wire::Ship;
 pub(crate) use sink::Fetched;
 
 use crate::disk::DiskFile;
+use crate::error::{Failure, Result};
 use crate::keys::{Inbound, Keys, Outbound};
 use crate::records::Database;
 use crate::routes::{RouteCx, Routes};
@@ -326,18 +326,11 @@ impl ReadCx<'_> {
     }
 
     /// Starts a read, which calls `done` unless it is cancelled. It never times out.
-    pub(crate) fn start_read(
-        &mut self,
-        plan: Plan,
-        done: Done<Fetched>,
-    ) -> Result<ReadKey, Failure> {
+    pub(crate) fn start_read(&mut self, plan: Plan, done: Done<Fetched>) -> Result<ReadKey> {
         let reads = &mut self.reads;
         let pair = plan.host.as_ref().map(|(asker, _)| (asker.host, plan.source.ship));
         if pair.is_some_and(|pair| !reads.quota.admits(self.now, pair)) {
-            return Err(Failure::new(
-                "limit",
-                format!("{MAX_HOST_READS} reads are already open; cancel some"),
-            ));
+            bail!(Limit, "{MAX_HOST_READS} reads are already open; cancel some");
         }
         let key = reads.next_number();
         reads.by_ship.insert((plan.source.ship, key));
@@ -395,7 +388,7 @@ impl ReadCx<'_> {
     }
 
     /// `origin` is where the first page came from, if that page was all of the answer.
-    fn end_read(&mut self, key: ReadKey, result: Result<Fetched, Failure>, origin: Option<Origin>) {
+    fn end_read(&mut self, key: ReadKey, result: Result<Fetched>, origin: Option<Origin>) {
         if let Some(done) = self.close_read(key, origin) {
             self.runtime.defer(done.with(result));
         }

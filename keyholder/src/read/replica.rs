@@ -3,14 +3,13 @@
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 
-use mesa_serf_proto::host::Failure;
 use mesa_serf_proto::pipe::{Origin, ReadId, Topic};
 use mesa_wire::lockstep::Hash;
 
 use super::checker::{Frame, FrameBytes};
 use super::{Asked, Read, ReadCx, ReadKey};
 use crate::disk::Disk;
-use crate::error::disk_failure;
+use crate::error::{Failure, disk_failure};
 use crate::keys::Outbound;
 use crate::runtime::Context;
 use crate::store::Message;
@@ -112,8 +111,8 @@ fn unreadable(error: &io::Error, is_own: bool) -> Failure {
 }
 
 fn unusable(cause: &dyn std::fmt::Display) -> Failure {
-    let text = format!(
+    failure!(
+        Disk,
         "this node's copy of the value cannot be used ({cause}); drop it with `mesa mirror remove`"
-    );
-    Failure::new("disk", text)
+    )
 }

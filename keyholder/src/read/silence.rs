@@ -7,13 +7,14 @@ use mesa_serf_proto::pipe::ReadId;
 use mesa_wire::{Rank, Ship};
 
 use super::{ReadCx, ReadKey};
+use crate::error::Offence;
 use crate::runtime::{Context, ReadNews};
 
 /// A comet usually attests at once, and that is not worth a word.
 const ATTESTATION_GRACE: Duration = Duration::from_millis(1500);
 
 impl ReadCx<'_> {
-    pub(crate) fn handle_silence(&mut self, id: ReadId, silent: bool) -> Result<(), &'static str> {
+    pub(crate) fn handle_silence(&mut self, id: ReadId, silent: bool) -> Result<(), Offence> {
         let Some(key) = self.read_of(id)? else { return Ok(()) };
         let Some(read) = self.reads.table.get(&key).filter(|read| !read.plan.is_question) else {
             return Ok(());

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use mesa_serf_proto::bundle::Header;
-use mesa_serf_proto::host::{Failure, SaveForm};
+use mesa_serf_proto::host::SaveForm;
 use mesa_serf_proto::pipe::{BLOCK_BYTES, Head, Topic};
 use mesa_wire::lockstep::{Hash, Prefix};
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,7 @@ use super::file_output::FileOutput;
 use super::layout::Layout;
 use crate::crypto::{Cipher, Pass};
 use crate::disk::DiskFile;
+use crate::error::Result;
 use crate::runtime::Scratch;
 
 /// How much of a partial file one job hashes again.
@@ -160,11 +161,7 @@ impl Sink {
     }
 
     /// Writes the next frames.
-    pub(super) fn absorb(
-        &mut self,
-        mut frames: Vec<Checked>,
-        scratch: &Scratch,
-    ) -> Result<(), Failure> {
+    pub(super) fn absorb(&mut self, mut frames: Vec<Checked>, scratch: &Scratch) -> Result<()> {
         let mut pieces = frames.iter().map(Checked::jam);
         match &mut self.output {
             Output::Memory(jam) => {
@@ -184,7 +181,7 @@ impl Sink {
     }
 
     /// Syncs the file, and only then gives the place that a record may claim.
-    pub(super) fn sync(&self) -> Result<Option<Place>, Failure> {
+    pub(super) fn sync(&self) -> Result<Option<Place>> {
         let Output::File(output) = &self.output else { return Ok(None) };
         let (prefix, frontier) = (self.prefix.clone(), self.frontier.clone());
         Ok(output.sync()?.map(|(layout, last_jam_byte)| Place {
@@ -195,7 +192,7 @@ impl Sink {
         }))
     }
 
-    pub(super) fn finish(&mut self) -> Result<Fetched, Failure> {
+    pub(super) fn finish(&mut self) -> Result<Fetched> {
         Ok(match &mut self.output {
             Output::Memory(jam) => Fetched { jam: std::mem::take(jam), ..Fetched::default() },
             Output::File(output) => Fetched {

@@ -7,7 +7,7 @@ use std::fs::File;
 use std::sync::Arc;
 
 use mesa_serf_proto::bundle::HEADER_BYTES;
-use mesa_serf_proto::host::{Audience, Failure, Reply, SaveForm, Source, Space};
+use mesa_serf_proto::host::{Audience, Reply, SaveForm, Source, Space};
 use mesa_serf_proto::pipe::BLOCK_BYTES;
 use mesa_wire::lockstep::MAX_MESSAGE_BYTES;
 use mesa_wire::{Atom, Path};
@@ -19,7 +19,7 @@ use super::window::Window;
 use super::{Destination, Fetched, Label, Plan, ReadCx, ReadKey, Target};
 use crate::crypto::Key;
 use crate::disk::DiskFile;
-use crate::error::disk_failure;
+use crate::error::{Failure, Result, disk_failure};
 use crate::runtime::{Asker, Context, Continuation};
 use crate::store::BundleBody;
 
@@ -48,7 +48,7 @@ impl ReadCx<'_> {
         form: Option<SaveForm>,
         bookmark: Option<Atom>,
         file: File,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         let plan = self.plan_stream(&asker, source, form, bookmark, file)?;
         self.start_stream_read(asker, plan)
     }
@@ -60,14 +60,14 @@ impl ReadCx<'_> {
         (audience, path): (Audience, Path),
         bookmark: Option<Atom>,
         file: File,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         let space = match audience {
             Audience::Public => Space::Public,
             Audience::Ship(_) => Space::Private,
             Audience::Group(group) => Space::Group(group),
         };
         let source = Source { ship: self.keys.ship(), path: path.clone(), space, via: Vec::new() };
-        let start = Self::then(move |cx, opened: Result<_, Failure>| {
+        let start = Self::then(move |cx, opened: Result<_>| {
             if !cx.runtime.is_connected(asker.host) {
                 return;
             }
@@ -87,7 +87,7 @@ impl ReadCx<'_> {
         form: Option<SaveForm>,
         bookmark: Option<Atom>,
         file: File,
-    ) -> Result<Plan, Failure> {
+    ) -> Result<Plan> {
         self.check_room_for_file(asker, &source)?;
         let bytes = ahead_bytes(self.reads.frame_bytes as u64) + SLACK_BYTES;
         let ring = self.runtime.disk().adopt(file).map_err(unwritable)?;
@@ -118,7 +118,7 @@ impl ReadCx<'_> {
         })
     }
 
-    fn start_stream_read(&mut self, asker: Asker, plan: Plan) -> Result<(), Failure> {
+    fn start_stream_read(&mut self, asker: Asker, plan: Plan) -> Result<()> {
         let lead_bytes = plan.stream.as_ref().map_or(0, |stream| stream.lead_bytes);
         let finish = Self::then(move |cx, fetched: Result<Fetched, _>| {
             let saved = fetched.map(|it| Reply::Saved { bytes: lead_bytes + it.file_bytes });
@@ -164,11 +164,13 @@ impl ReadCx<'_> {
     pub(super) fn start_stream(
         &mut self,
         key: ReadKey,
-    ) -> Option<impl FnOnce(&[u8]) -> Result<(), Failure> + use<>> {
+    ) -> Option<impl FnOnce(&[u8]) -> Result<()> + use<>> {
         let stream = self.reads.table.get_mut(&key)?.plan.stream.as_mut()?;
         if stream.has_given {
-            let text = "the download must start again; repeat the request";
-            self.fail(key, Failure::new("restarted", text));
+            self.fail(
+                key,
+                failure!(Restarted, "the download must start again; repeat the request"),
+            );
             return None;
         }
         stream.given_bytes = 0;

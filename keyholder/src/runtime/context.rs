@@ -3,9 +3,8 @@
 use std::any::Any;
 use std::time::Duration;
 
-use mesa_serf_proto::host::Failure;
-
 use super::{FollowUp, Runtime, Turn, Turnstile};
+use crate::error::Result;
 
 /// Work that is left for later. It is given whatever joins the parts, and cannot look inside that.
 pub(crate) type Continuation = Box<dyn FnOnce(&mut dyn Any) + Send>;
@@ -13,7 +12,7 @@ pub(crate) type Continuation = Box<dyn FnOnce(&mut dyn Any) + Send>;
 /// What a caller wants done with a result, in its own context. [`Context::then`] makes one.
 pub(crate) struct Then<T>(Box<Callback<T>>);
 
-pub(crate) type Done<T> = Then<Result<T, Failure>>;
+pub(crate) type Done<T> = Then<Result<T>>;
 
 type Callback<T> = dyn FnOnce(&mut dyn Any, T) + Send;
 

@@ -2,13 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use mesa_serf_proto::host::{Failure, Notice, Reply, RequestId};
+use mesa_serf_proto::host::{self, Notice, Reply, RequestId};
 use mesa_wire::Ship;
 
 use super::{Action, Quota, Runtime};
-
-/// The tag of the failure of a request that was cancelled, of which its host hears nothing.
-pub(crate) const WITHDRAWN: &str = "withdrawn";
+use crate::error::{Cause, Failure, Result};
 
 /// The [`Quota`] of each kind of request that stands, such as binds, watches or follows.
 const MAX_STANDING: usize = 1024;
@@ -77,9 +75,13 @@ impl Runtime {
         }
     }
 
-    pub(crate) fn conclude(&mut self, asker: &Asker, result: Result<Reply, Failure>) {
-        if !result.as_ref().is_err_and(|failure| failure.tag == WITHDRAWN) {
-            self.reply(asker, result.unwrap_or_else(Reply::Fail));
+    pub(crate) fn conclude(&mut self, asker: &Asker, result: Result<Reply>) {
+        match result {
+            Ok(reply) => self.reply(asker, reply),
+            Err(Failure { cause: Cause::Withdrawn, .. }) => {}
+            Err(Failure { cause, text }) => {
+                self.reply(asker, Reply::Fail(host::Failure { tag: cause.to_string(), text }))
+            }
         }
     }
 
@@ -88,7 +90,7 @@ impl Runtime {
         &self,
         standing: impl ExactSizeIterator<Item = &'a Asker>,
         asker: &Asker,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         let pair = |asker: &Asker| (asker.host, Ship::new(0));
         self.check_standing_with(standing.map(pair), pair(asker))
     }
@@ -98,7 +100,7 @@ impl Runtime {
         &self,
         standing: impl ExactSizeIterator<Item = (u64, Ship)>,
         pair: (u64, Ship),
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         let has_room = Quota::admits_beside(self.now, MAX_STANDING, standing, pair);
         if has_room { Ok(()) } else { Err(too_many_stand()) }
     }
@@ -113,7 +115,7 @@ impl Runtime {
     }
 
     /// `strangers` are the ships whose keys are awaited already.
-    pub(crate) fn watch(&mut self, asker: Asker, strangers: Vec<Ship>) -> Result<(), Failure> {
+    pub(crate) fn watch(&mut self, asker: Asker, strangers: Vec<Ship>) -> Result<()> {
         self.check_standing(self.hosts.watchers.iter(), &asker)?;
         self.reply(&asker, Reply::Okay);
         for ship in strangers {
@@ -129,8 +131,5 @@ impl Runtime {
 }
 
 fn too_many_stand() -> Failure {
-    Failure::new(
-        "limit",
-        format!("{MAX_STANDING} requests of this kind already stand; cancel some"),
-    )
+    failure!(Limit, "{MAX_STANDING} requests of this kind already stand; cancel some")
 }

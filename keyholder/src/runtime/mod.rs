@@ -21,7 +21,7 @@ use std::time::{Duration, Instant};
 pub(crate) use clock::{Clock, TICKS_A_SECOND};
 pub(crate) use context::{Context, Continuation, Done, Part, Then, context, lend};
 use health::Health;
-pub(crate) use hosts::{Asker, WITHDRAWN};
+pub(crate) use hosts::Asker;
 pub(crate) use jobs::Scratch;
 pub use jobs::{Completion, Job};
 use mesa_serf_proto::host::{Reply, RequestId};

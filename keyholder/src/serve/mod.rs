@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use mesa_serf_proto::pipe::{Head, Order, Piece, Topic, Verdict};
 use mesa_wire::Rank;
 
+use crate::error::Offence;
 use crate::flow::carrier::Carrier;
 use crate::flow::{FlowCx, Flows};
 use crate::keys::Keys;
@@ -78,7 +79,7 @@ impl ServeCx<'_> {
         check: u64,
         topic: &Topic,
         head: &Head,
-    ) -> Result<(), &'static str> {
+    ) -> Result<(), Offence> {
         let root = head.root().ok_or("a first page of an impossible length")?;
         let verdict = self.keys.judge(topic, head, &root).unwrap_or(Verdict::Unknown);
         self.runtime.order(Order::Checked { check, verdict });

@@ -3,7 +3,7 @@
 
 use std::io;
 
-use mesa_serf_proto::host::{Audience, Content, Failure, Published, Reply};
+use mesa_serf_proto::host::{Audience, Content, Published, Reply};
 use mesa_serf_proto::pipe::Order;
 use mesa_wire::lockstep::Hash;
 use mesa_wire::{Atom, Path, Ship};
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{StoreCx, Stored};
 use crate::crypto::Cipher;
-use crate::error::disk_failure;
+use crate::error::{Failure, Result, disk_failure};
 use crate::extension;
 use crate::keys::Keys;
 use crate::records::{Database, Kind, Record, Remains};
@@ -74,7 +74,7 @@ impl Binding {
 }
 
 impl BindingKey {
-    pub(crate) fn new(keys: &Keys, audience: Audience, path: Path) -> Result<Self, Failure> {
+    pub(crate) fn new(keys: &Keys, audience: Audience, path: Path) -> Result<Self> {
         let scope = match audience {
             Audience::Public => Scope::Public,
             Audience::Ship(ship) => Scope::Ship(ship),
@@ -137,29 +137,21 @@ pub(crate) fn is_reserved(path: &Path) -> bool {
     RESERVED_PREFIXES.iter().any(|prefix| path.as_str().starts_with(prefix))
 }
 
-fn check_unreserved(path: &Path) -> Result<(), Failure> {
+fn check_unreserved(path: &Path) -> Result<()> {
     if is_reserved(path) || extension::Kind::of(path).is_some() {
-        return Err(Failure::new(
-            "path",
-            "the node itself publishes under that prefix; pick another path",
-        ));
+        bail!(Path, "the node itself publishes under that prefix; pick another path");
     }
     Ok(())
 }
 
 pub(super) fn absent(path: &Path) -> Failure {
-    Failure::new(
-        "absent",
-        format!("nothing is published at {path} for those readers; see `mesa list`"),
-    )
+    failure!(Absent, "nothing is published at {path} for those readers; see `mesa list`")
 }
 
 pub(super) fn taken(path: &Path) -> Failure {
-    Failure::new(
-        "taken",
-        format!(
-            "{path} is already bound to another value, and a path never changes; pick a new path"
-        ),
+    failure!(
+        Taken,
+        "{path} is already bound to another value, and a path never changes; pick a new path"
     )
 }
 
@@ -170,7 +162,7 @@ impl StoreCx<'_> {
         audience: Audience,
         path: Path,
         value: Content,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         check_unreserved(&path)?;
         let cipher = self.keys.outbound(audience, &path)?.cipher;
         let key = BindingKey::new(self.keys, audience, path)?;
@@ -179,7 +171,7 @@ impl StoreCx<'_> {
         let errand = intake.errand.clone();
         self.runtime.warn_of_disk(&asker);
         let held = self.runtime.hold(intake.held_bytes);
-        let bind = Self::then(move |cx, stored: Result<Stored, Failure>| {
+        let bind = Self::then(move |cx, stored: Result<Stored>| {
             drop(held);
             match stored {
                 Err(failure) => cx.runtime.conclude(&asker, Err(failure)),
@@ -193,12 +185,7 @@ impl StoreCx<'_> {
         Ok(())
     }
 
-    pub(crate) fn unpublish(
-        &mut self,
-        asker: Asker,
-        audience: Audience,
-        path: Path,
-    ) -> Result<(), Failure> {
+    pub(crate) fn unpublish(&mut self, asker: Asker, audience: Audience, path: Path) -> Result<()> {
         check_unreserved(&path)?;
         let key = BindingKey::new(self.keys, audience, path)?;
         self.runtime.warn_of_disk(&asker);
@@ -222,11 +209,11 @@ impl StoreCx<'_> {
         Ok(())
     }
 
-    pub(crate) fn list_values(&mut self, asker: Asker, after: Option<Atom>) -> Result<(), Failure> {
+    pub(crate) fn list_values(&mut self, asker: Asker, after: Option<Atom>) -> Result<()> {
         let after =
             after.map(|cursor| postcard::from_bytes::<BindingKey>(cursor.bytes())).transpose();
         let after = after.map_err(|_| {
-            Failure::new("cursor", "that cursor did not come from this node; start again")
+            failure!(Cursor, "that cursor did not come from this node; start again")
         })?;
         let database = self.runtime.database();
         self.work(
@@ -295,7 +282,7 @@ impl StoreCx<'_> {
     fn with_binding(
         &mut self,
         key: BindingKey,
-        then: impl FnOnce(&mut StoreCx, Rebinding, Result<Option<Binding>, Failure>) + Send + 'static,
+        then: impl FnOnce(&mut StoreCx, Rebinding, Result<Option<Binding>>) + Send + 'static,
     ) {
         self.in_turn(key.turnstile(), move |cx, _turn| {
             let database = cx.runtime.database();
@@ -309,7 +296,7 @@ impl StoreCx<'_> {
         asker: Asker,
         audience: Audience,
         path: Rebinding,
-        old: Result<Option<Binding>, Failure>,
+        old: Result<Option<Binding>>,
         new: Binding,
     ) {
         let key = &path.key;

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::io;
 
 use mesa_serf_proto::bundle::EXTENSION;
-use mesa_serf_proto::host::{Audience, Failure};
+use mesa_serf_proto::host::Audience;
 
 use super::audit::{Holding, Proof};
 use super::binding::Binding;
 use super::bundle::EVIDENCE_FOLDER;
 use super::{BindingKey, Replica, Store, StoreCx, series, stored};
 use crate::disk::Disk;
+use crate::error::Result;
 use crate::records::{Database, Records};
 use crate::runtime::{Asker, Context, Then};
 
@@ -78,7 +79,7 @@ impl Store {
 
 impl StoreCx<'_> {
     /// Deletes no file until this request ends.
-    pub(crate) fn keep_files(&mut self, asker: Asker) -> Result<(), Failure> {
+    pub(crate) fn keep_files(&mut self, asker: Asker) -> Result<()> {
         self.runtime.check_standing(self.store.keepers.askers.iter(), &asker)?;
         self.store.keepers.askers.push(asker);
         Ok(())

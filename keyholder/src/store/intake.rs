@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
-use mesa_serf_proto::host::{Content, Failure};
+use mesa_serf_proto::host::Content;
 use mesa_wire::Noun;
 
 use super::Store;
 use super::jam_source::{Jam, wrap};
-use crate::runtime::{Asker, WITHDRAWN};
+use crate::error::Result;
+use crate::runtime::Asker;
 
 pub(crate) struct Intake {
     pub(super) value: Value,
@@ -39,9 +40,9 @@ pub(super) struct Errands {
 }
 
 impl Errand {
-    pub(crate) fn check(&self) -> Result<(), Failure> {
+    pub(crate) fn check(&self) -> Result<()> {
         match self.is_cancelled.load(Ordering::Relaxed) {
-            true => Err(Failure::new(WITHDRAWN, "the request was cancelled")),
+            true => Err(failure!(Withdrawn, "the request was cancelled")),
             false => Ok(()),
         }
     }

@@ -3,14 +3,14 @@
 use std::io;
 use std::sync::Arc;
 
-use mesa_serf_proto::host::{Content, Failure};
+use mesa_serf_proto::host::Content;
 use mesa_wire::stream::{self, Opening};
 use mesa_wire::{Atom, Noun};
 
 use super::INLINE_BYTES;
 use crate::crypto::Cipher;
 use crate::disk::{Disk, DiskFile, MemoryFile};
-use crate::error::disk_failure;
+use crate::error::{Result, disk_failure};
 use crate::runtime::Scratch;
 
 /// A file with no more than this before its trailing zeros is jammed in memory, since so short an
@@ -55,16 +55,13 @@ impl Jam {
         scratch: &Scratch,
         items: &[Noun],
         content: Content,
-    ) -> Result<Self, Failure> {
+    ) -> Result<Self> {
         let unreadable = |error: io::Error| disk_failure("read the file", &error);
         let (media_type, file) = match content {
             Content::Mime { media_type, file } => (Some(media_type), file),
             Content::Jam(file) => (None, file),
             _ => {
-                return Err(Failure::new(
-                    "unknown",
-                    "this node does not know that form of value; upgrade it",
-                ));
+                bail!(Unknown, "this node does not know that form of value; upgrade it");
             }
         };
         let file = disk.adopt(file).map_err(unreadable)?;
@@ -79,9 +76,8 @@ impl Jam {
             None => {
                 let start = start(OUTLINE_BYTES)?;
                 if data_bytes <= OUTLINE_BYTES {
-                    Noun::cue(&start).map_err(|error| {
-                        Failure::new("value", format!("the file is not a jam: {error}"))
-                    })?;
+                    Noun::cue(&start)
+                        .map_err(|error| failure!(Value, "the file is not a jam: {error}"))?;
                     return Ok(Self::of_bytes(start));
                 }
                 Opening { bytes: Vec::new(), bits: 0 }

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::io;
 
 use mesa_serf_proto::bundle::{Header, wire_name};
-use mesa_serf_proto::host::{self, Failure, Folder, Source, WireName};
+use mesa_serf_proto::host::{self, Folder, Source, WireName};
 use mesa_serf_proto::pipe::{Authenticator, Order, Topic};
 use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 
 use super::{Message, Store, StoreCx, Stored};
 use crate::disk::Disk;
+use crate::error::Result;
 use crate::keys::Outbound;
 use crate::records::{Database, Kind, Record};
 use crate::runtime::Signal;
@@ -53,14 +54,14 @@ impl Replicas {
         })
     }
 
-    pub(super) fn check_room(&self, topic: &Topic) -> Result<(), Failure> {
+    pub(super) fn check_room(&self, topic: &Topic) -> Result<()> {
         if self.held.len() < MAX_REPLICAS || self.held.contains_key(topic) {
             return Ok(());
         }
-        let text = format!(
+        Err(failure!(
+            Limit,
             "the node holds {MAX_REPLICAS} imported values already; use `mesa mirror remove`"
-        );
-        Err(Failure::new("limit", text))
+        ))
     }
 }
 
@@ -118,17 +119,17 @@ impl StoreCx<'_> {
     }
 
     /// The name that a read would ask for, and whether that has been imported.
-    pub(crate) fn locate_source(&mut self, source: &Source) -> Result<(WireName, bool), Failure> {
+    pub(crate) fn locate_source(&mut self, source: &Source) -> Result<(WireName, bool)> {
         let topic = self.keys.inbound(source.ship, source.space, &source.path)?.topic;
         let name = wire_name(&topic).expect("a name that we make is text");
         Ok((name, self.store.replicas.held.contains_key(&topic)))
     }
 
-    pub(crate) fn evict(&mut self, name: &WireName) -> Result<(), Failure> {
+    pub(crate) fn evict(&mut self, name: &WireName) -> Result<()> {
         let WireName { ship, rift, ref path } = *name;
         let topic = Topic { ship, rift, path: path.as_str()[1..].into() };
         self.drop_replica(topic).ok_or_else(|| {
-            Failure::new("absent", "this node holds no such value; see `mesa mirror list`")
+            failure!(Absent, "this node holds no such value; see `mesa mirror list`")
         })
     }
 
@@ -152,16 +153,11 @@ impl StoreCx<'_> {
         }
     }
 
-    pub(crate) fn set_folder(
-        &mut self,
-        key: (Ship, Path),
-        location: Option<String>,
-    ) -> Result<(), Failure> {
+    pub(crate) fn set_folder(&mut self, key: (Ship, Path), location: Option<String>) -> Result<()> {
         let folders = &mut self.store.replicas.folders;
         match location.map(Location) {
             Some(_) if folders.len() >= MAX_FOLDERS && !folders.contains_key(&key) => {
-                let text = format!("{MAX_FOLDERS} folders are set already; remove some");
-                return Err(Failure::new("limit", text));
+                bail!(Limit, "{MAX_FOLDERS} folders are set already; remove some");
             }
             Some(location) => {
                 self.runtime.put(&key, &location);
@@ -169,8 +165,7 @@ impl StoreCx<'_> {
             }
             None if folders.remove(&key).is_some() => self.runtime.remove::<Location>(&key),
             None => {
-                let text = "no folder is set for that ship and prefix; see `mesa folder list`";
-                return Err(Failure::new("absent", text));
+                bail!(Absent, "no folder is set for that ship and prefix; see `mesa folder list`");
             }
         }
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use mesa_arena::{Ruling, Shares};
-use mesa_serf_proto::host::{Audience, Failure, Reply};
+use mesa_serf_proto::host::{Audience, Reply};
 use mesa_serf_proto::pipe::Topic;
 use mesa_wire::lockstep::Hash;
 use mesa_wire::{Noun, Path, Ship};
@@ -16,7 +16,7 @@ use super::binding::taken;
 use super::writer::Writer;
 use super::{BindingKey, JamSource, Message, Store, StoreCx};
 use crate::disk::MemoryFile;
-use crate::error::disk_failure;
+use crate::error::{Doing, Result};
 use crate::keys::Outbound;
 use crate::runtime::{Asker, Context, Quota, Signal};
 
@@ -141,7 +141,7 @@ impl Store {
 }
 
 impl StoreCx<'_> {
-    pub(crate) fn bind(&mut self, asker: Asker, prefix: Path) -> Result<(), Failure> {
+    pub(crate) fn bind(&mut self, asker: Asker, prefix: Path) -> Result<()> {
         self.runtime
             .check_standing(self.store.scries.binds.iter().map(|(bind, _)| bind), &asker)?;
         self.runtime.reply(&asker, Reply::Okay);
@@ -149,15 +149,9 @@ impl StoreCx<'_> {
         Ok(())
     }
 
-    pub(crate) fn give(
-        &mut self,
-        asker: Asker,
-        ticket: u64,
-        value: Option<Noun>,
-    ) -> Result<(), Failure> {
+    pub(crate) fn give(&mut self, asker: Asker, ticket: u64, value: Option<Noun>) -> Result<()> {
         let scries = &mut self.store.scries;
-        let lapsed =
-            || Failure::new("ticket", "that ticket is not open; it was answered, or it lapsed");
+        let lapsed = || failure!(Ticket, "that ticket is not open; it was answered, or it lapsed");
         let Scry { audience, key, .. } = scries.take(ticket).ok_or_else(lapsed)?;
         let Some(value) = value else {
             self.runtime.reply(&asker, Reply::Okay);
@@ -222,7 +216,7 @@ impl StoreCx<'_> {
     fn serve_given(&mut self, asker: Asker, outbound: Outbound, jam: Vec<u8>) {
         let Outbound { topic, cipher, .. } = outbound;
         let finish = move |cx: &mut StoreCx, message: std::io::Result<Message>| {
-            let message = message.map_err(|error| disk_failure("prepare the value", &error));
+            let message = message.doing("prepare the value");
             let reply = message.map(|message| {
                 cx.store.scries.keep(cx.now, asker.host, topic.clone(), message);
                 cx.runtime.raise(Signal::Bound(topic));

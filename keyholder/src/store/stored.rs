@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
-use mesa_serf_proto::host::{Failure, Reply};
+use mesa_serf_proto::host::Reply;
 use mesa_wire::lockstep::Hash;
 use serde::{Deserialize, Serialize};
 
@@ -15,7 +15,7 @@ use super::message::Message;
 use super::writer::{Writer, Written};
 use crate::crypto::Cipher;
 use crate::disk::Disk;
-use crate::error::{damaged, disk_failure};
+use crate::error::{Cause, Doing, Result, damaged, disk_failure};
 use crate::records::{Database, Kind, Record, Records};
 use crate::runtime::{Context, Done};
 
@@ -183,16 +183,16 @@ impl StoreCx<'_> {
     }
 
     /// The last of the disk is kept for the changes that free some.
-    pub(super) fn check_space(&self) -> Result<(), Failure> {
-        self.runtime.shortage().map_or(Ok(()), |text| Err(Failure::new("disk", text)))
+    pub(super) fn check_space(&self) -> Result<()> {
+        self.runtime.shortage().map_or(Ok(()), |text| Err(Cause::Disk.says(text)))
     }
 
     /// Discards a value whose request has been cancelled.
     pub(super) fn unless_cancelled(
         &mut self,
         errand: &Errand,
-        stored: Result<Stored, Failure>,
-    ) -> Result<Stored, Failure> {
+        stored: Result<Stored>,
+    ) -> Result<Stored> {
         let Err(cancelled) = errand.check() else { return stored };
         stored.into_iter().for_each(|stored| self.discard_stored(stored));
         Err(cancelled)
@@ -303,7 +303,7 @@ impl StoreCx<'_> {
         if stored.is_err() {
             self.delete_file(file_name(number));
         }
-        self.runtime.answer(then, stored.map_err(|error| disk_failure("store the file", &error)));
+        self.runtime.answer(then, stored.doing("store the file"));
     }
 }
 

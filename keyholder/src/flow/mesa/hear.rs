@@ -3,12 +3,12 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use mesa_serf_proto::host::{Audience, Failure, SaveForm, Source};
+use mesa_serf_proto::host::{Audience, SaveForm, Source};
 use mesa_serf_proto::pipe::{Head, Order, Origin, Topic};
 use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 
 use super::path::Part;
-use crate::error::disk_failure;
+use crate::error::{Result, disk_failure};
 use crate::flow::carrier::FlowNews;
 use crate::flow::incoming::{Beginning, Standing};
 use crate::flow::records::Arrived;
@@ -204,7 +204,7 @@ impl FlowCx<'_> {
         );
     }
 
-    fn end_pull(&mut self, flow: FlowRef, number: u64, fetched: Result<Fetched, Failure>) {
+    fn end_pull(&mut self, flow: FlowRef, number: u64, fetched: Result<Fetched>) {
         let id = flow.id;
         let Some(found) = self.flows.find(flow) else { return };
         let Some(&Arrived::Pulling { max_bytes }) = found.arrived.get(&number) else { return };
@@ -214,15 +214,15 @@ impl FlowCx<'_> {
                 self.complete(id, number, Arrived::Inline(fetched.jam))
             }
             Ok(fetched) => self.hash_pulled(flow, number, fetched.file_bytes),
-            Err(failure) if failure.tag == "disk" => {
+            Err(failure) if failure.cause == Cause::Disk => {
                 tracing::debug!("cannot take a message from {}: {failure}", id.ship);
                 self.after(DISK_RETRY, move |cx| cx.pull(id, Vec::new()));
             }
             // The poke's total was false, so let the next repeat of it announce the true one.
-            Err(failure) if failure.tag == "too-large" || id.opener == Opener::Us => {
+            Err(failure) if failure.cause == Cause::TooLarge || id.opener == Opener::Us => {
                 self.drop_arrived(id, number..)
             }
-            Err(failure) => self.refuse(id, &failure.tag, &failure.text),
+            Err(failure) => self.refuse(id, &failure.cause.to_string(), &failure.text),
         }
     }
 }

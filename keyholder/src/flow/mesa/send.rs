@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use mesa_serf_proto::host::Failure;
 use mesa_serf_proto::pipe::{Head, Topic};
 use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 use mesa_wire::packet::{self, Body, MAX_PACKET_BYTES, Packet};
 
 use super::path::Part;
 use crate::crypto::Cipher;
+use crate::error::Result;
 use crate::flow::carrier::FlowNews;
 use crate::flow::message::{self, MAX_EXPLANATION_BYTES};
 use crate::flow::records::Queued;
@@ -53,7 +53,8 @@ impl FlowCx<'_> {
                 return self.runtime.raise(Signal::KeysWanted(ship, Vec::new()));
             }
             Err(Unready::Refused(failure)) => {
-                return self.settle(id, Some(message::error(&failure.tag, &failure.text)));
+                return self
+                    .settle(id, Some(message::error(&failure.cause.to_string(), &failure.text)));
             }
         };
         match message {
@@ -98,7 +99,7 @@ impl FlowCx<'_> {
     /// Keys have changed, or have only now come, since a large message was written.
     fn reseal_queued(&mut self, flow: FlowRef, number: u64, old: Stored, cipher: Option<Cipher>) {
         self.set_sending(flow, Sending::Preparing);
-        let replace = Self::then(move |cx, new: Result<Stored, Failure>| {
+        let replace = Self::then(move |cx, new: Result<Stored>| {
             let new = match new {
                 Ok(new) => new,
                 Err(failure) => return cx.retry_later(flow, &failure),
@@ -185,7 +186,7 @@ impl FlowCx<'_> {
         &mut self,
         flow: FlowRef,
         plan: Plan,
-        then: impl FnOnce(&mut FlowCx, Result<Fetched, Failure>) + Send + 'static,
+        then: impl FnOnce(&mut FlowCx, Result<Fetched>) + Send + 'static,
     ) {
         let plan = plan.patient(self.flows.is_patient(self.keys, flow.id));
         let done = Self::then(move |cx, fetched| {

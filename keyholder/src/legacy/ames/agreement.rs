@@ -1,11 +1,12 @@
 //! Which protocol our messages to each peer go in.
 
-use mesa_serf_proto::host::{Failure, PeerProtocol, Protocol};
+use mesa_serf_proto::host::{PeerProtocol, Protocol};
 use mesa_wire::Ship;
 use serde::{Deserialize, Serialize};
 
 use super::Stream;
 use super::switch::Switch;
+use crate::error::Result;
 use crate::flow::{FlowId, Opener};
 use crate::legacy::{FALLBACK_AFTER, Legacy, LegacyCx};
 use crate::records::{Kind, Record};
@@ -57,23 +58,16 @@ impl Legacy {
 }
 
 impl LegacyCx<'_> {
-    pub(crate) fn pin_protocol(
-        &mut self,
-
-        ship: Ship,
-        pin: Option<Protocol>,
-    ) -> Result<(), Failure> {
+    pub(crate) fn pin_protocol(&mut self, ship: Ship, pin: Option<Protocol>) -> Result<()> {
         if pin == Some(Protocol::Legacy) && !self.legacy.is_on {
-            let text = "the legacy protocols are off; run the node without --no-legacy";
-            return Err(Failure::new("legacy-off", text));
+            bail!(LegacyOff, "the legacy protocols are off; run the node without --no-legacy");
         }
         let has_changed = self.legacy.agreement(ship).pin != pin;
         if !self.put_agreement(
             ship,
             Agreement { pin, is_declined: false, ..self.legacy.agreement(ship) },
         ) {
-            let text = format!("the node already keeps the protocols of {MAX_AGREEMENTS} peers");
-            return Err(Failure::new("limit", text));
+            bail!(Limit, "the node already keeps the protocols of {MAX_AGREEMENTS} peers");
         }
         self.offer_switch(ship);
         if has_changed {

@@ -4,7 +4,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use mesa_arena::Shares;
-use mesa_serf_proto::host::{Failure, Reply, Wait};
+use mesa_serf_proto::host::{Reply, Wait};
 use mesa_serf_proto::pipe::{Origin, Reach, Way};
 use mesa_wire::Ship;
 use mesa_wire::legacy::{FRAGMENT_BYTES, Kind, Request, Response};
@@ -179,9 +179,13 @@ impl LegacyCx<'_> {
         let done = offset + fine.gathered.len() as u64;
         let max_bytes = read.max_bytes;
         if done.saturating_sub(SIGNATURE_BYTES) > max_bytes {
-            let text =
-                format!("the value is over the {max_bytes} bytes allowed; save it to a file");
-            return self.reads().fail(key, Failure::new("too-large", text));
+            return self.reads().fail(
+                key,
+                failure!(
+                    TooLarge,
+                    "the value is over the {max_bytes} bytes allowed; save it to a file"
+                ),
+            );
         }
         let (serial, gathered) = (fine.serial, std::mem::take(&mut fine.gathered));
         let (file, disk) = (fine.spilled.take().map(|(file, _)| file), self.runtime.disk());

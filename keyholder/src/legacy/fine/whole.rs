@@ -1,11 +1,10 @@
 //! Checking the signature of a whole Fine message, and handing its value to the read.
 
-use mesa_serf_proto::host::Failure;
 use mesa_wire::lockstep::Hash;
 
 use crate::crypto::Pass;
 use crate::disk::Bytes;
-use crate::error::disk_failure;
+use crate::error::{Failure, disk_failure};
 use crate::legacy::fine::{Name, SIGNATURE_BYTES};
 use crate::legacy::{FALLBACK_AFTER, LegacyCx, RESHAPING, Refused, Unshaped};
 use crate::read::ReadKey;
@@ -60,6 +59,6 @@ fn authentic_jam(
 pub(super) fn unusable(cause: Unshaped) -> Failure {
     match cause {
         Unshaped::Disk(error) => disk_failure("gather the download in the pier", &error),
-        cause => Failure::new("too-large", format!("{cause}; have the publisher speak Mesa")),
+        cause => failure!(TooLarge, "{cause}; have the publisher speak Mesa"),
     }
 }

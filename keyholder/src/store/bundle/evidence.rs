@@ -3,9 +3,10 @@
 use std::io;
 
 use mesa_serf_proto::bundle::{EXTENSION, Header, file_stem, wire_name};
-use mesa_serf_proto::host::{Failure, Notice};
+use mesa_serf_proto::host::Notice;
 
 use super::Body;
+use crate::error::{Cause, Failure};
 use crate::runtime::{Context, Then};
 use crate::store::{StoreCx, Stored};
 
@@ -31,7 +32,7 @@ impl StoreCx<'_> {
                 "{ship} has vouched for two values at one path, which is the publisher's fault; {evidence}; tell the publisher"
             );
             tracing::warn!("{text}");
-            cx.runtime.answer(then, Failure::new("two-values", text));
+            cx.runtime.answer(then, Cause::TwoValues.says(text));
         };
         let next = stem.clone();
         self.write_exhibit(

@@ -3,11 +3,11 @@
 use std::fs::File;
 
 use mesa_serf_proto::bundle::Header;
-use mesa_serf_proto::host::{Audience, Failure, Reply};
+use mesa_serf_proto::host::{Audience, Reply};
 use mesa_wire::Path;
 
 use super::Body;
-use crate::error::disk_failure;
+use crate::error::{Doing, Result};
 use crate::keys::Outbound;
 use crate::runtime::{Asker, Context, Done};
 use crate::store::binding::{Bound, absent, unreadable};
@@ -19,13 +19,8 @@ impl StoreCx<'_> {
         asker: Asker,
         (audience, path): (Audience, Path),
         file: File,
-    ) -> Result<(), Failure> {
-        let out = Body(
-            self.runtime
-                .disk()
-                .adopt(file)
-                .map_err(|error| disk_failure("write to the file", &error))?,
-        );
+    ) -> Result<()> {
+        let out = Body(self.runtime.disk().adopt(file).doing("write to the file")?);
         let write = Self::then(move |cx, opened: Result<(Message, Outbound), _>| {
             let (message, outbound) = match opened {
                 Ok(opened) => opened,
@@ -35,7 +30,7 @@ impl StoreCx<'_> {
             let authenticator = outbound.vouch(&root);
             let header = Header { topic: outbound.topic, total_bytes, root, authenticator };
             let finish = move |cx: &mut StoreCx, written: std::io::Result<u64>| {
-                let written = written.map_err(|error| disk_failure("write the bundle", &error));
+                let written = written.doing("write the bundle");
                 cx.runtime.conclude(&asker, written.map(|bytes| Reply::Saved { bytes }));
             };
             cx.write_bundle(out, header, message, 0, Self::then(finish));
@@ -48,7 +43,7 @@ impl StoreCx<'_> {
         &mut self,
         (audience, path): (Audience, Path),
         then: Done<(Message, Outbound)>,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         let outbound = self.keys.outbound(audience, &path)?;
         let key = BindingKey::new(self.keys, audience, path.clone())?;
         let (rifts, database) = (key.rifts(self.keys), self.runtime.database());
@@ -57,7 +52,7 @@ impl StoreCx<'_> {
             Bound::Never | Bound::Once => Err(absent(&path)),
         };
         let cipher = outbound.cipher.clone();
-        let open = move |cx: &mut StoreCx, stored: Result<Stored, Failure>, is_temporary: bool| {
+        let open = move |cx: &mut StoreCx, stored: Result<Stored>, is_temporary: bool| {
             let stored = match stored {
                 Ok(stored) => stored,
                 Err(failure) => return cx.runtime.answer(then, Err(failure)),
@@ -69,12 +64,12 @@ impl StoreCx<'_> {
                 move |cx, opened| {
                     // Its file is open, and so outlasts its name.
                     temporary.into_iter().for_each(|stored| cx.discard_stored(stored));
-                    let opened = opened.map_err(|error| disk_failure("read the value", &error));
+                    let opened = opened.doing("read the value");
                     cx.runtime.answer(then, opened.map(|message| (message, outbound)));
                 },
             );
         };
-        self.work(find, move |cx, stored: Result<Stored, Failure>| match stored {
+        self.work(find, move |cx, stored: Result<Stored>| match stored {
             // Its reader's keys or ours have changed since it was stored.
             Ok(stored) if !stored.suits(cipher.as_ref()) => {
                 cx.reseal(stored, cipher, Self::then(|cx, stored| open(cx, stored, true)));

@@ -4,18 +4,18 @@ use std::fs::File;
 use std::sync::Arc;
 
 use mesa_serf_proto::bundle::{HEADER_BYTES, Header, wire_name};
-use mesa_serf_proto::host::{Failure, Reply, WireName};
+use mesa_serf_proto::host::{Reply, WireName};
 use mesa_serf_proto::pipe::Authenticator;
 
 use super::Body;
 use crate::disk::DiskFile;
-use crate::error::disk_failure;
+use crate::error::{Cause, Doing, Failure, Result, disk_failure};
 use crate::runtime::{Asker, Context};
 use crate::store::jam_source::Jam;
 use crate::store::{JamSource, Replica, StoreCx, Stored};
 
 impl StoreCx<'_> {
-    pub(crate) fn import(&mut self, asker: Asker, serve: bool, file: File) -> Result<(), Failure> {
+    pub(crate) fn import(&mut self, asker: Asker, serve: bool, file: File) -> Result<()> {
         self.verify_bundle(asker, None, file, move |cx, asker, mut replica| {
             if let Err(failure) = cx.store.replicas.check_room(&replica.topic) {
                 cx.discard_stored(replica.message);
@@ -39,13 +39,8 @@ impl StoreCx<'_> {
         expected: Option<WireName>,
         file: File,
         then: impl FnOnce(&mut StoreCx, Asker, Replica) + Send + 'static,
-    ) -> Result<(), Failure> {
-        let body = Body(
-            self.runtime
-                .disk()
-                .adopt(file)
-                .map_err(|error| disk_failure("read the bundle", &error))?,
-        );
+    ) -> Result<()> {
+        let body = Body(self.runtime.disk().adopt(file).doing("read the bundle")?);
         self.check_space()?;
         let errand = self.store.errand(&asker);
         let open = move || read_header(&body).map(|header| (header, body));
@@ -97,7 +92,7 @@ impl StoreCx<'_> {
     }
 }
 
-fn read_header(body: &Body) -> Result<Header, Failure> {
+fn read_header(body: &Body) -> Result<Header> {
     let unreadable = |error| disk_failure("read the bundle", &error);
     let mut start = vec![0; body.0.size().map_err(unreadable)?.min(HEADER_BYTES as u64) as usize];
     body.0.read_at(0, &mut start).map_err(unreadable)?;
@@ -114,7 +109,7 @@ fn read_header(body: &Body) -> Result<Header, Failure> {
     }
 }
 
-fn check_name(header: &Header, expected: Option<WireName>) -> Result<(), Failure> {
+fn check_name(header: &Header, expected: Option<WireName>) -> Result<()> {
     match (wire_name(&header.topic), expected) {
         (Some(found), Some(expected)) if found != expected => Err(refusal(format!(
             "the bundle is misnamed: it holds {} of {} at rift {}, not {} of {} at rift {}; export the value again",
@@ -125,5 +120,5 @@ fn check_name(header: &Header, expected: Option<WireName>) -> Result<(), Failure
 }
 
 fn refusal(text: impl std::fmt::Display) -> Failure {
-    Failure::new("bundle", text)
+    Cause::Bundle.says(text)
 }

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 
-use mesa_serf_proto::host::{Failure, Reply, WireName};
+use mesa_serf_proto::host::{Reply, WireName};
 use mesa_serf_proto::pipe::Topic;
 
+use crate::error::Result;
 use crate::runtime::{Asker, Signal};
 use crate::store::{Replica, StoreCx};
 
@@ -24,12 +25,7 @@ impl Loans {
 }
 
 impl StoreCx<'_> {
-    pub(crate) fn borrow_bundle(
-        &mut self,
-        asker: Asker,
-        name: WireName,
-        file: File,
-    ) -> Result<(), Failure> {
+    pub(crate) fn borrow_bundle(&mut self, asker: Asker, name: WireName, file: File) -> Result<()> {
         self.verify_bundle(asker, Some(name), file, |cx, asker, replica| {
             let lenders: Vec<_> =
                 cx.store.loans.0.values().flat_map(|loan| &loan.lenders).collect();

@@ -9,13 +9,14 @@ use std::io;
 
 pub(crate) use history::HISTORY_TICKS;
 use history::History;
-use mesa_serf_proto::host::{Audience, Case, Content, Failure, Reply, Retention, Span};
+use mesa_serf_proto::host::{Audience, Case, Content, Reply, Retention, Span};
 use mesa_wire::Path;
 pub(crate) use record::NewCase;
 use record::SeriesRecord;
 
 use super::binding::Binding;
 use super::{BindingKey, Store, Stored};
+use crate::error::Result;
 use crate::extension::{self, Extension, Way};
 use crate::records::{Database, Records};
 use crate::runtime::{Asker, Context, Signal, Turnstile};
@@ -112,7 +113,7 @@ impl StoreCx<'_> {
         (audience, path): (Audience, Path),
         wanted: NewCase,
         value: Content,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         let series = self.series_handle(audience, path)?;
         let intake = self.store.intake(&asker, Vec::new(), value);
         let held = self.runtime.hold(intake.held_bytes);
@@ -123,7 +124,7 @@ impl StoreCx<'_> {
                 Ok((case, cx.keys.outbound(series.audience, &path)?.cipher))
             });
             let rifts = series.key.rifts(cx.keys);
-            let finish = move |cx: &mut StoreCx, stored: Result<(Case, Stored), Failure>| {
+            let finish = move |cx: &mut StoreCx, stored: Result<(Case, Stored)>| {
                 let bound = stored
                     .and_then(|(case, it)| cx.bind_case(asker.clone(), series, rifts, case, it));
                 bound.unwrap_or_else(|failure| cx.runtime.conclude(&asker, Err(failure)));
@@ -147,9 +148,9 @@ impl StoreCx<'_> {
         asker: Asker,
         (audience, path): (Audience, Path),
         retention: Option<Retention>,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         if retention == Some(Retention::Keep(0)) {
-            return Err(Failure::new("number", "a series must keep a wave; give a count from 1"));
+            bail!(Number, "a series must keep a wave; give a count from 1");
         }
         let series = self.series_handle(audience, path)?;
         self.in_turn(series.turnstile(), move |cx, _turn| {
@@ -183,7 +184,7 @@ impl StoreCx<'_> {
         }
     }
 
-    fn series_handle(&mut self, audience: Audience, path: Path) -> Result<Handle, Failure> {
+    fn series_handle(&mut self, audience: Audience, path: Path) -> Result<Handle> {
         let wave = Extension::new(extension::Kind::Wave, LONGEST_NUMBER, &path);
         let way = Way::to(self.keys.ship(), audience);
         // The longest name that a subscriber needs asks whether a wave was deleted.
@@ -193,15 +194,14 @@ impl StoreCx<'_> {
     }
 
     /// A series as it stands, which is empty if it is new.
-    fn series_record(&self, key: &BindingKey) -> Result<SeriesRecord, Failure> {
+    fn series_record(&self, key: &BindingKey) -> Result<SeriesRecord> {
         match self.store.series.get(key) {
             Some(series) => Ok(series.record.clone()),
             None if self.store.series.len() < MAX_SERIES => {
                 Ok(SeriesRecord::new(key.rifts(self.keys)))
             }
             None => {
-                let text = format!("this ship has {MAX_SERIES} series already; use one of those");
-                Err(Failure::new("limit", text))
+                Err(failure!(Limit, "this ship has {MAX_SERIES} series already; use one of those"))
             }
         }
     }
@@ -213,12 +213,13 @@ impl StoreCx<'_> {
         rifts: [u32; 2],
         case: Case,
         stored: Stored,
-    ) -> Result<(), Failure> {
+    ) -> Result<()> {
         if rifts != series.key.rifts(self.keys) {
             self.discard_stored(stored);
-            let text =
-                "a breach cleared the series while the value was being stored; append it again";
-            return Err(Failure::new("breach", text));
+            bail!(
+                Breach,
+                "a breach cleared the series while the value was being stored; append it again"
+            );
         }
         let path = self.case_path(&series, case)?;
         let mut record =
@@ -258,7 +259,7 @@ impl StoreCx<'_> {
         });
     }
 
-    fn case_path(&self, series: &Handle, case: Case) -> Result<Path, Failure> {
+    fn case_path(&self, series: &Handle, case: Case) -> Result<Path> {
         Extension::of_case(case, &series.key.path)
             .to_path(Way::to(self.keys.ship(), series.audience))
     }

@@ -3,9 +3,10 @@
 //! A series' record outlives its values, and its numbers only rise. That alone keeps a deleted
 //! case from being bound again, so a deleted case leaves nothing behind.
 
-use mesa_serf_proto::host::{Case, Failure, Span};
+use mesa_serf_proto::host::{Case, Span};
 use serde::{Deserialize, Serialize};
 
+use crate::error::Result;
 use crate::records::{Kind, Record};
 use crate::store::BindingKey;
 
@@ -71,7 +72,7 @@ impl SeriesRecord {
         number < self.next_rock
     }
 
-    pub(super) fn next_case(&self, wanted: NewCase) -> Result<Case, Failure> {
+    pub(super) fn next_case(&self, wanted: NewCase) -> Result<Case> {
         match wanted {
             NewCase::Wave(number) => self.next_wave(number),
             NewCase::Rock(number) => self.next_rock(number),
@@ -128,27 +129,27 @@ impl SeriesRecord {
         self.rocks.len() - self.rocks_kept
     }
 
-    fn next_wave(&self, wanted: Option<u64>) -> Result<Case, Failure> {
+    fn next_wave(&self, wanted: Option<u64>) -> Result<Case> {
         let next = self.latest + 1;
         match wanted {
-            Some(number) if number != next => Err(Failure::new(
-                if number < next { "taken" } else { "number" },
-                format!("the next wave of that series is {next}, not {number}; append that one"),
-            )),
+            Some(number) if number != next => {
+                let cause = if number < next { Cause::Taken } else { Cause::Number };
+                Err(cause.says(format!(
+                    "the next wave of that series is {next}, not {number}; append that one"
+                )))
+            }
             _ => Ok(Case::Wave(next)),
         }
     }
 
-    fn next_rock(&self, wanted: Option<u64>) -> Result<Case, Failure> {
+    fn next_rock(&self, wanted: Option<u64>) -> Result<Case> {
         let (number, latest) = (wanted.unwrap_or(self.latest), self.latest);
         if number < self.next_rock {
             let last = self.next_rock - 1;
-            let text = format!("a rock already follows wave {last}; give one for a later wave");
-            Err(Failure::new("taken", text))
+            Err(failure!(Taken, "a rock already follows wave {last}; give one for a later wave"))
         } else if number > latest || number + 1 < self.oldest {
             let first = self.oldest - 1;
-            let text = format!("a rock must follow one of waves {first} to {latest}; pick one");
-            Err(Failure::new("number", text))
+            Err(failure!(Number, "a rock must follow one of waves {first} to {latest}; pick one"))
         } else {
             Ok(Case::Rock(number))
         }
