@@ -97,6 +97,13 @@ impl<H: Copy + Ord> Shares<H> {
         })
     }
 
+    /// The same, where one item can be more than a share: whoever holds nothing gets any room that
+    /// there is.
+    pub fn admits_first(&self, now: Instant, holder: H, amount: u64) -> bool {
+        let is_first = self.held(holder) == 0 && self.used + amount <= self.capacity;
+        amount == 0 || is_first || self.admits(now, holder, amount)
+    }
+
     /// Counts `amount` as held, whether or not there is room, as for what is found at start-up.
     pub fn add(&mut self, now: Instant, holder: H, amount: u64) {
         let new = Holding { amount: 0, stalls_at: now + self.patience, has_progressed: false };
@@ -110,6 +117,12 @@ impl<H: Copy + Ord> Shares<H> {
         if let Some(&old) = self.holdings.get(&holder) {
             self.set(holder, Holding { amount: old.amount.saturating_sub(amount), ..old });
         }
+    }
+
+    /// Counts `amount` as given back because it has been dealt with, which is progress.
+    pub fn finish(&mut self, now: Instant, holder: H, amount: u64) {
+        self.remove(holder, amount);
+        self.progress(now, holder);
     }
 
     /// Notes that `holder` has put its room to use.

@@ -4,32 +4,35 @@ mod grants;
 mod sounding;
 mod strangers;
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::time::Instant;
 
+use lru::LruCache;
 use mesa_wire::Ship;
+use smart_default::SmartDefault;
 
 use crate::flow::Flows;
 use crate::keys::Keys;
 use crate::read::{ReadCx, Reads};
 use crate::routes::Routes;
-use crate::runtime::{context, lend};
+use crate::runtime::{Timer, context, lend};
 use crate::store::{Store, StoreCx};
 
+#[derive(SmartDefault)]
 pub(crate) struct Discovery {
-    strangers: strangers::Strangers,
+    attesting: BTreeMap<Ship, strangers::Attesting>,
+    /// Whether a comet has found no room among those.
+    has_turned_away: bool,
+    /// When hosts were last told of each stranger.
+    #[default(LruCache::new(strangers::REMEMBERED_NOTICES))]
+    noticed_at: LruCache<Ship, Instant>,
     /// The ships that are being asked whether they are alive.
-    sounded: BTreeSet<Ship>,
+    sounded: BTreeMap<Ship, Timer>,
 }
 
 context!(DiscoveryCx of Discovery {
     discovery: Discovery, flows: Flows, reads: Reads, store: Store, routes: Routes, keys: Keys
 });
-
-impl Discovery {
-    pub(crate) fn new() -> Self {
-        Self { strangers: strangers::Strangers::new(), sounded: BTreeSet::new() }
-    }
-}
 
 impl DiscoveryCx<'_> {
     lend! {

@@ -21,7 +21,7 @@ impl DiscoveryCx<'_> {
     pub(crate) fn sound(&mut self, ship: Ship) {
         if self.discovery.sounded.len() == MAX_SOUNDED
             || self.keys.peer(ship).is_none()
-            || !self.discovery.sounded.insert(ship)
+            || self.discovery.sounded.contains_key(&ship)
         {
             return;
         }
@@ -29,14 +29,17 @@ impl DiscoveryCx<'_> {
             - self.runtime.clock().wall_tick(self.now) / (SOUNDING_SECONDS * TICKS_A_SECOND);
         let path = "/".parse().expect("it is a well-formed path");
         let root = Source { ship, path, space: Space::Public, via: Vec::new() };
-        let read = Extension::new(Kind::Soon, tick, &root.path)
-            .beside(&root, self.keys.ship())
-            .and_then(|it| {
-                self.reads().start_read(Plan::to_memory(it, MAX_ANSWER_BYTES), Then::nothing())
-            });
-        self.after(Duration::from_secs(SOUNDING_SECONDS), move |cx| {
-            cx.discovery.sounded.remove(&ship);
-            read.into_iter().for_each(|read| cx.reads().cancel_read(read));
-        });
+        let patience = Duration::from_secs(SOUNDING_SECONDS);
+        if let Ok(source) =
+            Extension::new(Kind::Soon, tick, &root.path).beside(&root, self.keys.ship())
+        {
+            self.reads().read_for(
+                patience,
+                Plan::to_memory(source, MAX_ANSWER_BYTES),
+                Then::nothing(),
+            );
+        }
+        let timer = self.after(patience, move |cx| drop(cx.discovery.sounded.remove(&ship)));
+        self.discovery.sounded.insert(ship, timer);
     }
 }

@@ -1,18 +1,17 @@
 //! Getting the keys of a ship that we do not know: from a host, or from a comet itself.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
-use lru::LruCache;
 use mesa_serf_proto::host::{Notice, Source, Space};
 use mesa_wire::{Rank, Ship};
 
 use super::DiscoveryCx;
 use crate::crypto::{Pass, attestation};
 use crate::read::{Fetched, Plan, ReadKey};
-use crate::runtime::{Context, Signal};
+use crate::runtime::{Context, Signal, Timer};
 
 /// Comets that are being asked for their keys at once.
 const MAX_ATTESTATIONS: usize = 256;
@@ -23,23 +22,14 @@ const ATTESTATION_PATIENCE: Duration = Duration::from_secs(10);
 const STALLED_AFTER: Duration = Duration::from_secs(1);
 /// Hosts hear of one stranger at most this often.
 const NOTICE_INTERVAL: Duration = Duration::from_secs(10);
-const REMEMBERED_NOTICES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+pub(super) const REMEMBERED_NOTICES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
-pub(super) struct Strangers {
-    attesting: BTreeMap<Ship, (ReadKey, Vec<SocketAddr>, Instant)>,
-    /// Whether a comet has found no room among those.
-    has_turned_away: bool,
-    noticed_at: LruCache<Ship, Instant>,
-}
-
-impl Strangers {
-    pub(super) fn new() -> Self {
-        Self {
-            attesting: BTreeMap::new(),
-            has_turned_away: false,
-            noticed_at: LruCache::new(REMEMBERED_NOTICES),
-        }
-    }
+/// A comet that is being asked for its keys.
+pub(super) struct Attesting {
+    read: ReadKey,
+    lanes: Vec<SocketAddr>,
+    since: Instant,
+    _patience: Timer,
 }
 
 impl DiscoveryCx<'_> {
@@ -48,24 +38,20 @@ impl DiscoveryCx<'_> {
         if ship.rank() == Rank::Comet {
             return self.seek_attestation(ship, via);
         }
-        let noticed_at = self.discovery.strangers.noticed_at.get(&ship);
+        let noticed_at = self.discovery.noticed_at.get(&ship);
         if noticed_at.is_none_or(|&at| self.now - at >= NOTICE_INTERVAL) {
-            self.discovery.strangers.noticed_at.put(ship, self.now);
+            self.discovery.noticed_at.put(ship, self.now);
             self.runtime.notify(&Notice::Stranger { ship });
         }
     }
 
     /// The ships whose keys a read or a flow waits for, and that only a host can supply.
     pub(crate) fn awaited_strangers(&mut self) -> Vec<Ship> {
-        let ships: BTreeSet<Ship> = self.reads.ships().chain(self.flows.ships()).collect();
-        ships
-            .into_iter()
-            .filter(|&ship| ship.rank() != Rank::Comet && self.keys.peer(ship).is_none())
-            .collect()
+        self.awaited().into_iter().filter(|ship| ship.rank() != Rank::Comet).collect()
     }
 
     pub(crate) fn stop_seeking_keys(&mut self, ship: Ship) {
-        if let Some((read, ..)) = self.discovery.strangers.attesting.remove(&ship) {
+        if let Some(Attesting { read, .. }) = self.discovery.attesting.remove(&ship) {
             self.reads().cancel_read(read);
         }
     }
@@ -73,15 +59,15 @@ impl DiscoveryCx<'_> {
     fn admit(&mut self, comet: Ship, pass: Pass) {
         self.keys.admit_comet(self.runtime, comet, pass);
         self.stop_seeking_keys(comet);
-        let Strangers { attesting, has_turned_away, .. } = &self.discovery.strangers;
-        if *has_turned_away && attesting.len() <= MAX_ATTESTATIONS / 2 {
+        if self.discovery.has_turned_away && self.discovery.attesting.len() <= MAX_ATTESTATIONS / 2
+        {
             self.seek_awaited_comets();
         }
     }
 
     fn seek_attestation(&mut self, comet: Ship, via: &[SocketAddr]) {
-        let attesting = &self.discovery.strangers.attesting;
-        let known = attesting.get(&comet).map(|(_, lanes, _)| lanes.as_slice());
+        let attesting = &self.discovery.attesting;
+        let known = attesting.get(&comet).map(|it| it.lanes.as_slice());
         let is_covered = known.is_some_and(|lanes| via.iter().all(|lane| lanes.contains(lane)));
         if is_covered || known.is_some_and(|lanes| lanes.len() >= MAX_ATTESTATION_LANES) {
             return;
@@ -89,11 +75,11 @@ impl DiscoveryCx<'_> {
         let mut lanes = [known.unwrap_or_default(), via].concat();
         lanes.truncate(MAX_ATTESTATION_LANES);
         self.stop_seeking_keys(comet);
-        if self.discovery.strangers.attesting.len() >= MAX_ATTESTATIONS {
-            self.discovery.strangers.has_turned_away = true;
+        if self.discovery.attesting.len() >= MAX_ATTESTATIONS {
+            self.discovery.has_turned_away = true;
             // A comet with a lane has just spoken or been named, so it displaces one that is silent.
-            let attesting = self.discovery.strangers.attesting.iter();
-            let oldest = attesting.map(|(&ship, &(_, _, since))| (since, ship)).min();
+            let attesting = self.discovery.attesting.iter();
+            let oldest = attesting.map(|(&ship, it)| (it.since, ship)).min();
             match oldest.filter(|&(since, _)| !via.is_empty() && self.now - since >= STALLED_AFTER)
             {
                 Some((_, stalled)) => self.stop_seeking_keys(stalled),
@@ -106,30 +92,30 @@ impl DiscoveryCx<'_> {
             fetched.into_iter().flat_map(|it| it.attested).for_each(|pass| cx.admit(comet, *pass));
         });
         let Ok(read) = self.reads().start_read(Plan::attestation(source), admit) else { return };
-        self.discovery.strangers.attesting.insert(comet, (read, lanes, self.now));
-        self.after(ATTESTATION_PATIENCE, move |cx| {
-            if cx
-                .discovery
-                .strangers
-                .attesting
-                .get(&comet)
-                .is_some_and(|(current, ..)| *current == read)
-            {
-                cx.stop_seeking_keys(comet);
-                cx.seek_awaited_comets();
-            }
+        let _patience = self.after(ATTESTATION_PATIENCE, move |cx| {
+            cx.stop_seeking_keys(comet);
+            cx.seek_awaited_comets();
         });
+        self.discovery
+            .attesting
+            .insert(comet, Attesting { read, lanes, since: self.now, _patience });
     }
 
     /// Whatever waits for a comet's keys that are not being sought asks again.
     fn seek_awaited_comets(&mut self) {
-        self.discovery.strangers.has_turned_away = false;
-        let waiting: BTreeSet<Ship> = self.reads.ships().chain(self.flows.ships()).collect();
-        for ship in waiting {
-            let is_sought = self.discovery.strangers.attesting.contains_key(&ship);
-            if ship.rank() == Rank::Comet && !is_sought && self.keys.peer(ship).is_none() {
+        self.discovery.has_turned_away = false;
+        for ship in self.awaited().into_iter().filter(|ship| ship.rank() == Rank::Comet) {
+            if !self.discovery.attesting.contains_key(&ship) {
                 self.runtime.raise(Signal::KeysUnsought(ship));
             }
         }
+    }
+
+    fn awaited(&mut self) -> BTreeSet<Ship> {
+        self.reads
+            .ships()
+            .chain(self.flows.ships())
+            .filter(|&it| self.keys.peer(it).is_none())
+            .collect()
     }
 }

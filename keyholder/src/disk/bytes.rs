@@ -3,6 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
+use mesa_wire::lockstep::Hash;
+
 use super::{Disk, DiskFile};
 
 const PIECE_BYTES: u64 = 4 << 20;
@@ -69,6 +71,12 @@ impl Bytes {
     pub(crate) fn pieces(&self) -> impl Iterator<Item = io::Result<(u64, Vec<u8>)>> {
         let offsets = (0..self.length).step_by(PIECE_BYTES as usize);
         offsets.map(|offset| Ok((offset, self.get(offset, PIECE_BYTES)?)))
+    }
+
+    pub(crate) fn hash(&self) -> io::Result<Hash> {
+        let mut hasher = blake3::Hasher::new();
+        self.pieces().try_for_each(|piece| piece.map(|(_, bytes)| _ = hasher.update(&bytes)))?;
+        Ok(hasher.finalize().into())
     }
 
     pub(crate) fn write_to(&self, file: &dyn DiskFile) -> io::Result<()> {

@@ -15,7 +15,7 @@ use super::carrier::FlowNews;
 use super::records::{Loaded, Scope};
 use super::{FlowCx, FlowId, Flows, Opener, inbox};
 use crate::records::{Kind, Record};
-use crate::runtime::{Asker, Context};
+use crate::runtime::{Asker, Context, Step, Timer};
 
 /// Comets whose closed bones are in memory.
 const MAX_RESIDENT_COMETS: usize = 65_536;
@@ -34,13 +34,17 @@ impl Record for Away {
     type Key = Ship;
 }
 
-type Recalled = Box<dyn FnOnce(&mut FlowCx) + Send>;
+#[derive(Default)]
+struct Recall {
+    waiting: Vec<Box<dyn Step<Flows>>>,
+    retry: Timer,
+}
 
 #[derive(Default)]
 pub(super) struct Absences {
     /// A Bloom filter of the ships that have been away, so that others cost no look at the disk.
     filter: Vec<u64>,
-    recalls: BTreeMap<Ship, Vec<Recalled>>,
+    recalls: BTreeMap<Ship, Recall>,
     /// The host that has a plea of a flow that is away, and that plea's number.
     pub(super) offers: BTreeMap<FlowId, (Asker, u64)>,
     /// The comets whose bones are in memory, from the longest there.
@@ -83,7 +87,9 @@ impl Flows {
 
     fn has_boons_for(&self, ship: Ship) -> bool {
         let mut flows = self.table.range(FlowId::range(Some(ship)));
-        flows.any(|(id, it)| id.opener == Opener::Them && !it.queue.is_empty() && !it.is_dormant)
+        flows.any(|(id, it)| {
+            id.opener == Opener::Them && !it.queue.is_empty() && it.active_at.is_some()
+        })
     }
 
     pub(super) fn has_own_flows(&self, ship: Ship) -> bool {
@@ -103,15 +109,11 @@ impl FlowCx<'_> {
     }
 
     /// Runs `then` once a ship's flows are in memory, which they nearly always are.
-    pub(crate) fn with_flows_of(
-        &mut self,
-        ship: Ship,
-        then: impl FnOnce(&mut FlowCx) + Send + 'static,
-    ) {
+    pub(crate) fn with_flows_of(&mut self, ship: Ship, then: impl Step<Flows>) {
         if !self.flows.may_be_away(ship) {
             return then(self);
         }
-        let waiting = self.flows.absences.recalls.entry(ship).or_default();
+        let waiting = &mut self.flows.absences.recalls.entry(ship).or_default().waiting;
         waiting.push(Box::new(then));
         if waiting.len() == 1 {
             self.when_durable(move |cx| cx.recall(ship));
@@ -175,7 +177,7 @@ impl FlowCx<'_> {
         self.end_probe(id);
         self.stop_sending(id);
         self.tell_carrier(FlowNews::Paused(id));
-        let Some(flow) = self.flows.remove(id) else { return };
+        let flow = self.flows.remove(id).expect("it was listed a moment ago");
         let offers = &mut self.flows.absences.offers;
         if flow.arrived.contains_key(&flow.offered) && offers.len() < MAX_REMEMBERED_OFFERS {
             offers.extend(flow.listener.map(|sink| (id, (sink, flow.offered))));
@@ -197,7 +199,8 @@ impl FlowCx<'_> {
                 Ok(found) => found,
                 Err(error) => {
                     tracing::error!("cannot read the flows of {ship}: {error}");
-                    return cx.after(inbox::DISK_RETRY, move |cx| cx.recall(ship));
+                    let retry = cx.after(inbox::DISK_RETRY, move |cx| cx.recall(ship));
+                    return cx.flows.absences.recalls.entry(ship).or_default().retry = retry;
                 }
             };
             let stored = bones.filter(|_| !cx.flows.bones.contains_key(&ship));
@@ -206,7 +209,7 @@ impl FlowCx<'_> {
             if let Some((Away(rifts), loaded)) = away {
                 cx.take_back(ship, loaded, rifts);
             }
-            for then in cx.flows.absences.recalls.remove(&ship).unwrap_or_default() {
+            for then in cx.flows.absences.recalls.remove(&ship).unwrap_or_default().waiting {
                 cx.with_flows_of(ship, then);
             }
         });
@@ -215,13 +218,12 @@ impl FlowCx<'_> {
     fn take_back(&mut self, ship: Ship, loaded: Loaded, rifts: [u32; 2]) {
         self.runtime.remove::<Away>(&ship);
         let ids = self.flows.absorb(self.now, loaded);
-        for (id, (sink, number)) in
-            self.flows.absences.offers.extract_if(FlowId::range(Some(ship)), |_, _| true)
-        {
+        let offers = self.flows.absences.offers.extract_if(FlowId::range(Some(ship)), |_, _| true);
+        for (id, (sink, number)) in offers {
             self.flows
                 .table
                 .entry(id)
-                .and_modify(|flow| (flow.listener, flow.offered) = (Some(sink), number));
+                .and_modify(|it| (it.listener, it.offered) = (Some(sink), number));
         }
         if rifts != self.rifts_with(ship) {
             ids.into_iter().for_each(|id| self.delete_flow(id, None));

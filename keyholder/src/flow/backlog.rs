@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use mesa_arena::Shares;
 use mesa_wire::Ship;
+use smart_default::SmartDefault;
 
 use super::budget::PATIENCE;
 use super::records::Queued;
@@ -16,16 +17,12 @@ const MAX_QUEUED_BYTES: u64 = 64 << 20;
 /// A message this short takes no more memory than the name of a file for it would.
 const TRIFLE_BYTES: usize = 256;
 
+#[derive(SmartDefault)]
 pub(super) struct Backlog {
+    #[default(Shares::new(MAX_QUEUED, PATIENCE))]
     messages: Shares<Ship>,
+    #[default(Shares::new(MAX_QUEUED_BYTES, PATIENCE))]
     memory: Shares<Ship>,
-}
-
-impl Default for Backlog {
-    fn default() -> Self {
-        let [messages, memory] = [MAX_QUEUED, MAX_QUEUED_BYTES].map(|it| Shares::new(it, PATIENCE));
-        Self { messages, memory }
-    }
 }
 
 impl Backlog {

@@ -40,15 +40,10 @@ pub(crate) enum Class {
     Others,
 }
 
-/// Room that cannot be taken back, since what is in it has been or may have been acked.
-pub(crate) struct Ration<H> {
-    shares: Shares<H>,
-    capacity: u64,
-}
-
+/// It cannot be taken back, since what is in it has been or may have been acked.
 struct Room<H> {
-    memory: Ration<H>,
-    disk: Ration<H>,
+    memory: Shares<H>,
+    disk: Shares<H>,
 }
 
 #[derive(Clone, Copy)]
@@ -64,38 +59,17 @@ impl Class {
     }
 }
 
-impl<H: Copy + Ord> Ration<H> {
-    pub(crate) fn new(capacity: u64) -> Self {
-        Self { shares: Shares::new(capacity, PATIENCE), capacity }
-    }
-
-    /// One message can be more than a share, so whoever holds nothing gets any room that there is.
-    pub(crate) fn admits(&self, now: Instant, holder: H, amount: u64) -> bool {
-        let fits = self.shares.used() + amount <= self.capacity;
-        amount == 0
-            || fits && self.shares.held(holder) == 0
-            || self.shares.admits(now, holder, amount)
-    }
-
-    pub(crate) fn add(&mut self, now: Instant, holder: H, amount: u64) {
-        self.shares.add(now, holder, amount);
-    }
-
-    /// Room comes back when its message has been dealt with, which is progress.
-    pub(crate) fn remove(&mut self, now: Instant, holder: H, amount: u64) {
-        self.shares.remove(holder, amount);
-        self.shares.progress(now, holder);
-    }
-}
-
 impl<H: Copy + Ord> Room<H> {
     fn new(memory_bytes: u64, disk_bytes: u64) -> Self {
-        Self { memory: Ration::new(memory_bytes), disk: Ration::new(disk_bytes) }
+        Self {
+            memory: Shares::new(memory_bytes, PATIENCE),
+            disk: Shares::new(disk_bytes, PATIENCE),
+        }
     }
 
     fn admits(&self, now: Instant, holder: H, usage: Usage) -> bool {
-        self.memory.admits(now, holder, usage.memory_bytes)
-            && self.disk.admits(now, holder, usage.disk_bytes)
+        self.memory.admits_first(now, holder, usage.memory_bytes)
+            && self.disk.admits_first(now, holder, usage.disk_bytes)
     }
 
     fn add(&mut self, now: Instant, holder: H, usage: Usage) {
@@ -104,12 +78,12 @@ impl<H: Copy + Ord> Room<H> {
     }
 
     fn remove(&mut self, now: Instant, holder: H, usage: Usage) {
-        self.memory.remove(now, holder, usage.memory_bytes);
-        self.disk.remove(now, holder, usage.disk_bytes);
+        self.memory.finish(now, holder, usage.memory_bytes);
+        self.disk.finish(now, holder, usage.disk_bytes);
     }
 
     fn used_bytes(&self) -> u64 {
-        self.memory.shares.used() + self.disk.shares.used()
+        self.memory.used() + self.disk.used()
     }
 }
 

@@ -8,11 +8,11 @@ use std::net::SocketAddr;
 
 use mesa_wire::Ship;
 
-pub(crate) use super::budget::{Class, PATIENCE, Ration, fits_in_memory};
+pub(crate) use super::budget::{Class, PATIENCE, fits_in_memory};
 pub(crate) use super::inbox::{DISK_RETRY, file_name};
 pub(crate) use super::incoming::Beginning;
 pub(crate) use super::records::{Arrived, Queued};
-use super::{FlowCx, FlowId, FlowRef, Flows, Opener, Sending, message};
+use super::{FlowCx, FlowId, FlowRef, Flows, Opener, Sending};
 use crate::keys::Keys;
 use crate::read::{Label, Reads};
 use crate::routes::Routes;
@@ -146,7 +146,7 @@ impl FlowCx<'_> {
     }
 
     pub(crate) fn cork_own(&mut self, flow: FlowRef) {
-        _ = self.enqueue(flow, Queued { token: None, message: Stored::Inline(message::cork()) });
+        _ = self.enqueue(flow, Queued::cork());
     }
 
     /// Answers whoever sent a message whose ack now exists.

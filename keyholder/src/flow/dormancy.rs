@@ -32,9 +32,7 @@ impl FlowCx<'_> {
                 continue;
             };
             let plan = Plan::to_memory(source, LEAF_BYTES as u64).question();
-            if let Ok(read) = self.reads().start_read(plan, Then::nothing()) {
-                self.after(GREETING_LIFETIME, move |cx| cx.reads().cancel_read(read));
-            }
+            self.reads().read_for(GREETING_LIFETIME, plan, Then::nothing());
         }
     }
 
@@ -45,8 +43,7 @@ impl FlowCx<'_> {
     /// A flow has a new message, or its peer has been heard.
     pub(super) fn rouse(&mut self, id: FlowId) {
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
-        flow.active_at = self.now;
-        if std::mem::take(&mut flow.is_dormant) {
+        if flow.active_at.replace(self.now).is_none() {
             self.send_afresh(id);
         }
         self.review_later(id);
@@ -60,19 +57,19 @@ impl FlowCx<'_> {
     }
 
     pub(super) fn review_later(&mut self, id: FlowId) {
-        let may_sleep = self.flows.table.get(&id).is_some_and(|flow| flow.may_sleep(id));
-        if may_sleep && !std::mem::replace(&mut self.flows.is_review_set, true) {
-            self.after(REVIEW_INTERVAL, |cx| cx.review_boons());
+        if self.flows.table.get(&id).is_some_and(|flow| flow.may_sleep(id)) {
+            let review = Self::later(|cx| cx.review_boons());
+            self.flows.dormancy_review.set(self.runtime, REVIEW_INTERVAL, review);
         }
     }
 
     fn review_boons(&mut self) {
-        self.flows.is_review_set = false;
         for id in self.flows.ids(None) {
-            let is_due = |flow: &&mut Flow| self.now - flow.active_at >= LONG_GONE;
+            let is_due =
+                |flow: &&mut Flow| flow.active_at.is_some_and(|at| self.now - at >= LONG_GONE);
             match self.flows.table.get_mut(&id).filter(is_due) {
                 Some(flow) if flow.may_sleep(id) => {
-                    flow.is_dormant = true;
+                    flow.active_at = None;
                     self.stop_sending(id);
                     self.send_next(id);
                 }
@@ -85,6 +82,6 @@ impl FlowCx<'_> {
 impl Flow {
     fn may_sleep(&self, id: FlowId) -> bool {
         let is_comets = id.opener == Opener::Them && id.ship.rank() == Rank::Comet;
-        is_comets && !self.is_dormant && !self.queue.is_empty()
+        is_comets && self.active_at.is_some() && !self.queue.is_empty()
     }
 }

@@ -13,12 +13,11 @@ use mesa_wire::{CueError, Noun};
 use super::carrier::FlowNews;
 use super::message::Heard;
 use super::records::Arrived;
-use super::{FlowCx, FlowId, FlowRef, Opener, budget};
-use crate::disk::Disk;
+use super::{FlowCx, FlowId, FlowRef, Offering, Opener, budget};
+use crate::disk::{Bytes, Disk};
 use crate::error::{damaged, is_damage, unreadable_file};
 use crate::read::{Label, MAX_NOUN_BYTES};
 use crate::runtime::{Asker, Context, DECODING};
-use crate::store::hash_file;
 
 pub(crate) const INBOX_FOLDER: &str = "inbox";
 
@@ -37,8 +36,8 @@ pub(super) fn sweep(disk: &dyn Disk, in_use: &BTreeSet<String>) -> io::Result<()
 
 impl FlowCx<'_> {
     pub(crate) fn offer_all(&mut self) {
-        let waiting = self.flows.table.iter().filter(|(_, flow)| !flow.arrived.is_empty());
-        waiting.map(|(&id, _)| id).collect::<Vec<_>>().into_iter().for_each(|id| self.offer(id));
+        let waiting = self.flows.table.keys_where(|flow| !flow.arrived.is_empty());
+        waiting.into_iter().for_each(|id| self.offer(id));
     }
 
     /// A pull that gives way starts again at its sender's next poke.
@@ -61,10 +60,9 @@ impl FlowCx<'_> {
     }
 
     pub(super) fn set_arrived(&mut self, id: FlowId, number: u64, arrived: Arrived) {
-        let Some(flow) = self.flows.table.get_mut(&id) else { return };
         self.runtime.put(&(id, number), &arrived);
         self.flows.inbox.add(self.now, id, &arrived);
-        if let Some(earlier) = flow.arrived.insert(number, arrived) {
+        if let Some(earlier) = self.flows.table[id].arrived.insert(number, arrived) {
             self.flows.inbox.remove(self.now, id, &earlier);
         }
     }
@@ -92,7 +90,9 @@ impl FlowCx<'_> {
     /// Gives a host the messages of a flow that it has not had.
     pub(super) fn offer(&mut self, id: FlowId) {
         let peer_flow = self.peer_flow(id);
-        while let Some(flow) = self.flows.table.get_mut(&id).filter(|flow| !flow.is_loading) {
+        while let Some(flow) = self.flows.table.get_mut(&id)
+            && let Offering::Ready = flow.offering
+        {
             let Some((&number, arrived)) = flow.arrived.range(flow.offered + 1..).next() else {
                 return;
             };
@@ -115,7 +115,7 @@ impl FlowCx<'_> {
                 }
                 &(Arrived::UnhashedFile { bytes } | Arrived::File { bytes, .. }) => {
                     let digest = arrived.file().and_then(|(_, digest)| digest);
-                    flow.is_loading = true;
+                    flow.offering = Offering::Loading;
                     self.load_and_deliver(reference, number, (bytes, digest), listener);
                 }
             }
@@ -138,7 +138,7 @@ impl FlowCx<'_> {
                 false => Err(damaged("it")),
             };
             if bytes > MAX_NOUN_BYTES {
-                check(hash_file(&*file, bytes)?)?;
+                check(Bytes::of_file(file, bytes).hash()?)?;
             } else {
                 let mut jam = vec![0; bytes as usize];
                 file.read_at(0, &mut jam)?;
@@ -156,23 +156,19 @@ impl FlowCx<'_> {
             })
         };
         self.work_in_turn(DECODING, load, move |cx, reply| {
-            let sinks = cx.flows.sinks.clone();
+            let is_sink = cx.flows.sinks.contains(&listener);
             let Some(found) = cx.flows.find(flow) else { return };
-            found.is_loading = false;
-            let is_next = found
-                .arrived
-                .range(found.offered + 1..)
-                .next()
-                .is_some_and(|(&next, _)| next == number);
-            let is_listening = if id.opener == Opener::Us {
-                found.listener.as_ref() == Some(&listener)
-            } else {
-                sinks.contains(&listener)
+            found.offering = Offering::Ready;
+            let next = found.arrived.range(found.offered + 1..).next();
+            let is_next = next.is_some_and(|(&next, _)| next == number);
+            let is_listening = match id.opener {
+                Opener::Us => found.listener.as_ref() == Some(&listener),
+                Opener::Them => is_sink,
             };
             match reply {
                 _ if !is_next || !is_listening || !cx.runtime.has_room(listener.host) => {}
                 Ok(reply) => cx.deliver(id, number, listener, reply),
-                Err(error) => return cx.recover_unreadable(flow, number, &error),
+                Err(error) => return cx.recover_unreadable(id, number, &error),
             }
             cx.offer(id);
         });
@@ -180,7 +176,7 @@ impl FlowCx<'_> {
 
     /// `reply` is `None` for a message that is not what its flow carries.
     fn deliver(&mut self, id: FlowId, number: u64, listener: Asker, reply: Option<Reply>) {
-        let Some(flow) = self.flows.table.get_mut(&id) else { return };
+        let flow = &mut self.flows.table[id];
         (flow.listener, flow.offered) = (Some(listener.clone()), number);
         match (reply, id.opener) {
             (Some(reply), _) => self.runtime.reply(&listener, reply),
@@ -193,10 +189,9 @@ impl FlowCx<'_> {
         }
     }
 
-    fn recover_unreadable(&mut self, flow: FlowRef, number: u64, error: &io::Error) {
-        let id = flow.id;
-        let arrived = self.flows.find(flow).and_then(|found| found.arrived.get(&number));
-        match arrived.and_then(|it| it.holding(id, number)).filter(|_| is_damage(error)) {
+    fn recover_unreadable(&mut self, id: FlowId, number: u64, error: &io::Error) {
+        let found = &mut self.flows.table[id];
+        match found.arrived[&number].holding(id, number).filter(|_| is_damage(error)) {
             Some(holding) => {
                 self.runtime.health().note_damage(unreadable_file(
                     &holding.file,
@@ -205,31 +200,22 @@ impl FlowCx<'_> {
                 ));
                 // A boon has been acked, so it is kept for the next host to try until a later one
                 // is confirmed.
-                match self.flows.find(flow).filter(|_| id.opener == Opener::Us) {
-                    Some(found) => found.offered = number,
-                    None => self.lose_arrived(id, number),
+                match id.opener {
+                    Opener::Us => found.offered = number,
+                    Opener::Them => self.lose_arrived(id, number),
                 }
                 self.offer(id);
             }
             None => {
-                tracing::error!(
-                    "cannot read a message from {} in the pier's inbox: {error}",
-                    id.ship
-                );
-                self.offer_later(flow);
+                tracing::error!("cannot read a message from {} in the inbox: {error}", id.ship);
+                let retry = Self::later(move |cx| {
+                    cx.flows.table[id].offering = Offering::Ready;
+                    cx.offer(id);
+                });
+                found.offering =
+                    Offering::Resting { _timer: self.runtime.after(DISK_RETRY, retry) };
             }
         }
-    }
-
-    fn offer_later(&mut self, flow: FlowRef) {
-        let Some(found) = self.flows.find(flow) else { return };
-        found.is_loading = true;
-        self.after(DISK_RETRY, move |cx| {
-            if let Some(found) = cx.flows.find(flow) {
-                found.is_loading = false;
-                cx.offer(flow.id);
-            }
-        });
     }
 }
 

@@ -7,7 +7,7 @@ use mesa_wire::Noun;
 
 use super::budget::{Class, MAX_MESSAGE_BYTES};
 use super::message::{self, Heard, Routine};
-use super::records::{Arrived, FlowRecord};
+use super::records::{Arrived, Cork, FlowRecord};
 use super::{Dropped, FlowCx, FlowId, FlowRef, Flows, MAX_FLOWS_WITH_ONE_SHIP, Opener};
 use crate::runtime::Context;
 
@@ -35,6 +35,11 @@ pub(crate) enum Beginning {
 }
 
 impl Flows {
+    /// Whether this message is the cork that ended a forgotten flow.
+    pub(super) fn was_cork(&self, id: FlowId, number: u64) -> bool {
+        self.corks.get(&id).is_some_and(|cork| cork.0 == number)
+    }
+
     pub(crate) fn can_open_peers_flow(&self, id: FlowId) -> bool {
         self.served[Class::of(id.ship) as usize].held(id.ship) < MAX_FLOWS_WITH_ONE_SHIP
             && self.can_remember_bone(id.ship)
@@ -45,7 +50,7 @@ impl Flows {
 impl FlowCx<'_> {
     pub(super) fn standing(&self, id: FlowId, number: u64) -> Result<Standing, Dropped> {
         let Some(flow) = self.flows.table.get(&id) else {
-            if self.was_cork(id, number) {
+            if self.flows.was_cork(id, number) {
                 return Ok(Standing::Answered { is_nack: false });
             }
             let is_first = id.opener == Opener::Them && number == 1 && !self.flows.is_closed(id);
@@ -88,11 +93,10 @@ impl FlowCx<'_> {
         }
         self.open_peers_flow(id)?;
         match arrived {
-            _ if is_refused => self.refuse(
-                id,
-                "too-large",
-                &format!("a plea may be at most {MAX_MESSAGE_BYTES} bytes"),
-            ),
+            _ if is_refused => {
+                let text = format!("a plea may be at most {MAX_MESSAGE_BYTES} bytes");
+                self.refuse(id, "too-large", &text);
+            }
             Arrived::Pulling { .. } => {
                 self.set_arrived(id, number, arrived);
                 self.pull(id, via);
@@ -159,12 +163,20 @@ impl FlowCx<'_> {
         self.process(id, Some(message::explanation(message::error(tag, text))));
     }
 
+    /// Forgets a flow whose cork has been acked.
+    pub(crate) fn finish_peers_cork(&mut self, id: FlowId) {
+        let cork = Cork(self.flows.table[id].ackable);
+        self.delete_flow(id, None);
+        self.close_bone(id.ship, id.bone);
+        self.flows.corks.put(self.runtime.records(), id, cork);
+    }
+
     /// The peer has closed its flow. It wants no more boons, and the flow ends once that is acked.
     fn take_cork(&mut self, id: FlowId) {
         self.end_probe(id);
         self.stop_sending(id);
         self.drop_queue(id);
-        self.flows.table.entry(id).and_modify(|flow| flow.record.is_closing = true);
+        self.flows.table[id].record.is_closing = true;
         self.process(id, None);
         let notice = Notice::Corked(self.peer_flow(id));
         self.when_durable(move |cx| cx.runtime.notify(&notice));

@@ -17,7 +17,7 @@ impl FlowCx<'_> {
         let ids = Vec::from_iter(listed.map(|(&id, _)| id).take(MAX_LISTED_FLOWS));
         let describe = |id: FlowId| {
             let has_keys = self.keys.peer(id.ship).is_some();
-            let flow = &self.flows.table[&id];
+            let flow = &self.flows.table[id];
             OpenFlow {
                 ship: id.ship,
                 bone: id.bone,

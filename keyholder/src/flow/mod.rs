@@ -10,7 +10,6 @@ mod backlog;
 mod bones;
 mod budget;
 pub(crate) mod carrier;
-mod corked;
 mod dormancy;
 mod inbox;
 mod incoming;
@@ -41,15 +40,17 @@ use mesa_wire::{Atom, Ship};
 use outcomes::Outcomes;
 use receipts::Receipts;
 pub(crate) use records::holdings;
-use records::{Arrived, FlowRecord, Queued, Retired};
+use records::{Arrived, Cork, FlowRecord, MAX_CORKS, MAX_RETIRED, Queued, Retired};
 use serde::{Deserialize, Serialize};
+use smart_default::SmartDefault;
 use vetting::Vetting;
 
 use crate::error::Failure;
 use crate::keys::Keys;
 use crate::read::{ReadCx, ReadKey, Reads};
+use crate::records::Latest;
 use crate::routes::{RouteCx, Routes};
-use crate::runtime::{Asker, Turnstile, context, lend};
+use crate::runtime::{Asker, Table, Timer, Turnstile, context, lend};
 use crate::store::{Store, StoreCx};
 
 /// Open flows in each role, with one ship.
@@ -58,13 +59,13 @@ pub(crate) const MAX_FLOWS_WITH_ONE_SHIP: u64 = 4096;
 const MAX_OWN_FLOWS: u64 = 65_536;
 const MAX_SERVED_FLOWS: u64 = 32_768;
 
+#[derive(SmartDefault)]
 pub(crate) struct Flows {
-    table: BTreeMap<FlowId, Flow>,
+    table: Table<FlowId, Flow>,
     /// The bone of each flow that we opened, by the host's name for it.
     names: BTreeMap<(Ship, Atom), u64>,
-    /// Names whose flows have ended, and the order in which they did.
-    retired: BTreeMap<(Ship, Atom), Retired>,
-    retirement_order: BTreeMap<u64, (Ship, Atom)>,
+    retired: Latest<Retired, MAX_RETIRED>,
+    corks: Latest<Cork, MAX_CORKS>,
     bones: BTreeMap<Ship, Bones>,
     /// No new flow has a lower bone. It rises when the pier is found to be a copy.
     bone_floor: u64,
@@ -75,7 +76,9 @@ pub(crate) struct Flows {
     /// Flows that we have closed, until that is durable.
     closing: BTreeSet<FlowId>,
     /// How many flows we have opened with each ship, and how many each class of ship has with us.
+    #[default(Shares::new(MAX_OWN_FLOWS, PATIENCE))]
     own: Shares<Ship>,
+    #[default([(); 2].map(|()| Shares::new(MAX_SERVED_FLOWS, PATIENCE)))]
     served: [Shares<Ship>; 2],
     absences: away::Absences,
     /// Hosts that take pleas. The last is asked first.
@@ -84,9 +87,9 @@ pub(crate) struct Flows {
     refusals: BTreeMap<Lineup, (u64, u128)>,
     queued: backlog::Backlog,
     inbox: Budget,
-    is_pull_expiry_set: bool,
-    is_review_set: bool,
-    corked: corked::Corked,
+    pull_expiry: Timer,
+    dormancy_review: Timer,
+
     drops: BTreeMap<Dropped, u64>,
     /// Numbers each flow that is loaded or opened, so that late work never finds a successor.
     last_epoch: u64,
@@ -142,6 +145,7 @@ pub(crate) struct FlowRef {
     epoch: u64,
 }
 
+#[derive(Default)]
 struct Flow {
     epoch: u64,
     record: FlowRecord,
@@ -153,13 +157,13 @@ struct Flow {
     /// How often `sendable` has been set back.
     holds: u64,
     sending: Sending,
+    send_retry: Timer,
     /// The requests that wait for each message's ack.
     waiters: BTreeMap<u64, Vec<Asker>>,
     outcomes: Outcomes,
     is_clogged: bool,
-    /// When it last had a new message or an answer, and whether that is so long ago that it rests.
-    active_at: Instant,
-    is_dormant: bool,
+    /// When it last had a new message or an answer. `None` if that is so long ago that it rests.
+    active_at: Option<Instant>,
     /// Whether it was opened in this run.
     is_new: bool,
     vetting: Vetting,
@@ -173,15 +177,29 @@ struct Flow {
     /// The peer's messages that are being pulled, or that a host has yet to answer or confirm.
     arrived: BTreeMap<u64, Arrived>,
     pulling: Option<ReadKey>,
+    pull_retry: Timer,
     /// Who is given those messages, and the number of the last that it was given.
     listener: Option<Asker>,
     offered: u64,
-    is_loading: bool,
+    offering: Offering,
+}
+
+/// Whether a flow's next message can be given to a host.
+#[derive(Default)]
+enum Offering {
+    #[default]
+    Ready,
+    /// Its file is being read, or could not be and will be again.
+    Loading,
+    Resting {
+        _timer: Timer,
+    },
 }
 
 /// What the first message in a flow's queue is doing.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Sending {
+    #[default]
     Idle,
     /// It is being readied on another thread.
     Preparing,
@@ -191,12 +209,9 @@ enum Sending {
 
 impl FlowId {
     pub(crate) fn range(ship: Option<Ship>) -> RangeInclusive<Self> {
-        let first = Self { ship: ship.unwrap_or(Ship::new(0)), opener: Opener::Us, bone: 0 };
-        first..=Self {
-            ship: ship.unwrap_or(Ship::new(u128::MAX)),
-            opener: Opener::Them,
-            bone: u64::MAX,
-        }
+        let [first, last] = [0, u128::MAX].map(|end| ship.unwrap_or(Ship::new(end)));
+        let from = Self { ship: first, opener: Opener::Us, bone: 0 };
+        from..=Self { ship: last, opener: Opener::Them, bone: u64::MAX }
     }
 }
 
@@ -206,33 +221,14 @@ impl Lineup {
     }
 }
 
-impl Flows {
-    fn new(corked: corked::Corked, bone_floor: u64) -> Self {
-        Self {
-            table: BTreeMap::new(),
-            names: BTreeMap::new(),
-            retired: BTreeMap::new(),
-            retirement_order: BTreeMap::new(),
-            bones: BTreeMap::new(),
-            bone_floor,
-            are_new_bones_free: false,
-            broken: Vec::new(),
-            closing: BTreeSet::new(),
-            own: Shares::new(MAX_OWN_FLOWS, PATIENCE),
-            served: [(); 2].map(|()| Shares::new(MAX_SERVED_FLOWS, PATIENCE)),
-            absences: away::Absences::default(),
-            sinks: Vec::new(),
-            refusals: BTreeMap::new(),
-            queued: backlog::Backlog::default(),
-            inbox: Budget::default(),
-            is_pull_expiry_set: false,
-            is_review_set: false,
-            corked,
-            drops: BTreeMap::new(),
-            last_epoch: 0,
-        }
+impl Flow {
+    /// The number of the last message in its queue.
+    fn last_number(&self) -> u64 {
+        self.record.acked + self.queue.len() as u64
     }
+}
 
+impl Flows {
     /// The ship of each flow that has something to send.
     pub(crate) fn ships(&self) -> impl Iterator<Item = Ship> {
         self.table.iter().filter(|(_, flow)| !flow.queue.is_empty()).map(|(id, _)| id.ship)
@@ -276,7 +272,7 @@ impl Flows {
     pub(crate) fn is_patient(&self, keys: &Keys, id: FlowId) -> bool {
         let Some(flow) = self.table.get(&id) else { return false };
         match (id.opener, &flow.record.name) {
-            (Opener::Them, _) => flow.is_dormant,
+            (Opener::Them, _) => flow.active_at.is_none(),
             (Opener::Us, None) => !keys.is_our_sponsor(id.ship),
             (Opener::Us, Some(_)) => flow.queue.front().is_some_and(|it| it.token.is_none()),
         }
@@ -293,30 +289,10 @@ impl Flows {
         self.counts(id).add(now, id.ship, 1);
         self.names.extend(record.name.clone().map(|name| ((id.ship, name), id.bone)));
         self.last_epoch += 1;
-        self.table.entry(id).or_insert(Flow {
-            epoch: self.last_epoch,
-            queue: VecDeque::new(),
-            sendable: record.acked,
-            holds: 0,
-            sending: Sending::Idle,
-            waiters: BTreeMap::new(),
-            outcomes: Outcomes::default(),
-            is_clogged: false,
-            active_at: now,
-            is_dormant: false,
-            is_new: false,
-            vetting: Vetting::default(),
-            skipped_numbers: 0,
-            is_auditing: false,
-            receipts: Receipts::default(),
-            ackable: record.heard,
-            arrived: BTreeMap::new(),
-            pulling: None,
-            listener: None,
-            offered: 0,
-            is_loading: false,
-            record,
-        })
+        let (epoch, sendable, ackable) = (self.last_epoch, record.acked, record.heard);
+        let flow =
+            Flow { epoch, sendable, ackable, record, active_at: Some(now), ..Flow::default() };
+        self.table.entry(id).or_insert(flow)
     }
 
     fn remove(&mut self, id: FlowId) -> Option<Flow> {
@@ -370,7 +346,7 @@ impl FlowCx<'_> {
             self.delete_flow(id, Some(&failure));
         }
         self.reopen_bones(ship);
-        self.forget_corks(FlowId::range(ship));
+        self.flows.corks.forget(self.runtime.records(), FlowId::range(ship));
         self.tell_carrier(FlowNews::Voided(ship));
     }
 
@@ -380,7 +356,7 @@ impl FlowCx<'_> {
         flows.absences.offers.retain(|_, (sink, _)| !is_gone(sink));
         flows.refusals.retain(|_, (host, _)| self.runtime.is_connected(*host));
         let mut deserted = Vec::new();
-        for (&id, flow) in &mut flows.table {
+        for (&id, flow) in flows.table.iter_mut() {
             let had_waiters = !flow.waiters.is_empty();
             flow.waiters.retain(|_, waiters| {
                 waiters.retain(|waiter| !is_gone(waiter));
@@ -408,13 +384,9 @@ impl FlowCx<'_> {
         self.runtime.remove::<Receipts>(&id);
         let last_outcome = flow.outcomes.lasting();
         flow.outcomes.clear(id, self.runtime.records());
-        if let Some(name) = flow.record.name {
-            self.retire_name(
-                (id.ship, name),
-                flow.record.last_token,
-                failure.is_some(),
-                last_outcome,
-            );
+        if let (Some(name), Some(last_token)) = (flow.record.name, flow.record.last_token) {
+            let retired = Retired { last_token, by_breach: failure.is_some(), last_outcome };
+            self.flows.retired.put(self.runtime.records(), (id.ship, name), retired);
         }
         let mut askers: Vec<Asker> = flow.waiters.into_values().flatten().collect();
         askers.extend(

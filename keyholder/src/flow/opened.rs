@@ -9,9 +9,8 @@ use super::records::Queued;
 use super::{
     FlowCx, FlowId, FlowRef, Lineup, MAX_FLOWS_WITH_ONE_SHIP, MAX_OWN_FLOWS, Opener, message,
 };
-use crate::error::{Failure, Result};
+use crate::error::{Cause, Failure, Result};
 use crate::runtime::{Asker, Context};
-use crate::store::Stored;
 
 /// How many requests may wait for the ack of one plea.
 const MAX_WAITERS: usize = 16;
@@ -38,14 +37,14 @@ impl FlowCx<'_> {
     pub(crate) fn resume_flow(&mut self, asker: Asker, name: &FlowName) -> Result<()> {
         let id = self.named_flow(name).ok_or_else(|| self.no_such_flow(name))?;
         self.runtime.reply(&asker, Reply::Okay);
-        self.flows.table.entry(id).and_modify(|flow| flow.listener = None);
+        self.flows.table[id].listener = None;
         self.listen(asker, id);
         Ok(())
     }
 
     pub(crate) fn confirm_boons(&mut self, name: &FlowName, number: u64) -> Result<()> {
         let id = self.named_flow(name).ok_or_else(|| self.no_such_flow(name))?;
-        let heard = self.flows.table.get(&id).map_or(0, |flow| flow.ackable);
+        let heard = self.flows.table[id].ackable;
         if number > heard {
             bail!(Number, "only {heard} boons have come on that flow");
         }
@@ -94,12 +93,8 @@ impl FlowCx<'_> {
                 let text = "the flow was corked before its peer showed that this pier is not out of date; the plea was not sent";
                 self.end_sending(id, &message::error("out-of-date", text));
             }
-            if self
-                .flows
-                .table
-                .get(&id)
-                .is_some_and(|it| it.record.is_closing && it.queue.is_empty())
-            {
+            let flow = self.flows.table.get(&id);
+            if flow.is_some_and(|it| it.record.is_closing && it.queue.is_empty()) {
                 self.delete_flow(id, None);
             }
         }
@@ -114,17 +109,14 @@ impl FlowCx<'_> {
             return Ok(());
         };
         let closing = self.flows.find(reference).filter(|flow| flow.record.is_closing);
-        let number = match closing.map(|flow| flow.record.acked + flow.queue.len() as u64) {
+        let number = match closing.map(|flow| flow.last_number()) {
             Some(number) => {
                 if self.flows.is_patient(self.keys, reference.id) {
                     self.send_afresh(reference.id);
                 }
                 number
             }
-            None => self.enqueue(
-                reference,
-                Queued { token: None, message: Stored::Inline(message::cork()) },
-            )?,
+            None => self.enqueue(reference, Queued::cork())?,
         };
         self.await_done(asker, reference.id, number)?;
         self.runtime.okay_when_durable(asker.clone());
@@ -147,9 +139,8 @@ impl FlowCx<'_> {
         else {
             return Ok(Some(id));
         };
-        if let Ok(index) = flow.queue.binary_search_by_key(&(false, token), |queued| {
-            (queued.token.is_none(), queued.token.unwrap_or(0))
-        }) {
+        let order = |queued: &Queued| (queued.token.is_none(), queued.token.unwrap_or(0));
+        if let Ok(index) = flow.queue.binary_search_by_key(&(false, token), order) {
             self.await_done(asker, id, flow.record.acked + 1 + index as u64)?;
             return Ok(None);
         }
@@ -204,8 +195,7 @@ impl FlowCx<'_> {
 
     /// A flow's boons go to its latest request. A new host gets again all that are not confirmed.
     fn listen(&mut self, asker: Asker, id: FlowId) {
-        let Some(flow) = self.flows.table.get_mut(&id) else { return };
-        let host = asker.host;
+        let (flow, host) = (&mut self.flows.table[id], asker.host);
         if flow.listener.replace(asker).is_none_or(|earlier| earlier.host != host) {
             flow.offered = 0;
         }

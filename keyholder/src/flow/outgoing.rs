@@ -1,5 +1,7 @@
 //! Our messages on a flow: durable before they are sent, and kept until they are acked.
 
+use std::mem::replace;
+
 use mesa_serf_proto::host::{Notice, Reply};
 use mesa_wire::{Noun, Ship};
 
@@ -72,7 +74,7 @@ impl FlowCx<'_> {
         found.record.last_token = queued.token.or(found.record.last_token);
         found.record.is_closing = queued.token.is_none();
         found.queue.push_back(queued.clone());
-        let number = found.record.acked + found.queue.len() as u64;
+        let number = found.last_number();
         self.flows.queued.add(self.now, flow.id.ship, &queued);
         self.store().keep(&queued.message);
         self.runtime.put(&(flow.id, number), &queued);
@@ -93,7 +95,7 @@ impl FlowCx<'_> {
         let Some(queued) = flow.queue.pop_front() else { return };
         flow.record.acked += 1;
         flow.is_clogged &= !flow.queue.is_empty();
-        (flow.active_at, flow.is_dormant) = (self.now, false);
+        flow.active_at = Some(self.now);
         let number = flow.record.acked;
         flow.sending = Sending::Idle;
         let waiters = flow.waiters.remove(&number).unwrap_or_default();
@@ -151,12 +153,8 @@ impl FlowCx<'_> {
 
     fn check_clog(&mut self, id: FlowId) {
         let threshold = if self.routes.is_quiet(id.ship) { CLOG_IF_QUIET } else { CLOG };
-        let flow = self
-            .flows
-            .table
-            .get_mut(&id)
-            .filter(|flow| id.opener == Opener::Them && flow.queue.len() >= threshold);
-        if flow.is_some_and(|flow| !std::mem::replace(&mut flow.is_clogged, true)) {
+        let flow = self.flows.table.get_mut(&id).filter(|it| it.queue.len() >= threshold);
+        if id.opener == Opener::Them && flow.is_some_and(|it| !replace(&mut it.is_clogged, true)) {
             self.runtime.notify(&Notice::Clog(self.peer_flow(id)));
         }
     }
@@ -165,7 +163,7 @@ impl FlowCx<'_> {
     pub(super) fn send_after_commit(&mut self, id: FlowId) {
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
         (flow.sendable, flow.holds) = (flow.record.acked, flow.holds + 1);
-        let last = flow.record.acked + flow.queue.len() as u64;
+        let last = flow.last_number();
         let reference = FlowRef { id, epoch: flow.epoch };
         if last > flow.record.acked {
             self.send_when_durable(reference, last);

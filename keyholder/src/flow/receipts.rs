@@ -55,7 +55,7 @@ impl Claim {
 
 impl FlowCx<'_> {
     pub(super) fn keep_receipt(&mut self, id: FlowId, number: u64, digest: &Hash) {
-        let Some(flow) = self.flows.table.get_mut(&id) else { return };
+        let flow = &mut self.flows.table[id];
         flow.receipts.0.retain(|&(other, _)| other < number && number - other <= REPEATS_ACKED);
         flow.receipts.0.push_back((number, receipt(digest)));
         self.runtime.put(&id, &flow.receipts);
@@ -96,7 +96,7 @@ impl FlowCx<'_> {
 
     fn judge(&self, id: FlowId, number: u64, theirs: u64) -> Option<Claim> {
         let Some(flow) = self.flows.table.get(&id) else {
-            let is_known = id.opener == Opener::Them && !self.was_cork(id, number);
+            let is_known = id.opener == Opener::Them && !self.flows.was_cork(id, number);
             return is_known
                 .then(|| if self.flows.is_closed(id) { Claim::Used } else { Claim::Free });
         };

@@ -13,13 +13,15 @@ use super::bones::{BoneFloor, Bones};
 use super::outcomes::Outcome;
 use super::receipts::Receipts;
 use super::vetting::Unvetted;
-use super::{FlowCx, FlowId, Flows, Opener, budget, inbox};
+use super::{FlowId, Flows, Opener, budget, inbox};
 use crate::disk::Disk;
-use crate::records::{Database, Kind, Record};
+use crate::records::{Database, Kind, Latest, Record};
 use crate::store::{Holding, Stored};
 
 /// How many ended flows' names are remembered, so that their old tokens are not sent again.
-const MAX_RETIRED: usize = 4096;
+pub(super) const MAX_RETIRED: usize = 4096;
+
+pub(super) const MAX_CORKS: usize = 4096;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct FlowRecord {
@@ -78,11 +80,20 @@ impl Arrived {
 /// All that is left of a flow that we opened and that has ended.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Retired {
-    order: u64,
     pub(super) last_token: u128,
     pub(super) by_breach: bool,
     /// How its last pleas were answered, so that running a finished command again changes nothing.
     pub(super) last_outcome: Option<Outcome>,
+}
+
+/// All that is left of a flow that a peer has corked: the number of its cork, in case the ack was
+/// lost and the cork comes again in Mesa. Only Mesa ever says that the peer has the ack.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Cork(pub(super) u64);
+
+impl Record for Cork {
+    const KIND: Kind = Kind::Cork;
+    type Key = FlowId;
 }
 
 impl Record for FlowRecord {
@@ -164,11 +175,8 @@ impl Loaded {
 impl Flows {
     pub(crate) fn load(disk: &dyn Disk, database: &Database, now: Instant) -> io::Result<Self> {
         let bone_floor = database.get(&())?.map_or(0, |BoneFloor(floor)| floor);
-        let mut flows = Self::new(super::corked::Corked::load(database)?, bone_floor);
-        for (name, retired) in database.all::<Retired>()? {
-            flows.retirement_order.insert(retired.order, name.clone());
-            flows.retired.insert(name, retired);
-        }
+        let (retired, corks) = (Latest::load(database)?, Latest::load(database)?);
+        let mut flows = Self { bone_floor, retired, corks, ..Self::default() };
         let mut away = BTreeSet::new();
         database.for_each::<Away>(&(), |ship, _| _ = away.insert(ship))?;
         away.iter().for_each(|&ship| flows.absences.note(ship));
@@ -227,30 +235,4 @@ pub(crate) fn holdings(database: &Database) -> io::Result<Vec<Holding>> {
     let queued = queued.filter_map(|((id, number), queued)| queued.holding(id, number));
     let arrived = database.all::<Arrived>()?.into_iter();
     Ok(queued.chain(arrived.filter_map(|((id, number), it)| it.holding(id, number))).collect())
-}
-
-impl FlowCx<'_> {
-    pub(super) fn retire_name(
-        &mut self,
-        name: (Ship, Atom),
-        last_token: Option<u128>,
-        by_breach: bool,
-        last_outcome: Option<Outcome>,
-    ) {
-        let Some(last_token) = last_token else { return };
-        let flows = &mut self.flows;
-        let order = flows.retirement_order.last_key_value().map_or(0, |(order, _)| order + 1);
-        let retired = Retired { order, last_token, by_breach, last_outcome };
-        self.runtime.put(&name, &retired);
-        if let Some(earlier) = flows.retired.insert(name.clone(), retired) {
-            flows.retirement_order.remove(&earlier.order);
-        }
-        flows.retirement_order.insert(order, name);
-        if flows.retired.len() > MAX_RETIRED
-            && let Some((_, oldest)) = flows.retirement_order.pop_first()
-        {
-            flows.retired.remove(&oldest);
-            self.runtime.remove::<Retired>(&oldest);
-        }
-    }
 }

@@ -77,7 +77,7 @@ impl FlowCx<'_> {
         if self.open_peers_flow(id).is_err() {
             return false;
         }
-        let Some(flow) = self.flows.table.get_mut(&id) else { return false };
+        let flow = &mut self.flows.table[id];
         let unanswered = flow.record.heard + 1;
         (flow.record.heard, flow.ackable) = (number - 1, number - 1);
         flow.vetting.is_current &= id.opener == Opener::Us && flow.is_new;
@@ -210,7 +210,7 @@ impl FlowCx<'_> {
 
     /// Moves a flow's name and pleas to a new bone: all of them, or all but the first, which fails.
     fn move_queue(&mut self, id: FlowId, first_error: Option<Noun>) {
-        let Some(flow) = self.flows.table.get_mut(&id) else { return };
+        let flow = &mut self.flows.table[id];
         let Some(name) = flow.record.name.clone() else { return };
         let first = flow.record.acked + 1 + u64::from(first_error.is_some());
         let moved = flow.queue.split_off(usize::from(first_error.is_some()));
@@ -236,7 +236,7 @@ impl FlowCx<'_> {
 
     /// Gives a flow's boons the next numbers up.
     fn skip_number(&mut self, id: FlowId) {
-        let Some(flow) = self.flows.table.get_mut(&id) else { return };
+        let flow = &mut self.flows.table[id];
         flow.skipped_numbers += 1;
         if flow.skipped_numbers > MAX_SKIPPED_NUMBERS {
             self.drop_queue(id);
@@ -254,6 +254,10 @@ impl FlowCx<'_> {
 }
 
 impl Queued {
+    pub(super) fn cork() -> Self {
+        Self { token: None, message: Stored::Inline(message::cork()) }
+    }
+
     pub(crate) fn is_filler(&self) -> bool {
         matches!(&self.message, Stored::Inline(jam) if jam.first().is_some_and(|it| it & FILLER_MARK == FILLER_MARK))
     }

@@ -14,10 +14,10 @@ use mesa_wire::lockstep::LEAF_BYTES;
 use serde::{Deserialize, Serialize};
 
 use super::receipts::Claim;
-use super::{FlowCx, FlowId, FlowRef, Opener};
+use super::{FlowCx, FlowId, FlowRef, Flows, Opener};
 use crate::read::{Plan, ReadKey};
 use crate::records::{Kind, Record};
-use crate::runtime::Context;
+use crate::runtime::{Context, Step, Timer};
 
 /// How long a ship that does not know the claims may take to give itself away.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -55,6 +55,7 @@ struct Probe {
     stage: Stage,
     since: Instant,
     reads: Vec<ReadKey>,
+    patience: Timer,
 }
 
 enum Stage {
@@ -82,9 +83,9 @@ enum Question {
 impl FlowCx<'_> {
     /// A message has been given this number.
     pub(super) fn note_numbered(&mut self, id: FlowId, number: u64) {
-        let vetting = self.flows.table.get(&id).map(|flow| &flow.vetting);
-        if vetting.is_some_and(|it| !it.is_current && it.unvetted.is_none()) {
-            self.flows.table.entry(id).and_modify(|flow| flow.vetting.is_inherited = false);
+        let vetting = &mut self.flows.table[id].vetting;
+        if !vetting.is_current && vetting.unvetted.is_none() {
+            vetting.is_inherited = false;
             self.set_unvetted(id, Some(Unvetted { from: number, is_sent: false }));
         }
     }
@@ -110,8 +111,8 @@ impl FlowCx<'_> {
         }
         let (claims, is_strict) = ([Claim::Used, Claim::Free], self.is_strict(id));
         let questions = [&claims.map(Question::Claim)[..], &[Question::Ack, Question::EarlierAck]];
-        let probe = self.probe(id, Stage::Asking, &questions.concat());
-        self.on_silence(probe, PATIENCE, move |cx| match is_strict {
+        self.probe(id, Stage::Asking, &questions.concat());
+        self.on_silence(id, PATIENCE, move |cx| match is_strict {
             true => cx.hold_for_answer(id),
             false => cx.decide(id, false),
         });
@@ -140,8 +141,8 @@ impl FlowCx<'_> {
         let is_current = !flow.vetting.is_inherited;
         self.stop_sending(id);
         let questions = [Claim::Used, Claim::Same].map(Question::Claim);
-        let probe = self.probe(id, Stage::Confirming(error.clone()), &questions);
-        self.on_silence(probe, patience, move |cx| cx.confirm(id, is_current));
+        self.probe(id, Stage::Confirming(error.clone()), &questions);
+        self.on_silence(id, patience, move |cx| cx.confirm(id, is_current));
         false
     }
 
@@ -206,7 +207,7 @@ impl FlowCx<'_> {
         self.is_strict(id) && probe.is_some_and(|probe| matches!(probe.stage, Stage::Asking))
     }
 
-    fn probe(&mut self, id: FlowId, stage: Stage, questions: &[Question]) -> Option<ProbeRef> {
+    fn probe(&mut self, id: FlowId, stage: Stage, questions: &[Question]) -> Option<()> {
         self.end_probe(id);
         let flow = self.flows.table.get_mut(&id)?;
         flow.vetting.probes_made += 1;
@@ -232,26 +233,20 @@ impl FlowCx<'_> {
         };
         let reads = questions.iter().filter_map(&mut ask).collect();
         self.flows.table.get_mut(&id)?.vetting.probe =
-            Some(Probe { stage, since: self.now, reads });
-        Some(probe)
+            Some(Probe { stage, since: self.now, reads, patience: Timer::default() });
+        Some(())
+    }
+
+    /// Runs `then` if the flow's probe is still open after `patience`.
+    fn on_silence(&mut self, id: FlowId, patience: Duration, then: impl Step<Flows>) {
+        if let Some(probe) = &mut self.flows.table[id].vetting.probe {
+            probe.patience = self.runtime.after(patience, Self::later(then));
+        }
     }
 
     fn is_open(&mut self, ProbeRef(flow, count): ProbeRef) -> bool {
         let vetting = self.flows.find(flow).map(|found| &found.vetting);
         vetting.is_some_and(|it| it.probes_made == count && it.probe.is_some())
-    }
-
-    fn on_silence(
-        &mut self,
-        probe: Option<ProbeRef>,
-        patience: Duration,
-        then: impl FnOnce(&mut FlowCx) + Send + 'static,
-    ) {
-        self.after(patience, move |cx| {
-            if probe.is_some_and(|probe| cx.is_open(probe)) {
-                then(cx);
-            }
-        });
     }
 
     fn hear_answer(&mut self, id: FlowId, question: Question) {
@@ -262,9 +257,8 @@ impl FlowCx<'_> {
             // The peer is there, so asking again now and hearing nothing is an answer.
             Question::EarlierAck => {
                 let claims = [Claim::Used, Claim::Free].map(Question::Claim);
-                let probe =
-                    self.probe(id, Stage::Asking, &[&claims[..], &[Question::Ack]].concat());
-                self.on_silence(probe, PATIENCE, move |cx| cx.decide(id, true));
+                self.probe(id, Stage::Asking, &[&claims[..], &[Question::Ack]].concat());
+                self.on_silence(id, PATIENCE, move |cx| cx.decide(id, true));
             }
         }
     }

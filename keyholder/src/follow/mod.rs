@@ -4,7 +4,6 @@ mod pine;
 mod places;
 mod window;
 
-use std::collections::BTreeMap;
 use std::io;
 use std::time::Duration;
 
@@ -13,15 +12,16 @@ use mesa_serf_proto::host::{Case, Place, Reply, Source, Span, Start};
 use mesa_wire::Ship;
 use pine::{Freshness, Search};
 use places::Places;
+use smart_default::SmartDefault;
 use window::{Found, Window};
 
-use crate::error::{Failure, Result};
+use crate::error::{Cause, Failure, Result};
 use crate::extension::{Extension, Kind};
 use crate::keys::Keys;
 use crate::read::{Fetched, MAX_NOUN_BYTES, Plan, ReadCx, ReadKey, Reads};
 use crate::records::Database;
 use crate::routes::Routes;
-use crate::runtime::{Asker, Context, context, lend};
+use crate::runtime::{Asker, Context, Table, Timer, context, lend};
 use crate::store::Store;
 
 /// The cases of all follows that wait for their turn, shared among hosts and ships.
@@ -31,11 +31,13 @@ const IDLE_AFTER: Duration = Duration::from_secs(2);
 /// The pause when a span names the very case that was found to be deleted.
 const STALE_PAUSE: Duration = Duration::from_secs(1);
 
+#[derive(SmartDefault)]
 pub(crate) struct Follows {
     /// A follow gets a new key whenever it starts again, so that older news of it is ignored.
-    table: BTreeMap<u64, Follow>,
-    searches: BTreeMap<u64, Search>,
+    table: Table<u64, Follow>,
+    searches: Table<u64, Search>,
     places: Places,
+    #[default(Shares::new(ALL_EARLY_BYTES, Duration::ZERO))]
     early: Shares<(u64, Ship)>,
     last_key: u64,
 }
@@ -54,14 +56,16 @@ struct Follow {
 
 enum Stage {
     Seeking(u64),
+    /// It seeks again when the timer runs.
+    Pausing {
+        _timer: Timer,
+    },
     Reading(Window),
 }
 
 impl Follows {
     pub(crate) fn load(database: &Database) -> io::Result<Self> {
-        let (table, searches) = Default::default();
-        let early = Shares::new(ALL_EARLY_BYTES, Duration::ZERO);
-        Ok(Self { table, searches, places: Places::load(database)?, early, last_key: 0 })
+        Ok(Self { places: Places::load(database)?, ..Self::default() })
     }
 
     fn next_key(&mut self) -> u64 {
@@ -69,14 +73,10 @@ impl Follows {
         self.last_key
     }
 
-    fn keys_where(&self, wanted: impl Fn(&Follow) -> bool) -> Vec<u64> {
-        self.table.iter().filter(|(_, follow)| wanted(follow)).map(|(&key, _)| key).collect()
-    }
-
     fn window(&mut self, key: u64) -> Option<&mut Window> {
         match &mut self.table.get_mut(&key)?.stage {
             Stage::Reading(window) => Some(window),
-            Stage::Seeking(_) => None,
+            _ => None,
         }
     }
 }
@@ -104,14 +104,14 @@ impl FollowCx<'_> {
 
     /// Goes on with whatever was held up by a host that had fallen behind.
     pub(crate) fn resume_follows(&mut self, host: u64) {
-        for key in self.follows.keys_where(|follow| follow.asker.host == host) {
+        for key in self.follows.table.keys_where(|follow| follow.asker.host == host) {
             self.deliver_cases(key);
         }
     }
 
     /// After a breach, nothing of a ship's series is left, and their numbers may start again.
     pub(crate) fn restart_follows(&mut self, ship: Ship) {
-        for key in self.follows.keys_where(|follow| follow.source.ship == ship) {
+        for key in self.follows.table.keys_where(|follow| follow.source.ship == ship) {
             if let Some(Follow { asker, source, .. }) = self.stop_follow(key) {
                 self.find_start(asker, source, None, None, Freshness::Shared);
             }
@@ -119,11 +119,10 @@ impl FollowCx<'_> {
     }
 
     pub(crate) fn dismiss_follows(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
-        for key in self.follows.keys_where(|follow| is_gone(&follow.asker)) {
+        for key in self.follows.table.keys_where(|follow| is_gone(&follow.asker)) {
             self.stop_follow(key);
         }
-        let gone = self.follows.searches.iter().filter(|(_, search)| is_gone(&search.asker));
-        for key in gone.map(|(&key, _)| key).collect::<Vec<_>>() {
+        for key in self.follows.searches.keys_where(|search| is_gone(&search.asker)) {
             self.stop_search(key);
         }
     }
@@ -169,8 +168,9 @@ impl FollowCx<'_> {
             .map(|first| (first, span.rock.unwrap_or(span.oldest - 1)));
         if Some(due) == deleted {
             if freshness == Freshness::Shared {
-                return self
-                    .after(STALE_PAUSE, move |cx| cx.find_start_again(key, due, Freshness::Exact));
+                let seek = Self::later(move |cx| cx.find_start_again(key, due, Freshness::Exact));
+                return follow.stage =
+                    Stage::Pausing { _timer: self.runtime.after(STALE_PAUSE, seek) };
             }
             // The series still counts it, so the publisher has lost it.
             let last = if let Case::Wave(lost) = due { lost } else { span.oldest - 1 };
@@ -244,12 +244,15 @@ impl FollowCx<'_> {
 
     /// A burst leaves many reads past the end of the series, each of which would be renewed.
     fn narrow_when_idle(&mut self, key: u64) {
-        let Some(due) = self.follows.window(key).and_then(Window::start_watch) else { return };
-        self.after(IDLE_AFTER, move |cx| {
-            let spare = cx.follows.window(key).map(|window| window.end_watch(due));
-            spare.into_iter().flatten().for_each(|read| cx.reads().cancel_read(read));
+        let Some(window) = self.follows.window(key) else { return };
+        let Some(due) = window.due_if_wide() else { return };
+        let narrow = Self::later(move |cx| {
+            let spare =
+                cx.follows.window(key).expect("its timer would have gone with it").narrow(due);
+            spare.into_iter().for_each(|read| cx.reads().cancel_read(read));
             cx.narrow_when_idle(key);
         });
+        window.idle_check.set(self.runtime, IDLE_AFTER, narrow);
     }
 
     fn read_case(&mut self, key: u64, host: u64, case: Case, series: &Source) -> Result<ReadKey> {
@@ -296,6 +299,7 @@ impl FollowCx<'_> {
         let follow = self.follows.table.remove(&key)?;
         match &follow.stage {
             Stage::Seeking(search) => drop(self.stop_search(*search)),
+            Stage::Pausing { .. } => {}
             Stage::Reading(window) => {
                 self.follows.early.remove(follow.pair(), window.held_bytes() as u64);
                 window.reads().for_each(|read| self.reads().cancel_read(read));

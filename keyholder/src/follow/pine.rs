@@ -9,11 +9,11 @@ use std::time::Duration;
 use mesa_serf_proto::host::{Case, Reply, Source, Space, Span};
 use mesa_wire::Path;
 
-use super::FollowCx;
+use super::{FollowCx, Follows};
 use crate::error::Result;
 use crate::extension::{Extension, Kind, parse_pine};
 use crate::read::{Fetched, Plan, ReadKey};
-use crate::runtime::{Asker, Context};
+use crate::runtime::{Asker, Context, Sequel, Timer};
 
 const MAX_ANSWER_BYTES: u64 = 64;
 /// A pine that is due and has not come in this long may be one that a restart made unanswerable.
@@ -39,6 +39,7 @@ pub(super) struct Search {
     /// The reads of the two paths for one tick.
     probes: Vec<ReadKey>,
     pine: Option<ReadKey>,
+    patience: Timer,
     then: Found,
 }
 
@@ -89,7 +90,7 @@ impl FollowCx<'_> {
         asker: Asker,
         source: Source,
         freshness: Freshness,
-        then: impl FnOnce(&mut FollowCx, Result<Span>) + Send + 'static,
+        then: impl Sequel<Follows, Result<Span>>,
     ) -> u64 {
         let search = Search {
             asker,
@@ -99,6 +100,7 @@ impl FollowCx<'_> {
             bounds: Bounds::default(),
             probes: Vec::new(),
             pine: None,
+            patience: Timer::default(),
             then: Box::new(then),
         };
         let key = self.follows.next_key();
@@ -126,10 +128,11 @@ impl FollowCx<'_> {
 
     fn narrow(&mut self, key: u64) -> Result<()> {
         let guess = self.runtime.clock().wall_tick(self.now) + 1;
-        let Some(search) = self.follows.searches.get_mut(&key) else { return Ok(()) };
+        let search = &mut self.follows.searches[key];
         let (tick, bounds) = (search.bounds.next(guess), search.bounds);
         let Some(tick) = tick else {
-            self.after(PATIENCE, move |cx| cx.begin_search(key));
+            search.patience =
+                self.runtime.after(PATIENCE, Self::later(move |cx| cx.begin_search(key)));
             return Ok(());
         };
         let (clock, asker) =
@@ -144,7 +147,7 @@ impl FollowCx<'_> {
                 outcome.unwrap_or_else(|failure| cx.end_search(key, Err(failure)));
             });
             let read = self.reads().start_read(plan, hear)?;
-            self.follows.searches.get_mut(&key).into_iter().for_each(|it| it.probes.push(read));
+            self.follows.searches[key].probes.push(read);
         }
         Ok(())
     }
@@ -183,7 +186,7 @@ impl FollowCx<'_> {
         });
         let read = self.reads().start_read(Plan::to_memory(source, MAX_ANSWER_BYTES), end)?;
         self.reads().inquire_if_silent(read, &[Kind::Deny]);
-        self.follows.searches.get_mut(&key).into_iter().for_each(|it| it.pine = Some(read));
+        self.follows.searches[key].pine = Some(read);
         Ok(())
     }
 

@@ -15,6 +15,7 @@ use crate::runtime::Quota;
 /// Their [`Quota`]. They outlast their hosts, so only their publishers are told apart.
 const MAX_PLACES: usize = 4096;
 
+#[derive(Default)]
 pub(super) struct Places(BTreeMap<PlaceKey, SavedPlace>);
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -44,7 +45,7 @@ impl PlaceKey {
 
 impl Places {
     pub(super) fn load(database: &Database) -> io::Result<Self> {
-        Ok(Self(database.all::<SavedPlace>()?.into_iter().collect()))
+        Ok(Self(database.all::<SavedPlace>()?))
     }
 
     pub(super) fn get(&self, source: &Source, label: String) -> Option<Place> {

@@ -8,6 +8,7 @@ use mesa_wire::Path;
 
 use crate::error::Result;
 use crate::read::ReadKey;
+use crate::runtime::Timer;
 
 /// How many cases of a backlog are read at once.
 const MAX_WINDOW: u64 = 64;
@@ -26,8 +27,8 @@ pub(super) struct Window {
     width: u64,
     quickest: Duration,
     slots: BTreeMap<Case, Slot>,
-    /// Whether a timer will look to see if it is idle.
-    is_watched: bool,
+
+    pub(super) idle_check: Timer,
 }
 
 /// A case that has been read. It is decoded only in its turn, as a noun can be much the larger.
@@ -46,7 +47,7 @@ enum Slot {
 impl Window {
     pub(super) fn new(due: Case, latest: u64) -> Self {
         let slots = BTreeMap::new();
-        Self { due, latest, width: 1, quickest: Duration::MAX, slots, is_watched: false }
+        Self { due, latest, width: 1, quickest: Duration::MAX, slots, idle_check: Timer::default() }
     }
 
     /// The cases that should be under way and are not.
@@ -118,16 +119,13 @@ impl Window {
         Some((case, outcome))
     }
 
-    /// Gives the case that is due, if the window is too wide to idle and is not yet being watched.
-    pub(super) fn start_watch(&mut self) -> Option<Case> {
-        let is_needed = !self.is_watched && self.slots.len() as u64 > IDLE_WINDOW;
-        self.is_watched |= is_needed;
-        is_needed.then_some(self.due)
+    /// The case that is due, if the window is too wide to idle.
+    pub(super) fn due_if_wide(&self) -> Option<Case> {
+        (self.slots.len() as u64 > IDLE_WINDOW).then_some(self.due)
     }
 
     /// Narrows the window if that case is still due and may not exist. Gives the reads to cancel.
-    pub(super) fn end_watch(&mut self, due: Case) -> Vec<ReadKey> {
-        self.is_watched = false;
+    pub(super) fn narrow(&mut self, due: Case) -> Vec<ReadKey> {
         let has_later = self.slots.values().any(|slot| slot.read().is_none());
         if self.due != due || due.number() <= self.latest || has_later {
             return Vec::new();

@@ -163,7 +163,7 @@ impl Keys {
         sealed: &[u8],
     ) -> Result<Option<Path>, Option<Ship>> {
         let known = self.secrets.get(&reader).cloned();
-        if known.is_none() && !self.exchange_budget.spend() {
+        if known.is_none() && !self.exchanges.spend() {
             return Ok(None);
         }
         let peer = self.peer(reader).filter(|peer| peer.life >= life).ok_or(Some(reader))?;

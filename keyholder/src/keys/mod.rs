@@ -1,6 +1,5 @@
 //! Who is who: our own keys, our peers', our groups', and whom we refuse to hear.
 
-mod budget;
 mod bundles;
 mod envelope;
 mod groups;
@@ -8,17 +7,16 @@ mod identity;
 mod peers;
 mod proofs;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 use std::num::NonZeroUsize;
-use std::time::Instant;
 
-use budget::Budget;
 pub(crate) use envelope::{Inbound, Outbound, Unready};
 pub(crate) use groups::GRANT_PREFIX;
 pub use identity::Claim;
 pub(crate) use identity::{CheckedClaim, Entropy, Identity};
 use lru::LruCache;
+use mesa_arena::{Meter, Nanos, Rate};
 use mesa_serf_proto::host::SnubList;
 use mesa_wire::Ship;
 use peers::PeerRecord;
@@ -31,20 +29,40 @@ use crate::runtime::Runtime;
 /// How many shared secrets, and fake ships' keys, are kept to save working them out again.
 const CACHED_KEYS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
+/// The public-key work of each kind that strangers can cause. An operation takes under 100 µs, so
+/// this is at most a fifth of one core.
+const STRANGERS_WORK: Rate = Rate { burst: 1000, a_second: 2000 };
+
 pub(crate) struct Keys {
     identity: Identity,
     entropy: Entropy,
     peers: BTreeMap<Ship, PeerRecord>,
     /// The peers that are comets and introduced themselves, longest known first.
-    attested: std::collections::VecDeque<Ship>,
+    attested: VecDeque<Ship>,
     fake_passes: LruCache<Ship, Pass>,
     secrets: LruCache<Ship, Key>,
     groups: BTreeMap<(Ship, u64), Key>,
     removed_groups: BTreeMap<u64, groups::RemovedGroup>,
     snubs: Snubs,
     /// For the first pages that we relay, and for the shared secrets that strangers' names need.
-    signature_budget: Budget,
-    exchange_budget: Budget,
+    signatures: Allowance,
+    exchanges: Allowance,
+}
+
+#[derive(Default)]
+struct Allowance {
+    meter: Meter,
+    now: Nanos,
+    refusals: u64,
+}
+
+impl Allowance {
+    /// Whether there is room for one more operation.
+    fn spend(&mut self) -> bool {
+        let has_room = self.meter.take(self.now, STRANGERS_WORK, 1);
+        self.refusals += u64::from(!has_room);
+        has_room
+    }
 }
 
 /// Whose pokes and private reads we take.
@@ -66,23 +84,19 @@ impl Keys {
         entropy: Entropy,
         database: &Database,
     ) -> io::Result<Self> {
-        let peers: BTreeMap<_, _> = database.all::<PeerRecord>()?.into_iter().collect();
+        let peers: BTreeMap<_, _> = database.all::<PeerRecord>()?;
         Ok(Self {
             identity,
             entropy,
-            attested: peers
-                .iter()
-                .filter(|(_, peer)| peer.attested)
-                .map(|(&ship, _)| ship)
-                .collect(),
+            attested: peers.iter().filter(|it| it.1.attested).map(|(&ship, _)| ship).collect(),
             peers,
             fake_passes: LruCache::new(CACHED_KEYS),
             secrets: LruCache::new(CACHED_KEYS),
-            groups: database.all::<Key>()?.into_iter().collect(),
-            removed_groups: database.all::<groups::RemovedGroup>()?.into_iter().collect(),
+            groups: database.all::<Key>()?,
+            removed_groups: database.all::<groups::RemovedGroup>()?,
             snubs: database.get(&())?.unwrap_or_default(),
-            signature_budget: Budget::default(),
-            exchange_budget: Budget::default(),
+            signatures: Allowance::default(),
+            exchanges: Allowance::default(),
         })
     }
 
@@ -96,18 +110,17 @@ impl Keys {
 
     /// Whether there is room for one more signature that a stranger may have caused.
     pub(crate) fn spend_signature(&mut self) -> bool {
-        self.signature_budget.spend()
+        self.signatures.spend()
     }
 
-    pub(crate) fn refill_budgets(&mut self, now: Instant) {
-        self.signature_budget.refill(now);
-        self.exchange_budget.refill(now);
+    pub(crate) fn refill_allowances(&mut self, now: Nanos) {
+        (self.signatures.now, self.exchanges.now) = (now, now);
     }
 
     pub(crate) fn counters(&self) -> [(&'static str, u64); 2] {
         [
-            ("signature_checks_refused", self.signature_budget.refusals),
-            ("key_exchanges_refused", self.exchange_budget.refusals),
+            ("signature_checks_refused", self.signatures.refusals),
+            ("key_exchanges_refused", self.exchanges.refusals),
         ]
     }
 

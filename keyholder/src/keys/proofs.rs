@@ -16,7 +16,7 @@ impl Keys {
             WirePath::Group { .. } => None,
             WirePath::Private { .. } => return None,
         };
-        self.signature_budget.spend().then_some(())?;
+        self.signatures.spend().then_some(())?;
         let peer = self.peer(topic.ship)?;
         if topic.rift != peer.rift || life.is_some_and(|life| life != peer.life) {
             return None;
@@ -31,7 +31,7 @@ impl Keys {
     /// The keys that a comet's attestation proves.
     pub(crate) fn attested_pass(&mut self, topic: &Topic, head: &Head) -> Option<Pass> {
         let root = head.root().filter(|_| head.is_whole())?;
-        self.signature_budget.spend().then_some(())?;
+        self.signatures.spend().then_some(())?;
         let own = &self.identity;
         let proved =
             attestation::check(&Noun::cue(&head.body).ok()?, topic.ship, own.ship, own.life);

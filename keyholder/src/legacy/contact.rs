@@ -2,19 +2,22 @@
 
 use std::time::{Duration, Instant};
 
+use mesa_arena::{Meter, Rate, RoundTrip};
 use mesa_serf_proto::pipe::{Lane, LegacyOrder, Order, Origin};
 use mesa_wire::Ship;
+use smart_default::SmartDefault;
 
-use super::pump::RoundTrip;
 use super::{Legacy, LegacyCx};
 
 const MAX_CONTACTS: usize = 65_536;
 
-/// Packets that no answer has earned: the first of a message, and the first after a timeout.
-const PROBE_BURST: f64 = 128.0;
-const PROBES_A_SECOND_IF_SILENT: f64 = 4.0;
-const PROBES_A_SECOND_IF_HEARD: f64 = 1000.0;
-const PROBES_A_SECOND_IF_GONE: f64 = 0.25;
+/// A probe is a packet that no answer has earned: the first of a message, or the first after a
+/// timeout. Their allowance is counted in parts, this many to a probe.
+const PROBE: u64 = 1000;
+const PROBE_BURST: u64 = 128;
+const IF_HEARD: Rate = Rate { burst: PROBE_BURST * PROBE, a_second: 1000 * PROBE };
+const IF_SILENT: Rate = Rate { a_second: 4 * PROBE, ..IF_HEARD };
+const IF_GONE: Rate = Rate { a_second: PROBE / 4, ..IF_HEARD };
 const LONG_SILENCE: Duration = Duration::from_secs(30);
 /// A wait is looked at again within these bounds, since the rate may change.
 const MIN_WAIT: Duration = Duration::from_millis(5);
@@ -25,6 +28,7 @@ const SILENCE: Duration = Duration::from_secs(5);
 /// The driver is reminded of a route that has not changed at most this often.
 const ROUTE_REFRESH: Duration = Duration::from_secs(1);
 
+#[derive(SmartDefault)]
 pub(crate) struct Contact {
     pub(crate) round_trip: RoundTrip,
     /// Whether it has shown that it has our keys.
@@ -37,8 +41,9 @@ pub(crate) struct Contact {
     pub(super) heard: Option<(Origin, Instant)>,
     /// When it was first probed after its last news.
     pub(crate) unanswered_since: Option<Instant>,
-    probe_credit: f64,
-    credited_at: Instant,
+    probes: Meter,
+    #[default(IF_SILENT)]
+    probe_rate: Rate,
 }
 
 impl Legacy {
@@ -54,25 +59,16 @@ impl LegacyCx<'_> {
         if contacts.len() > MAX_CONTACTS {
             contacts.pop_lru();
         }
-        contacts.get_or_insert_mut(ship, || Contact {
-            round_trip: RoundTrip::default(),
-            knows_us: false,
-            answers_mesa: false,
-            has_spoken_ames: false,
-            heard: None,
-            unanswered_since: None,
-            probe_credit: PROBE_BURST,
-            credited_at: self.now,
-        })
+        contacts.get_or_insert_mut(ship, Contact::default)
     }
 
     /// Whether one more probe may go to a ship, however much waits on it. Retries leave half of
     /// the allowance, so that a new message never waits behind old ones that get no answer.
     pub(crate) fn may_probe(&mut self, ship: Ship, is_retry: bool) -> bool {
         let may = self.wait_to_probe(ship, is_retry).is_zero();
-        let (now, contact) = (self.now, self.contact(ship));
+        let (now, nanos, contact) = (self.now, self.runtime.nanos(), self.contact(ship));
         if may {
-            contact.probe_credit -= 1.0;
+            contact.probes.spend(nanos, contact.probe_rate, PROBE);
             contact.unanswered_since.get_or_insert(now);
         }
         may
@@ -81,19 +77,16 @@ impl LegacyCx<'_> {
     /// How long it will be until one may, if nothing is heard meanwhile.
     pub(crate) fn wait_to_probe(&mut self, ship: Ship, is_retry: bool) -> Duration {
         let (now, is_gone) = (self.now, self.unanswered_for(ship) >= LONG_SILENCE);
-        let contact = self.contact(ship);
+        let (nanos, contact) = (self.runtime.nanos(), self.contact(ship));
         let rate = match contact.heard.is_some_and(|(_, at)| now - at < SILENCE) {
-            true => PROBES_A_SECOND_IF_HEARD,
-            false if is_gone => PROBES_A_SECOND_IF_GONE,
-            false => PROBES_A_SECOND_IF_SILENT,
+            true => IF_HEARD,
+            false if is_gone => IF_GONE,
+            false => IF_SILENT,
         };
-        let earned = rate * (now - contact.credited_at).as_secs_f64();
-        (contact.probe_credit, contact.credited_at) =
-            ((contact.probe_credit + earned).min(PROBE_BURST), now);
-        match if is_retry { PROBE_BURST / 2.0 } else { 1.0 } - contact.probe_credit {
-            lack if lack > 0.0 => Duration::from_secs_f64(lack / rate).clamp(MIN_WAIT, MAX_WAIT),
-            _ => Duration::ZERO,
-        }
+        contact.probes.change_rate(nanos, std::mem::replace(&mut contact.probe_rate, rate), rate);
+        let wait =
+            contact.probes.wait_for(nanos, rate, if is_retry { rate.burst / 2 } else { PROBE });
+        if wait.is_zero() { wait } else { wait.clamp(MIN_WAIT, MAX_WAIT) }
     }
 
     /// How long a ship has been probed with no answer.
@@ -126,7 +119,7 @@ impl LegacyCx<'_> {
         self.routes().note_heard(ship);
         let contact = self.contact(ship);
         contact.unanswered_since = None;
-        contact.probe_credit = (contact.probe_credit + 2.0).min(PROBE_BURST);
+        contact.probes.refund(contact.probe_rate, 2 * PROBE);
     }
 
     /// The relay that a ship was last heard through, if it was not heard directly.

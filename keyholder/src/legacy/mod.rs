@@ -28,6 +28,7 @@ use pump::Pump;
 use reshape::{RESHAPING, Unshaped, reshape};
 use send::way_back;
 use serde::Serialize;
+use smart_default::SmartDefault;
 
 use crate::flow::carrier::Below;
 use crate::flow::{FlowCx, Flows};
@@ -41,12 +42,15 @@ use crate::store::{Store, StoreCx};
 /// How long a peer may be silent in one protocol before the other is tried beside it.
 const FALLBACK_AFTER: Duration = Duration::from_secs(8);
 
+#[derive(SmartDefault)]
 pub(crate) struct Legacy {
+    #[default(true)]
     is_on: bool,
     drops: BTreeMap<Refused, u64>,
     ames: ames::Ames,
     reads: fine::FineReads,
     server: fine::FineServer,
+    #[default(LruCache::unbounded())]
     contacts: LruCache<Ship, Contact>,
     /// Packets that go to the driver together, once the present event has been handled.
     outgoing: Vec<LegacyOrder>,
@@ -85,15 +89,7 @@ pub(crate) enum Refused {
 
 impl Legacy {
     pub(crate) fn load(database: &Database, now: Instant, reads: &mut Reads) -> io::Result<Self> {
-        let legacy = Self {
-            is_on: true,
-            drops: BTreeMap::new(),
-            ames: ames::Ames::load(database, now)?,
-            reads: fine::FineReads::default(),
-            server: fine::FineServer::new(),
-            contacts: LruCache::unbounded(),
-            outgoing: Vec::new(),
-        };
+        let legacy = Self { ames: ames::Ames::load(database, now)?, ..Self::default() };
         legacy
             .list_protocols()
             .for_each(|it| reads.divert(it.ship, it.pin == Some(Protocol::Legacy)));

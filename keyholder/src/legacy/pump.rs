@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
+use mesa_arena::RoundTrip;
+
 const INITIAL_WINDOW: f64 = 10.0;
 const MAX_WINDOW: f64 = 256.0;
 const SKIPS_OF_A_LOSS: u32 = 3;
@@ -11,10 +13,6 @@ const INITIAL_TIMEOUT: Duration = Duration::from_secs(1);
 const MIN_TIMEOUT: Duration = Duration::from_millis(200);
 /// Short, so that a message picks up soon after its peer comes back.
 const MAX_TIMEOUT: Duration = Duration::from_secs(4);
-
-/// The smoothed round trip and its variation, as in RFC 6298.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct RoundTrip(Option<(Duration, Duration)>);
 
 /// The progress of one message. Its fragments count from 0.
 pub(crate) struct Pump {
@@ -123,8 +121,10 @@ impl Pump {
 
     /// When to call [`expire`](Self::expire).
     pub(crate) fn deadline(&self) -> Instant {
-        let timeout = self.round_trip.timeout() * (1 << self.timeouts.min(8));
-        self.progress_at + timeout.min(MAX_TIMEOUT.max(self.round_trip.timeout()))
+        let measured = self.round_trip.smoothed() + self.round_trip.variation() * 4;
+        let first =
+            if self.round_trip.is_measured() { measured.max(MIN_TIMEOUT) } else { INITIAL_TIMEOUT };
+        self.progress_at + (first * (1 << self.timeouts.min(8))).min(MAX_TIMEOUT.max(first))
     }
 
     /// Gives up on all that is in flight, if the deadline has passed. Returns whether it had.
@@ -142,20 +142,6 @@ impl Pump {
             self.timeouts = self.timeouts.saturating_add(1);
         }
         true
-    }
-}
-
-impl RoundTrip {
-    fn update(&mut self, sample: Duration) {
-        self.0 = Some(self.0.map_or((sample, sample / 2), |(smoothed, variation)| {
-            ((smoothed * 7 + sample) / 8, (variation * 3 + smoothed.abs_diff(sample)) / 4)
-        }));
-    }
-
-    fn timeout(self) -> Duration {
-        self.0.map_or(INITIAL_TIMEOUT, |(smoothed, variation)| {
-            (smoothed + variation * 4).max(MIN_TIMEOUT)
-        })
     }
 }
 

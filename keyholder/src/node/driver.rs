@@ -42,7 +42,7 @@ impl Node {
     }
 
     fn take_report(&mut self, Parcel { message, bulk }: Parcel<Report>) -> Result<(), Offence> {
-        self.keys.refill_budgets(self.runtime.now());
+        self.keys.refill_allowances(self.runtime.nanos());
         match message {
             Report::First { read, head, origin } => {
                 self.reads().handle_first_page(read, head, origin)?

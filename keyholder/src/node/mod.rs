@@ -113,7 +113,7 @@ impl Node {
             legacy: Legacy::load(&database, now, &mut reads)?,
             flows: Flows::load(&*disk, &database, now)?,
             follows: Follows::load(&database)?,
-            discovery: Discovery::new(),
+            discovery: Discovery::default(),
             status: status::StatusRequests::default(),
             store,
             reads,

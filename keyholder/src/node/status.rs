@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::Node;
 use crate::error::{Failure, Result};
-use crate::runtime::{Asker, Context, context};
+use crate::runtime::{Asker, Context, Timer, context};
 
 const DRIVER_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -18,6 +18,7 @@ const DRIVER_PATIENCE: Duration = Duration::from_secs(5);
 pub(crate) struct StatusRequests {
     /// Hosts that wait for the driver's part.
     askers: Vec<Asker>,
+    patience: Timer,
     pub(super) driver_starts: u64,
     pub(super) sandbox: Vec<SandboxLayer>,
 }
@@ -30,12 +31,7 @@ impl StatusCx<'_> {
         self.runtime.check_standing(self.status.askers.iter(), &asker)?;
         if self.status.askers.is_empty() {
             self.runtime.order(Order::Status);
-            let first = asker.clone();
-            self.after(DRIVER_PATIENCE, move |cx| {
-                if cx.status.askers.first() == Some(&first) {
-                    cx.fail_all();
-                }
-            });
+            self.status.patience = self.after(DRIVER_PATIENCE, |cx| cx.fail_all());
         }
         self.status.askers.push(asker);
         Ok(())

@@ -4,7 +4,7 @@ use mesa_arena::Arena;
 use mesa_wire::lockstep::{Hash, Prefix, VerifiedFrame};
 
 use super::sink::Claimed;
-use super::{ReadCx, ReadKey};
+use super::{Progress, ReadCx, ReadKey};
 use crate::crypto::Cipher;
 use crate::error::{Failure, Result};
 use crate::runtime::{Context, Scratch};
@@ -34,6 +34,17 @@ pub(super) struct Checker {
     pub(super) message: Claimed,
     pub(super) cipher: Option<Cipher>,
     pub(super) prefix: Prefix,
+}
+
+/// Whether a download can check frames now.
+#[derive(Default)]
+pub(super) enum Checking {
+    /// Not before it fetches, nor after a forgery.
+    #[default]
+    Stopped,
+    Ready(Checker),
+    /// A job has its checker.
+    Busy,
 }
 
 pub(super) enum Rejection {
@@ -95,37 +106,29 @@ impl Checker {
 impl ReadCx<'_> {
     /// Starts checking the frames that have come, unless that is under way.
     pub(super) fn check_frames(&mut self, key: ReadKey) {
-        let Some(download) = self.reads.table.get_mut(&key).and_then(|read| read.download.as_mut())
-        else {
+        let Progress::Downloading(download) = &mut self.reads.table[key].progress else { return };
+        if download.unchecked.is_empty() {
             return;
-        };
-        let Some(mut checker) = download.checker.take_if(|_| !download.unchecked.is_empty()) else {
-            return;
+        }
+        let mut checker = match std::mem::replace(&mut download.checking, Checking::Busy) {
+            Checking::Ready(checker) => checker,
+            other => return download.checking = other,
         };
         let count = (Scratch::BYTES / self.reads.frame_bytes).clamp(1, download.unchecked.len());
         let frames: Vec<Frame> = download.unchecked.drain(..count).collect();
-        download.is_checking = true;
-        let check =
-            move || (frames.into_iter().map(|frame| checker.check(frame)).collect(), checker);
+        let check = move || (frames.into_iter().map(|it| checker.check(it)).collect(), checker);
         self.work(check, move |cx, (checked, checker)| {
-            if let Some(download) =
-                cx.reads.table.get_mut(&key).and_then(|read| read.download.as_mut())
-            {
-                (download.checker, download.is_checking) = (Some(checker), false);
-            }
+            cx.reads.table[key].progress.download().checking = Checking::Ready(checker);
             cx.take_checked(key, checked);
         });
     }
 
     pub(super) fn take_checked(&mut self, key: ReadKey, checked: Result<Vec<Checked>, Rejection>) {
-        let Some(download) = self.reads.table.get_mut(&key).and_then(|read| read.download.as_mut())
-        else {
-            return;
-        };
+        let download = self.reads.table[key].progress.download();
         match checked {
             Ok(frames) => download.checked.extend(frames),
             Err(rejection) => {
-                download.checker = None;
+                download.checking = Checking::Stopped;
                 download.unchecked.clear();
                 if let Rejection::Unusable(failure) = rejection {
                     self.fail(key, failure);

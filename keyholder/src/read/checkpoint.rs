@@ -8,7 +8,7 @@ use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 
 use super::sink::Place;
-use super::{Plan, ReadCx, ReadKey};
+use super::{ReadCx, ReadKey};
 use crate::records::{Kind, Record};
 use crate::runtime::Context;
 
@@ -45,15 +45,8 @@ impl Record for Checkpoint {
 impl Checkpoint {
     pub(super) fn new(source: &Source, vouched: Header, form: SaveForm, place: Place) -> Self {
         let (ship, path, space) = (source.ship, source.path.clone(), source.space);
-        Self {
-            ship,
-            path,
-            space,
-            is_jam: form == SaveForm::Jam,
-            vouched,
-            place,
-            is_finished: false,
-        }
+        let is_jam = form == SaveForm::Jam;
+        Self { ship, path, space, is_jam, vouched, place, is_finished: false }
     }
 
     /// Whether it is of this message. The root settles that, whatever life has signed it.
@@ -63,20 +56,16 @@ impl Checkpoint {
     }
 
     pub(super) fn describe(&self, label: &str) -> Download {
-        Download {
-            ship: self.ship,
-            path: self.path.clone(),
-            space: self.space,
-            label: label.to_owned(),
-            done: self.place.offset(),
-            total: self.vouched.total_bytes,
-            active: false,
-        }
+        let Self { ship, space, .. } = *self;
+        let (done, total) = (self.place.offset(), self.vouched.total_bytes);
+        let (path, label) = (self.path.clone(), label.to_owned());
+        Download { ship, path, space, label, done, total, active: false }
     }
 }
 
 impl ReadCx<'_> {
     pub(crate) fn remove_checkpoint(&mut self, label: &Label) {
+        self.reads.graces.remove(label);
         if self.reads.checkpoints.remove(label).is_some() {
             self.runtime.remove::<Checkpoint>(label);
         }
@@ -92,24 +81,19 @@ impl ReadCx<'_> {
 
     pub(super) fn put_checkpoint(&mut self, label: Label, checkpoint: Checkpoint) {
         self.runtime.put(&label, &checkpoint);
+        self.reads.graces.remove(&label);
         self.reads.checkpoints.insert(label, checkpoint);
     }
 
     /// A host that sets the pace is behind the download, which is unfinished until it catches up.
-    pub(super) fn finish_checkpoint_once_used(
-        &mut self,
-        key: ReadKey,
-        label: Label,
-        file_bytes: u64,
-    ) {
-        let plan = self.reads.table.get(&key).map(|read| &read.plan);
-        let is_behind = |plan: &&Plan| {
-            plan.destination().and_then(|to| to.pace).is_some_and(|pace| pace < file_bytes)
-        };
-        match plan.filter(is_behind).and_then(Plan::watcher) {
+    pub(super) fn finish_once_used(&mut self, key: ReadKey, label: Label, file_bytes: u64) {
+        let plan = &self.reads.table[key].plan;
+        let is_behind =
+            plan.destination.as_ref().and_then(|it| it.pace).is_some_and(|it| it < file_bytes);
+        match plan.watcher().filter(|_| is_behind) {
             Some(asker) if self.reads.checkpoints.contains_key(&label) => {
                 self.reads.draining.retain(|_, (other, _)| *other != label);
-                self.reads.draining.insert(asker, (label, file_bytes));
+                self.reads.draining.insert(asker.clone(), (label, file_bytes));
             }
             _ => self.finish_checkpoint(label),
         }
@@ -118,12 +102,12 @@ impl ReadCx<'_> {
     pub(super) fn finish_checkpoint(&mut self, label: Label) {
         let Some(checkpoint) = self.reads.checkpoints.get(&label).cloned() else { return };
         self.put_checkpoint(label.clone(), Checkpoint { is_finished: true, ..checkpoint });
-        self.after(GRACE, move |cx| {
-            let is_finished =
-                cx.reads.checkpoints.get(&label).is_some_and(|checkpoint| checkpoint.is_finished);
-            if is_finished && !cx.reads.labels.contains_key(&label) {
+        let finished = label.clone();
+        let grace = self.after(GRACE, move |cx| {
+            if !cx.reads.labels.contains_key(&label) {
                 cx.remove_checkpoint(&label);
             }
         });
+        self.reads.graces.insert(finished, grace);
     }
 }

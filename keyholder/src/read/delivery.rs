@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use mesa_wire::Noun;
 
-use super::{Fetched, ReadCx, ReadKey, Reads};
+use super::{Fetched, Progress, ReadCx, ReadKey, Reads};
 use crate::runtime::{Context, DECODING, Done, Runtime, Signal, Turn};
 use crate::store::INLINE_BYTES;
 
@@ -57,14 +57,14 @@ impl ReadCx<'_> {
 
     /// Takes the next step for a read that has all of its value.
     pub(super) fn offer_value(&mut self, key: ReadKey) {
-        let Some(read) = self.reads.table.get(&key) else { return };
+        let read = &self.reads.table[key];
         match &read.shelved {
             Some(shelved) if !read.seat.holds(shelved.bytes()) => {
                 self.reads.wait_for_memory(key, shelved.bytes())
             }
             Some(_) => self.take_off_shelf(key).into_iter().for_each(|it| self.unshelve(key, it)),
             None => {
-                let ready = read.plan.owner.map(|host| self.reads.deliveries.ready.entry(host));
+                let ready = read.plan.owner().map(|host| self.reads.deliveries.ready.entry(host));
                 ready.map(|ready| ready.or_default().insert(key));
                 self.reads.note_room();
             }
@@ -80,7 +80,9 @@ impl ReadCx<'_> {
         {
             // One that has been shelved since it was offered will be offered again.
             while let Some(key) = self.reads.deliveries.next_ready(host) {
-                if let Some(jam) = self.reads.table.get_mut(&key).and_then(|it| it.value.take()) {
+                if let Progress::Whole(value) = &mut self.reads.table[key].progress
+                    && let Some(jam) = value.take()
+                {
                     self.reads.note_movement(self.now, key, true);
                     self.end_read(key, Ok(Fetched { jam, ..Fetched::default() }), None);
                     has_any = true;

@@ -9,12 +9,12 @@ use mesa_serf_proto::host::Reply;
 use mesa_serf_proto::pipe::{Order, ReadId};
 use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 
-use super::checker::{Checked, Checker, Frame, FrameBytes};
+use super::checker::{Checked, Checking, Frame, FrameBytes};
 use super::checkpoint::Checkpoint;
 use super::sink::{Claimed, Fetched, Place, Recheck, Rechecked, Sink};
-use super::{Accepted, Asked, Read, ReadCx, ReadKey};
+use super::{AskStage, Progress, Read, ReadCx, ReadKey};
 use crate::error::{Offence, Result};
-use crate::runtime::{Context, Scratch};
+use crate::runtime::{Context, Scratch, Work};
 
 /// How far the driver may fetch past what is written, unless two frames are more.
 const AHEAD_BYTES: u64 = 16 << 20;
@@ -36,17 +36,10 @@ pub(super) struct Download {
     pub(super) vouched: Header,
     /// Away while a job has it, and gone after a failure.
     pub(super) sink: Option<Box<Sink>>,
-    /// Away while a job has it, and gone after a forgery.
-    pub(super) checker: Option<Checker>,
-    pub(super) is_checking: bool,
+    pub(super) checking: Checking,
     pub(super) unchecked: VecDeque<Frame>,
     pub(super) checked: VecDeque<Checked>,
-    /// Offsets in the message, each no less than the next.
-    limit: u64,
-    received: u64,
-    pub(super) written: u64,
-    synced: u64,
-    recorded: u64,
+    pub(super) offsets: Offsets,
     synced_at: Instant,
     /// A checkpoint of other bytes is on record, and must go before the file is touched.
     has_stale_checkpoint: bool,
@@ -54,8 +47,18 @@ pub(super) struct Download {
     generation: Option<u128>,
 }
 
+/// How far into the message each stage has got. Each is no less than the next.
+#[derive(Default)]
+pub(super) struct Offsets {
+    limit: u64,
+    received: u64,
+    pub(super) written: u64,
+    synced: u64,
+    recorded: u64,
+}
+
 /// What a job leaves of a download.
-enum Step {
+enum Written {
     /// The place, if the file was synced, and the file's generation.
     Going(Option<Place>, Option<u128>),
     /// Someone else has written to the file, so it must be hashed again.
@@ -71,19 +74,16 @@ impl ReadCx<'_> {
         frontier: Vec<Hash>,
     ) -> Result<(), Offence> {
         let Some(key) = self.read_of(id)? else { return Ok(()) };
-        let frame_bytes = self.reads.frame_bytes as u64;
-        let read = self
-            .reads
-            .table
-            .get_mut(&key)
-            .filter(|read| read.asked.as_ref().is_some_and(|asked| asked.is_fetching));
-        let download = read
-            .and_then(|read| read.download.as_mut())
-            .ok_or("a frame for a read that is not fetching")?;
+        let (read, frame_bytes) = (&mut self.reads.table[key], self.reads.frame_bytes as u64);
+        let (true, Progress::Downloading(download)) =
+            (read.fetching().is_some(), &mut read.progress)
+        else {
+            return Err("a frame for a read that is not fetching");
+        };
         let arena = bulk.ok_or("a frame with no bytes")?;
-        let start = download.received;
+        let start = download.offsets.received;
         let end = ((start / frame_bytes + 1) * frame_bytes).min(download.message.total_bytes);
-        if start >= download.limit || arena.bytes().len() as u64 != end - start {
+        if start >= download.offsets.limit || arena.bytes().len() as u64 != end - start {
             return Err("a frame that was not due");
         }
         download.receive(Frame { bytes: FrameBytes::Fetched(arena), frontier }, end - start);
@@ -91,44 +91,40 @@ impl ReadCx<'_> {
         Ok(())
     }
 
-    /// Takes a read's next step, unless one is under way.
+    /// Takes a read's next step, unless one is under way or the read has gone.
     pub(super) fn advance(&mut self, key: ReadKey) {
-        self.check_frames(key);
-        let Some(read) = self.reads.table.get_mut(&key).filter(|read| !read.is_busy) else {
+        if !self.reads.table.contains_key(&key) {
             return;
-        };
-        let accepted = read.asked.as_ref().and_then(|asked| Some(asked.accepted.as_ref()?.message));
-        let rift = read.asked.as_ref().map(|asked| asked.topic.rift);
-        match (read.download.as_deref(), accepted) {
+        }
+        self.check_frames(key);
+        let read = &self.reads.table[key];
+        let accepted = read.accepted().map(|(asked, page)| (page.0, asked.topic.rift));
+        match (read.download(), accepted) {
+            _ if read.is_busy => {}
             (Some(download), _) if !download.checked.is_empty() => self.write_frames(key),
-            (Some(download), _) if download.is_checking => {}
+            (Some(Download { checking: Checking::Busy, .. }), _) => {}
             _ if read.done.is_none() => self.retire(key),
             _ if read.seat.is_evicted() => self.shelve(key),
-            _ if read.is_whole => self.offer_value(key),
-            (Some(download), Some(message))
-                if (download.message, Some(download.vouched.topic.rift)) == (message, rift)
-                    && download.sink.is_some() =>
+            _ if matches!(read.progress, Progress::Whole(_)) => self.offer_value(key),
+            (Some(Download { message, vouched, sink: Some(_), .. }), Some(accepted))
+                if (*message, vouched.topic.rift) == accepted =>
             {
                 self.fetch(key)
             }
-            (_, Some(message)) => self.open_download(key, message),
+            (_, Some((message, _))) => self.open_download(key, message),
             (_, None) => self.raise_limit(key),
         }
     }
 
     /// Tells the driver if it may go further than it was last told.
     pub(super) fn raise_limit(&mut self, key: ReadKey) {
-        let frame_bytes = self.reads.frame_bytes as u64;
-        let Some(read) = self.reads.table.get_mut(&key) else { return };
-        let (Some(limit), Some(download)) = (read.limit(frame_bytes), &mut read.download) else {
-            return;
-        };
-        if let Some(asked) =
-            read.asked.as_ref().filter(|asked| asked.is_fetching && limit > download.limit)
-        {
-            download.limit = limit;
-            let order = Order::Allow { read: asked.id, limit };
-            self.runtime.order(order);
+        let read = &mut self.reads.table[key];
+        let Some(limit) = read.limit(self.reads.frame_bytes as u64) else { return };
+        let (id, offsets) =
+            (read.fetching().map(|it| it.id), &mut read.progress.download().offsets);
+        if let Some(id) = id.filter(|_| limit > offsets.limit) {
+            offsets.limit = limit;
+            self.runtime.order(Order::Allow { read: id, limit });
         }
         self.feed_from_replica(key);
     }
@@ -140,45 +136,37 @@ impl ReadCx<'_> {
             return;
         }
         let shelved = self.take_off_shelf(key).filter(|shelved| shelved.is_start_of(message));
-        let Some(read) = self.reads.table.get_mut(&key) else { return };
-        let Some(asked @ Asked { accepted: Some(accepted), .. }) = &read.asked else { return };
-        let vouched = message.header(&asked.topic, &accepted.head);
-        let cipher = asked.inbound.as_ref().and_then(|inbound| inbound.cipher.clone());
-        let cipher = cipher.filter(|_| !read.plan.is_sealed);
-        let proof = accepted.head.body.as_chunks().0.to_vec();
-        let destination = read.plan.destination();
-        let checkpoint =
-            destination.and_then(|destination| self.reads.checkpoints.get(&destination.label));
-        let file = destination.map(|destination| (destination.file.clone(), destination.form));
-        let resumable = checkpoint
-            .zip(file.clone())
-            .filter(|(checkpoint, (_, form))| checkpoint.is_of(&vouched, *form));
+        let read = &mut self.reads.table[key];
+        let (asked, (_, head, _)) = read.accepted().expect("it was accepted a moment ago");
+        let vouched = message.header(&asked.topic, head);
+        let inbound = asked.inbound.as_ref().filter(|_| !read.plan.is_sealed());
+        let (cipher, proof) =
+            (inbound.and_then(|it| it.cipher.clone()), head.body.as_chunks().0.to_vec());
+        let checkpoint = read.plan.label().and_then(|label| self.reads.checkpoints.get(label));
+        let file = read.plan.destination.as_ref().map(|it| (it.file.clone(), it.form));
+        let resumable =
+            checkpoint.zip(file.clone()).filter(|(it, (_, form))| it.is_of(&vouched, *form));
         let resumable = resumable.map(|(checkpoint, (file, _))| (checkpoint.place.clone(), file));
-        read.download = Some(Box::new(Download {
+
+        read.progress = Progress::Downloading(Box::new(Download {
             message,
             vouched,
             sink: Some(Box::new(Sink::new(message, cipher.clone(), proof, file))),
-            checker: None,
-            is_checking: false,
+            checking: Checking::Stopped,
             unchecked: VecDeque::new(),
             checked: VecDeque::new(),
-            limit: 0,
-            received: 0,
-            written: 0,
-            synced: 0,
-            recorded: 0,
+            offsets: Offsets::default(),
             synced_at: self.now,
             has_stale_checkpoint: checkpoint.is_some(),
             generation: None,
         }));
         match (resumable, shelved) {
-            (Some((place, file)), _) => self.step(
-                key,
-                move || Recheck::start(message, cipher, place, file),
-                |cx, key, it| cx.recheck(key, it),
-            ),
+            (Some((place, file)), _) => {
+                let start = move || Recheck::start(message, cipher, place, file);
+                self.step(key, start, |cx, key, it| cx.recheck(key, it));
+            }
             (_, Some(shelved)) => self.unshelve(key, shelved),
-            _ if read.plan.stream.is_some() => self.open_stream(key),
+            _ if read.plan.stream().is_some() => self.open_stream(key),
             _ => self.advance(key),
         }
     }
@@ -186,11 +174,9 @@ impl ReadCx<'_> {
     /// Returns whether a download has the label or the memory that it needs. If not, it waits.
     fn claim_room(&mut self, key: ReadKey, Claimed { total_bytes, .. }: Claimed) -> bool {
         let reads = &mut self.reads;
-        let Some(Read { plan, seat, .. }) = reads.table.get(&key).map(Box::as_ref) else {
-            return false;
-        };
-        match plan.destination() {
-            Some(to) if *reads.labels.entry(to.label.clone()).or_insert(key) == key => return true,
+        let Read { plan, seat, .. } = &*reads.table[key];
+        match plan.label() {
+            Some(label) if *reads.labels.entry(label.clone()).or_insert(key) == key => return true,
             Some(_) => drop(reads.parked.insert(key)),
             None if total_bytes <= LEAF_BYTES as u64 || seat.holds(total_bytes) => return true,
             None => reads.wait_for_memory(key, total_bytes),
@@ -199,60 +185,56 @@ impl ReadCx<'_> {
     }
 
     fn drop_download(&mut self, key: ReadKey) {
-        let Some(read) = self.reads.table.get_mut(&key) else { return };
-        if read.download.take().is_some() {
-            read.plan.destination().map(|destination| self.reads.labels.remove(&destination.label));
+        let read = &mut self.reads.table[key];
+        if read.download().is_some() {
+            read.progress = Progress::Nothing;
+            read.plan.label().map(|label| self.reads.labels.remove(label));
             self.reads.leave_room(key);
             self.reads.note_room();
         }
     }
 
     fn recheck(&mut self, key: ReadKey, rechecked: Rechecked) {
-        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else {
-            return;
-        };
-        let Some(download) = &mut read.download else { return };
         match rechecked {
+            _ if self.reads.table[key].done.is_none() => {}
             Rechecked::Partly(recheck) => {
                 let scratch = self.runtime.scratch();
                 self.step(key, move || recheck.step(&scratch), |cx, key, it| cx.recheck(key, it));
             }
-            Rechecked::Intact(sink) => download.go_on_with(sink),
-            Rechecked::Changed => {
-                tracing::debug!("a partial file is not as it was left; fetching it again")
-            }
+            Rechecked::Intact(sink) => self.reads.table[key].progress.download().go_on_with(sink),
+            Rechecked::Changed => tracing::debug!("a partial file has changed; fetching it again"),
         }
     }
 
     /// Acts on the first page that was accepted.
     fn fetch(&mut self, key: ReadKey) {
-        let frame_bytes = self.reads.frame_bytes as u64;
-        let Some(read) = self.reads.table.get_mut(&key) else { return };
-        let limit = read.limit(frame_bytes).unwrap_or(0);
-        let (Some(asked), Some(download)) = (&mut read.asked, &mut read.download) else { return };
-        let (Some(accepted), Some(sink)) = (asked.accepted.take(), &download.sink) else { return };
-        let Accepted { head, origin, .. } = *accepted;
+        let read = &mut self.reads.table[key];
+        let limit = read.limit(self.reads.frame_bytes as u64).unwrap_or(0);
+        let (download, asked) = (read.progress.download(), read.asked.as_mut());
+        let asked = asked.map(|it| (it.id, std::mem::replace(&mut it.stage, AskStage::Fetching)));
+        let (Some((id, AskStage::Accepted(page))), Some(sink)) = (asked, &download.sink) else {
+            unreachable!("only a read with a page and a sink fetches");
+        };
+        let (_, head, origin) = *page;
         if head.is_whole() {
             let frame = Frame { bytes: FrameBytes::Whole(head.body), frontier: Vec::new() };
             let checked = sink.checker().check(frame);
             self.withdraw(key, Some(origin));
             return self.take_checked(key, checked.map(|checked| vec![checked]));
         }
-        (asked.is_fetching, download.received, download.limit) = (true, sink.offset(), limit);
-        download.checker = Some(sink.checker());
         let (offset, frontier) = (sink.offset(), sink.frontier().to_vec());
-        let order = Order::Fetch { read: asked.id, origin, head, offset, frontier, limit };
-        self.runtime.order(order);
+        (download.offsets.received, download.offsets.limit) = (offset, limit);
+        download.checking = Checking::Ready(sink.checker());
+        self.runtime.order(Order::Fetch { read: id, origin, head, offset, frontier, limit });
         self.report_progress(key);
         self.feed_from_replica(key);
     }
 
     fn write_frames(&mut self, key: ReadKey) {
-        let Some(read) = self.reads.table.get_mut(&key) else { return };
-        let label = read.plan.destination().map(|destination| destination.label.clone());
-        let Some(download) = &mut read.download else { return };
-        if let Some(label) =
-            label.as_ref().filter(|_| std::mem::take(&mut download.has_stale_checkpoint))
+        let read = &mut *self.reads.table[key];
+        let (download, label) = (read.progress.download(), read.plan.label().cloned());
+        if let Some(label) = &label
+            && std::mem::take(&mut download.has_stale_checkpoint)
         {
             read.is_busy = true;
             self.remove_checkpoint(label);
@@ -266,45 +248,47 @@ impl ReadCx<'_> {
         let frames: Vec<Checked> = download.checked.drain(..count).collect();
         let (total_bytes, scratch) = (download.message.total_bytes, self.runtime.scratch());
         let is_overdue = self.now - download.synced_at >= CHECKPOINT_INTERVAL;
-        let syncs_now = is_overdue || read.plan.stream.is_some();
-        let sync_from = if syncs_now { 0 } else { download.synced + CHECKPOINT_BYTES };
+        let syncs_now = is_overdue || read.plan.stream().is_some();
+        let sync_from = if syncs_now { 0 } else { download.offsets.synced + CHECKPOINT_BYTES };
         let generation = download.generation.filter(|_| read.disturbances < MAX_DISTURBANCES);
         let write = move || {
             if generation.is_some() && generation != sink.generation() {
-                return (sink, Ok(Step::Disturbed));
+                return (sink, Ok(Written::Disturbed));
             }
-            let step = sink.absorb(frames, &scratch).and_then(|()| match sink.offset() {
-                offset if offset == total_bytes => Ok(Step::Finished(sink.finish()?)),
-                offset if offset >= sync_from => Ok(Step::Going(sink.sync()?, sink.generation())),
-                _ => Ok(Step::Going(None, sink.generation())),
+            let written = sink.absorb(frames, &scratch).and_then(|()| {
+                Ok(match sink.offset() {
+                    offset if offset == total_bytes => Written::Finished(sink.finish()?),
+                    offset if offset >= sync_from => {
+                        Written::Going(sink.sync()?, sink.generation())
+                    }
+                    _ => Written::Going(None, sink.generation()),
+                })
             });
-            (sink, step)
+            (sink, written)
         };
         // One leaf into memory is less work than a trip to another thread.
         if label.is_none() && total_bytes <= LEAF_BYTES as u64 {
-            self.after_step(key, write(), |cx, key, it| cx.take_step(key, it));
+            self.after_step(key, write(), |cx, key, it| cx.take_written(key, it));
         } else {
-            self.step(key, write, |cx, key, it| cx.take_step(key, it));
+            self.step(key, write, |cx, key, it| cx.take_written(key, it));
         }
     }
 
-    fn take_step(&mut self, key: ReadKey, (sink, step): (Box<Sink>, Result<Step>)) {
+    fn take_written(&mut self, key: ReadKey, (sink, written): (Box<Sink>, Result<Written>)) {
         self.reads.note_movement(self.now, key, true);
-        let Some(read) = self.reads.table.get_mut(&key) else { return };
-        let label = read.plan.destination().map(|destination| destination.label.clone());
-        let is_wanted = read.done.is_some();
-        let Some(download) = &mut read.download else { return };
-        download.written = sink.offset();
-        let (is_stream, filled_bytes) = (read.plan.stream.is_some(), sink.filled_bytes());
-        match step {
-            Ok(Step::Disturbed) => {
+        let read = &mut *self.reads.table[key];
+        let (download, label) = (read.progress.download(), read.plan.label().cloned());
+        download.offsets.written = sink.offset();
+        let (is_stream, filled_bytes) = (read.plan.stream().is_some(), sink.filled_bytes());
+        match written {
+            Ok(Written::Disturbed) => {
                 read.disturbances += 1;
                 self.restart_read(key);
             }
-            Ok(Step::Going(place, generation)) => {
+            Ok(Written::Going(place, generation)) => {
                 (download.sink, download.generation) = (Some(sink), generation);
                 if is_stream {
-                    download.recorded = download.written;
+                    download.offsets.recorded = download.offsets.written;
                     self.give_piece(key, filled_bytes, place);
                 } else if let Some(place) = place {
                     self.record_place(key, place);
@@ -312,19 +296,19 @@ impl ReadCx<'_> {
                 self.report_progress(key);
                 self.raise_limit(key);
             }
-            Ok(Step::Finished(Fetched { jam, .. }))
-                if read.plan.owner.is_some() && jam.len() > LEAF_BYTES =>
+            Ok(Written::Finished(Fetched { jam, .. }))
+                if read.plan.owner().is_some() && jam.len() > LEAF_BYTES =>
             {
-                (read.download, read.is_whole, read.value) = (None, true, Some(jam));
+                read.progress = Progress::Whole(Some(jam));
                 self.stop_inquiry(key);
                 self.withdraw(key, None);
             }
-            Ok(Step::Finished(fetched)) => {
+            Ok(Written::Finished(fetched)) => {
                 let fetched = Fetched { header: read.vouched.take(), ..fetched };
                 if is_stream {
                     self.give_piece(key, filled_bytes, None);
-                } else if let Some(label) = label.filter(|_| is_wanted) {
-                    self.finish_checkpoint_once_used(key, label, fetched.file_bytes);
+                } else if let Some(label) = label.filter(|_| read.done.is_some()) {
+                    self.finish_once_used(key, label, fetched.file_bytes);
                 }
                 self.end_read(key, Ok(fetched), None);
             }
@@ -333,23 +317,21 @@ impl ReadCx<'_> {
     }
 
     fn record_place(&mut self, key: ReadKey, place: Place) {
-        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.keeps_progress) else {
+        let Read { plan, progress, keeps_progress: true, .. } = &mut *self.reads.table[key] else {
             return;
         };
-        let (Some(destination), Some(download)) = (read.plan.destination(), &mut read.download)
-        else {
-            return;
-        };
-        let (offset, message) = (place.offset(), download.message);
-        (download.synced, download.synced_at) = (offset, self.now);
-        let checkpoint =
-            Checkpoint::new(&read.plan.source, download.vouched.clone(), destination.form, place);
-        let label = destination.label.clone();
+        let (download, to) =
+            (progress.download(), plan.destination.as_ref().expect("it has a file"));
+        let (offset, message, label) = (place.offset(), download.message, to.label.clone());
+        (download.offsets.synced, download.synced_at) = (offset, self.now);
+        let checkpoint = Checkpoint::new(&plan.source, download.vouched.clone(), to.form, place);
         self.put_checkpoint(label, checkpoint);
         self.when_durable(move |cx| {
-            let download = cx.reads.table.get_mut(&key).and_then(|read| read.download.as_mut());
-            if let Some(download) = download.filter(|download| download.message == message) {
-                download.recorded = offset.min(download.synced);
+            if let Some(read) = cx.reads.table.get_mut(&key)
+                && read.download().is_some_and(|download| download.message == message)
+            {
+                let offsets = &mut read.progress.download().offsets;
+                offsets.recorded = offset.min(offsets.synced);
                 cx.raise_limit(key);
             }
         });
@@ -357,18 +339,17 @@ impl ReadCx<'_> {
 
     /// Saves what a read that is over has not recorded, then forgets it.
     fn retire(&mut self, key: ReadKey) {
-        let Some(read) = self.reads.table.get_mut(&key) else { return };
-        let is_kept = read.keeps_progress && read.plan.destination().is_some();
-        let unsaved =
-            read.download.as_mut().filter(|download| is_kept && download.written > download.synced);
-        if let Some(sink) = unsaved.and_then(|download| download.sink.take()) {
-            return self.step(
-                key,
-                move || sink.sync(),
-                |cx, key, place: Result<_>| {
-                    place.into_iter().flatten().for_each(|place| cx.record_place(key, place));
-                },
-            );
+        let read = &mut *self.reads.table[key];
+        if let Progress::Downloading(download) = &mut read.progress
+            && read.keeps_progress
+            && read.plan.destination.is_some()
+            && download.offsets.written > download.offsets.synced
+            && let Some(sink) = download.sink.take()
+        {
+            let sync = move || sink.sync().ok().flatten();
+            return self.step(key, sync, |cx, key, place| {
+                place.into_iter().for_each(|place| cx.record_place(key, place))
+            });
         }
         self.drop_download(key);
         self.reads.leave_room(key);
@@ -377,65 +358,64 @@ impl ReadCx<'_> {
     }
 
     fn report_progress(&mut self, key: ReadKey) {
-        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else {
-            return;
-        };
-        read.is_waiting = false;
-        let (Some(asker), Some(download)) = (read.plan.watcher(), &read.download) else { return };
-        let ready = download.sink.as_ref().map_or(0, |sink| sink.ready_bytes());
-        let progress =
-            Reply::Progress { done: download.written, total: download.message.total_bytes, ready };
-        self.runtime.reply(&asker, progress);
+        let read = &mut self.reads.table[key];
+        read.wait.is_told = false;
+        if let (Some(_), Some(asker), Some(download)) =
+            (&read.done, read.plan.watcher(), read.download())
+        {
+            let ready = download.sink.as_ref().map_or(0, |sink| sink.ready_bytes());
+            let (done, total) = (download.offsets.written, download.message.total_bytes);
+            self.runtime.reply(asker, Reply::Progress { done, total, ready });
+        }
     }
 
     /// Runs a job for a read, which takes no other step meanwhile.
     pub(super) fn step<T: Send + 'static>(
         &mut self,
         key: ReadKey,
-        work: impl FnOnce() -> T + Send + 'static,
-        then: fn(&mut ReadCx, ReadKey, T),
+        work: impl Work<T>,
+        then: AfterStep<T>,
     ) {
-        if let Some(read) = self.reads.table.get_mut(&key) {
-            read.is_busy = true;
-            self.work(work, move |cx, result| cx.after_step(key, result, then));
-        }
+        self.reads.table[key].is_busy = true;
+        self.work(work, move |cx, result| cx.after_step(key, result, then));
     }
 
-    fn after_step<T>(&mut self, key: ReadKey, result: T, then: fn(&mut ReadCx, ReadKey, T)) {
-        if let Some(read) = self.reads.table.get_mut(&key) {
-            read.is_busy = false;
-            then(self, key, result);
-            self.advance(key);
-        }
+    fn after_step<T>(&mut self, key: ReadKey, result: T, then: AfterStep<T>) {
+        self.reads.table[key].is_busy = false;
+        then(self, key, result);
+        self.advance(key);
     }
 }
+
+type AfterStep<T> = fn(&mut ReadCx, ReadKey, T);
 
 impl Download {
     /// Where the next frame starts, if it may be fetched now.
     pub(super) fn due_offset(&self) -> Option<u64> {
-        Some(self.received).filter(|&offset| offset < self.limit.min(self.message.total_bytes))
+        let Offsets { received, limit, .. } = self.offsets;
+        (received < limit.min(self.message.total_bytes)).then_some(received)
     }
 
     /// Takes a sink that holds some of the message already.
     pub(super) fn go_on_with(&mut self, sink: Box<Sink>) {
-        let offset = sink.offset();
-        (self.written, self.synced, self.recorded) = (offset, offset, offset);
+        let at = sink.offset();
+        self.offsets = Offsets { written: at, synced: at, recorded: at, ..self.offsets };
         (self.sink, self.has_stale_checkpoint) = (Some(sink), false);
     }
 
     pub(super) fn receive(&mut self, frame: Frame, bytes: u64) {
-        self.received += bytes;
+        self.offsets.received += bytes;
         self.unchecked.push_back(frame);
     }
 }
 
 impl Read {
-    /// The offset below which the driver may start frames.
+    /// The offset below which the driver may start frames, if it has a download.
     fn limit(&self, frame_bytes: u64) -> Option<u64> {
-        let download = self.download.as_ref()?;
-        let base = self.plan.destination().map_or(download.written, |destination| {
-            let recorded = download.recorded + MAX_UNRECORDED_BYTES.max(frame_bytes);
-            download.written.min(recorded).min(destination.pace.unwrap_or(u64::MAX))
+        let Offsets { written, recorded, .. } = self.download()?.offsets;
+        let base = self.plan.destination.as_ref().map_or(written, |destination| {
+            let recorded = recorded + MAX_UNRECORDED_BYTES.max(frame_bytes);
+            written.min(recorded).min(destination.pace.unwrap_or(u64::MAX))
         });
         // Rounded down, since a frame that starts below the limit is fetched whole.
         Some((base + ahead_bytes(frame_bytes)) / frame_bytes * frame_bytes)

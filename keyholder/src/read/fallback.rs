@@ -13,9 +13,10 @@ use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 
 use super::file_output::FileOutput;
 use super::layout::Layout;
+use super::plan::Purpose;
 pub(crate) use super::room::Holder;
 use super::shelf::Shelved;
-use super::{Fetched, Plan, Read, ReadCx, ReadKey, Reads};
+use super::{Fetched, Plan, Progress, Read, ReadCx, ReadKey, Reads};
 use crate::disk::{Bytes, DiskFile};
 use crate::error::{Failure, Result, disk_failure};
 use crate::runtime::{Asker, Context, ReadNews, Scratch, Signal};
@@ -28,7 +29,7 @@ pub(crate) struct Unanswered<'a> {
     pub(crate) max_bytes: u64,
     pub(crate) holder: Holder,
     /// Who hears of its progress.
-    pub(crate) watcher: Option<Asker>,
+    pub(crate) watcher: Option<&'a Asker>,
     pub(crate) is_asked_in_mesa: bool,
 }
 
@@ -47,18 +48,15 @@ impl Plan {
     /// Only Mesa has the other spaces, the extensions, and the signature that a bundle keeps.
     fn needs_mesa(&self) -> bool {
         self.source.space != Space::Public
-            || self.is_attestation
-            || self.is_question
-            || self.is_sealed
+            || !matches!(self.purpose, Purpose::Value)
+            || self.is_sealed()
             || crate::extension::Kind::of(&self.source.path).is_some()
     }
 }
 
 impl Read {
-    pub(super) fn may_fall_back(&self) -> bool {
-        let has_answer = self.download.is_some()
-            || self.is_whole
-            || self.asked.as_ref().is_some_and(|asked| asked.accepted.is_some());
+    fn may_fall_back(&self) -> bool {
+        let has_answer = !matches!(self.progress, Progress::Nothing) || self.accepted().is_some();
         self.done.is_some() && !has_answer && !self.plan.needs_mesa()
     }
 }
@@ -74,7 +72,7 @@ impl Reads {
             &**self.table.get(&key).filter(|read| read.may_fall_back())?;
         Some(Unanswered {
             source: &plan.source,
-            max_bytes: plan.max_bytes(),
+            max_bytes: plan.max_bytes,
             holder: plan.holder(),
             watcher: plan.watcher(),
             is_asked_in_mesa: asked.is_some(),
@@ -89,8 +87,23 @@ impl ReadCx<'_> {
         self.ask_in_mesa(key).unwrap_or_else(|failure| self.fail(key, failure));
     }
 
+    /// Tells the fallback of a read that is being asked for, and returns whether it is left to that.
+    pub(super) fn goes_to_fallback(&mut self, key: ReadKey) -> bool {
+        let Some(source) = self.reads.unanswered(key).map(|read| read.source) else { return false };
+        let Some(source) = self.reads.diverted.contains(&source.ship).then(|| source.clone())
+        else {
+            self.tell_fallback(key, ReadNews::Asked);
+            return false;
+        };
+        let is_lacking = !self.store().has_replica_of(&source);
+        if is_lacking {
+            self.tell_fallback(key, ReadNews::Diverted);
+        }
+        is_lacking
+    }
+
     pub(super) fn tell_fallback(&mut self, key: ReadKey, news: ReadNews) {
-        if self.reads.table.get(&key).is_some_and(|read| !read.plan.needs_mesa()) {
+        if !self.reads.table[key].plan.needs_mesa() {
             self.runtime.raise(Signal::Fallback(key, news));
         }
     }
@@ -100,15 +113,14 @@ impl ReadCx<'_> {
         let Some(read) = self.reads.table.get(&key).filter(|read| read.may_fall_back()) else {
             return Supplied::Done;
         };
-        let destination = read.plan.destination();
-        let label = destination.map(|destination| destination.label.clone());
-        let output = destination.map(|destination| (destination.file.clone(), destination.form));
-        if let Some((file, form)) = output.clone().filter(|_| read.plan.stream.is_some()) {
+        let label = read.plan.label().cloned();
+        let output = read.plan.destination.as_ref().map(|it| (it.file.clone(), it.form));
+        if let Some((file, form)) = output.clone().filter(|_| read.plan.stream().is_some()) {
             self.stream_whole(key, new_output(file, form, &jam), jam);
             return Supplied::Streaming;
         }
         if let Some(host) =
-            read.plan.owner.filter(|_| output.is_none() && jam.length > LEAF_BYTES as u64)
+            read.plan.owner().filter(|_| output.is_none() && jam.length > LEAF_BYTES as u64)
         {
             // It needs memory like any other value, so it starts out on the shelf.
             let fits = self.reads.shelf.admits(self.now, read.plan.holder(), jam.length);
@@ -118,14 +130,14 @@ impl ReadCx<'_> {
             self.stop_inquiry(key);
             self.withdraw(key, None);
             self.put_on_shelf(key, Shelved::whole(jam, hash));
-            self.reads.table.entry(key).and_modify(|read| read.is_whole = true);
+            self.reads.table[key].progress = Progress::Whole(None);
             self.advance(key);
             return Supplied::Done;
         }
         if let Some(label) = &label {
             // A read that is over may still be writing to the file.
             if *self.reads.labels.entry(label.clone()).or_insert(key) != key {
-                self.after(LABEL_RETRY, move |cx| {
+                self.reads.table[key].wait.label_retry = self.after(LABEL_RETRY, move |cx| {
                     if let Supplied::Done = cx.supply(key, jam, hash) {
                         cx.tell_fallback(key, ReadNews::Over);
                     }
@@ -149,20 +161,17 @@ impl ReadCx<'_> {
         let Some(start) = self.start_stream(key) else { return };
 
         self.withdraw(key, None);
-        self.step(
-            key,
-            move || start(&[]).map(|()| (output, jam)),
-            |cx, key, started| match started {
-                Ok((output, jam)) => cx.stream_block(key, output, jam, 0),
-                Err(failure) => cx.fail(key, failure),
-            },
-        );
+        let start = move || start(&[]).map(|()| (output, jam));
+        self.step(key, start, |cx, key, started| match started {
+            Ok((output, jam)) => cx.stream_block(key, output, jam, 0),
+            Err(failure) => cx.fail(key, failure),
+        });
     }
 
     /// Streams a jam from `offset`, as fast as the host takes it.
     fn stream_block(&mut self, key: ReadKey, mut output: FileOutput, jam: Bytes, offset: u64) {
-        if !self.reads.table.get(&key).is_some_and(|read| read.may_fall_back()) {
-            return self.tell_fallback(key, ReadNews::Over);
+        if self.reads.unanswered(key).is_none() {
+            return self.runtime.raise(Signal::Fallback(key, ReadNews::Over));
         }
         let (scratch, end) = (self.runtime.scratch(), jam.length.min(offset + BLOCK_BYTES as u64));
         let write = move || {

@@ -218,7 +218,7 @@ mod tests {
     #[test]
     fn a_file_comes_out_whole_at_every_shift_and_resumes_at_every_cut() {
         let mut rng = fastrand::Rng::with_seed(5);
-        let scratch = Scratch::new();
+        let scratch = Scratch::default();
         for round in 0..200 {
             let mut data = vec![0; rng.usize(70_000..80_000)];
             rng.fill(&mut data);

@@ -1,13 +1,14 @@
 //! What hosts ask of reads.
 
 use std::fs::File;
-use std::sync::Arc;
 
 use mesa_serf_proto::host::{Download, Reply, RequestId, SaveForm, Source};
+use mesa_wire::lockstep::MAX_MESSAGE_BYTES;
 use mesa_wire::{Path, Ship};
 
-use super::{Destination, Fetched, Label, Plan, ReadCx, ReadKey, Reads, Target};
-use crate::error::{Doing, Result};
+use super::plan::Destination;
+use super::{Fetched, Label, Plan, Read, ReadCx, ReadKey, Reads};
+use crate::error::{Cause, Doing, Result};
 use crate::runtime::{Asker, Context, Quota};
 use crate::store::BundleBody;
 
@@ -27,27 +28,21 @@ impl Reads {
     }
 
     fn list_where(&self, wanted: impl Fn(Ship, &Path) -> bool) -> Vec<Download> {
-        let reads = self.by_asker.iter().filter_map(|(_, key)| self.table.get(key));
-        let active = reads
-            .filter(|read| wanted(read.plan.source.ship, &read.plan.source.path))
-            .map(|read| {
-                let Source { ship, ref path, space, .. } = read.plan.source;
-                let label = match read.plan.destination() {
-                    Some(Destination { label: Label::Host(label), .. }) => label.clone(),
-                    _ => String::new(),
-                };
-                let saved = || {
-                    self.checkpoints
-                        .get(&Label::Host(label.clone()))
-                        .map(|saved| saved.describe(&label))
-                };
-                let (done, total) = match &read.download {
-                    Some(download) => (download.written, download.message.total_bytes),
-                    None => saved().map_or((0, 0), |saved| (saved.done, saved.total)),
-                };
-                Download { ship, path: path.clone(), space, label, done, total, active: true }
-            });
-        let mut downloads: Vec<Download> = active.take(MAX_LISTED).collect();
+        let describe = |read: &Read| {
+            let Source { ship, ref path, space, .. } = read.plan.source;
+            let label = if let Some(Label::Host(label)) = read.plan.label() { label } else { "" };
+            let saved =
+                self.checkpoints.get(&Label::Host(label.into())).map(|it| it.describe(label));
+            let (done, total) = match read.download() {
+                Some(download) => (download.offsets.written, download.message.total_bytes),
+                None => saved.map_or((0, 0), |saved| (saved.done, saved.total)),
+            };
+            let (path, label) = (path.clone(), label.to_owned());
+            Download { ship, path, space, label, done, total, active: true }
+        };
+        let reads = self.by_asker.iter().map(|&(_, key)| &*self.table[key]);
+        let active = reads.filter(|read| wanted(read.plan.source.ship, &read.plan.source.path));
+        let mut downloads: Vec<Download> = active.map(describe).take(MAX_LISTED).collect();
         for (label, checkpoint) in &self.checkpoints {
             if let Label::Host(label) = label
                 && !checkpoint.is_finished
@@ -63,11 +58,8 @@ impl Reads {
     fn keys_of(&self, host: u64, id: Option<&RequestId>) -> Vec<ReadKey> {
         let first = Asker { host, id: id.cloned().unwrap_or(0u32.into()) };
         let matches = |asker: &Asker| asker.host == host && id.is_none_or(|id| asker.id == *id);
-        self.by_asker
-            .range((first, 0)..)
-            .take_while(|(asker, _)| matches(asker))
-            .map(|&(_, key)| key)
-            .collect()
+        let from_first = self.by_asker.range((first, 0)..);
+        from_first.take_while(|(asker, _)| matches(asker)).map(|&(_, key)| key).collect()
     }
 }
 
@@ -112,15 +104,13 @@ impl ReadCx<'_> {
         }
         self.check_room_for_file(&asker, &source)?;
         let file = self.runtime.disk().adopt(file).doing("write to the file")?;
-        let bundle = form.is_none().then(|| Arc::new(BundleBody(file.clone())));
-        let (file, form) =
-            (bundle.clone().map_or(file, |body| body), form.unwrap_or(SaveForm::Jam));
-        let max_bytes = mesa_wire::lockstep::MAX_MESSAGE_BYTES;
+        let bundle = form.is_none().then(|| BundleBody(file.clone()));
         let destination =
-            Destination { file, form, label: Label::Host(label.clone()), pace, max_bytes };
+            Destination { pace, ..Destination::new(file, form, Label::Host(label.clone())) };
         self.runtime.warn_of_disk(&asker);
-        let plan = Plan { is_sealed: bundle.is_some(), ..Plan::to_file(source, destination) };
-        let plan = plan.for_host(asker.clone(), true);
+        let plan = Plan::to_memory(source, MAX_MESSAGE_BYTES)
+            .into_file(destination)
+            .for_host(asker.clone(), true);
         let finish = Self::then(move |cx, fetched| match (fetched, bundle) {
             (Ok(Fetched { header: Some(header), .. }), Some(bundle)) => {
                 let seal = move || bundle.seal(&header).doing("write the bundle");
@@ -152,8 +142,8 @@ impl ReadCx<'_> {
             self.finish_checkpoint(label);
         }
         for key in self.reads.keys_of(target.host, Some(&target.id)) {
-            if let Some(Target::File(Destination { pace: Some(pace), .. })) =
-                self.reads.table.get_mut(&key).map(|read| &mut read.plan.target)
+            if let Some(to) = &mut self.reads.table[key].plan.destination
+                && let Some(pace) = &mut to.pace
             {
                 *pace = bytes.max(*pace);
                 self.raise_limit(key);
@@ -175,18 +165,12 @@ impl ReadCx<'_> {
     pub(crate) fn discard(&mut self, asker: Asker, ship: Ship, path: &Path) {
         let downloads =
             self.reads.list_where(|other, other_path| (other, other_path) == (ship, path));
-        let keys = self.reads.keys_from(Some(ship));
-        let is_wanted = |key: &ReadKey| {
-            self.reads
-                .table
-                .get(key)
-                .is_some_and(|read| read.plan.host.is_some() && read.plan.source.path == *path)
-        };
-        for key in keys.filter(is_wanted).collect::<Vec<_>>() {
-            self.fail(
-                key,
-                failure!(Cancelled, "the download was cancelled; run it again to start afresh"),
-            );
+        let is_wanted = |plan: &Plan| plan.asker().is_some() && plan.source.path == *path;
+        let keys =
+            self.reads.keys_from(Some(ship)).filter(|&it| is_wanted(&self.reads.table[it].plan));
+        for key in Vec::from_iter(keys) {
+            let text = "the download was cancelled; run it again to start afresh";
+            self.fail(key, Cause::Cancelled.says(text));
         }
         for download in &downloads {
             self.forget_progress(&Label::Host(download.label.clone()));
@@ -199,10 +183,8 @@ impl ReadCx<'_> {
     /// Deletes a checkpoint, and stops a read that is winding up from making another.
     pub(crate) fn forget_progress(&mut self, label: &Label) {
         self.remove_checkpoint(label);
-        if let Some(read) =
-            self.reads.labels.get(label).and_then(|key| self.reads.table.get_mut(key))
-        {
-            read.keeps_progress = false;
+        if let Some(&key) = self.reads.labels.get(label) {
+            self.reads.table[key].keeps_progress = false;
         }
     }
 }

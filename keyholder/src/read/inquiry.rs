@@ -6,11 +6,12 @@ use std::time::Duration;
 use mesa_arena::Shares;
 use mesa_serf_proto::host::{Source, Space, Wait};
 use mesa_wire::Ship;
+use smart_default::SmartDefault;
 
 use super::{Fetched, Plan, ReadCx, ReadKey};
 use crate::error::Result;
 use crate::extension::{Extension, Kind};
-use crate::runtime::{Context, TICKS_A_SECOND};
+use crate::runtime::{Context, TICKS_A_SECOND, Timer};
 
 /// Added to the second that the driver waits, so that a slow answer causes no extra names.
 const DELAY: Duration = Duration::from_secs(1);
@@ -20,9 +21,11 @@ const ROUND_SECONDS: u64 = 10;
 const MAX_INQUIRIES: u64 = 1024;
 const MAX_ANSWER_BYTES: u64 = 64;
 
+#[derive(SmartDefault)]
 pub(super) struct Inquiries {
     /// For each read that asks, its publisher and the reads that do the asking.
     questions: BTreeMap<ReadKey, (Ship, Vec<ReadKey>)>,
+    #[default(Shares::new(2 * MAX_INQUIRIES, Duration::ZERO))]
     shares: Shares<Ship>,
     /// The reads that wait to ask, by their publishers and their tickets.
     line: BTreeMap<(Ship, u64), ReadKey>,
@@ -31,18 +34,15 @@ pub(super) struct Inquiries {
 #[derive(Default)]
 pub(super) struct Inquiry {
     reasons: &'static [Kind],
-    is_silent: bool,
-    /// Rises when it stops or asks, so that its timers lapse.
-    epoch: u32,
-    /// Its place in line.
-    ticket: Option<u64>,
+    /// `None` unless the read is getting no answer.
+    silence: Option<Silence>,
 }
 
-impl Inquiries {
-    pub(super) fn new() -> Self {
-        let shares = Shares::new(2 * MAX_INQUIRIES, Duration::ZERO);
-        Self { questions: BTreeMap::new(), shares, line: BTreeMap::new() }
-    }
+#[derive(Default)]
+struct Silence {
+    next_round: Timer,
+    /// Its place in line.
+    ticket: Option<u64>,
 }
 
 impl Inquiry {
@@ -56,50 +56,49 @@ impl Inquiry {
 impl ReadCx<'_> {
     /// Has a read ask about these reasons whenever it gets no answer.
     pub(crate) fn inquire_if_silent(&mut self, key: ReadKey, reasons: &'static [Kind]) {
+        // It may have ended, though its caller has yet to hear.
         let Some(read) = self.reads.table.get_mut(&key) else { return };
-        if std::mem::replace(&mut read.inquiry.reasons, reasons).is_empty()
-            && read.inquiry.is_silent
+        let inquiry = &mut read.wait.inquiry;
+        if std::mem::replace(&mut inquiry.reasons, reasons).is_empty() && inquiry.silence.is_some()
         {
             self.inquire_after(key, Duration::ZERO);
         }
     }
 
     pub(super) fn start_inquiry(&mut self, key: ReadKey) {
-        let Some(read) = self.reads.table.get_mut(&key) else { return };
-        if !std::mem::replace(&mut read.inquiry.is_silent, true) && !read.inquiry.reasons.is_empty()
+        if let Inquiry { reasons, silence: silence @ None } =
+            &mut self.reads.table[key].wait.inquiry
         {
-            self.inquire_after(key, DELAY);
+            *silence = Some(Silence::default());
+            if !reasons.is_empty() {
+                self.inquire_after(key, DELAY);
+            }
         }
     }
 
     pub(super) fn stop_inquiry(&mut self, key: ReadKey) {
-        if let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.inquiry.is_silent) {
-            (read.inquiry.is_silent, read.inquiry.epoch) =
-                (false, read.inquiry.epoch.wrapping_add(1));
-            if let Some(ticket) = read.inquiry.ticket.take() {
-                self.reads.inquiries.line.remove(&(read.plan.source.ship, ticket));
-            }
+        if let Some(read) = self.reads.table.get_mut(&key)
+            && let Some(Silence { ticket, .. }) = read.wait.inquiry.silence.take()
+        {
+            ticket.map(|ticket| self.reads.inquiries.line.remove(&(read.plan.source.ship, ticket)));
             self.cancel_questions(key);
         }
     }
 
     fn inquire_after(&mut self, key: ReadKey, delay: Duration) {
-        let epoch = move |cx: &ReadCx| cx.reads.table.get(&key).map(|read| read.inquiry.epoch);
-        let started = epoch(self);
-        self.after(delay, move |cx| {
-            if epoch(cx) == started {
-                cx.start_round(key);
-            }
-        });
+        self.silence(key).next_round = self.after(delay, move |cx| cx.start_round(key));
+    }
+
+    fn silence(&mut self, key: ReadKey) -> &mut Silence {
+        self.reads.table[key].wait.inquiry.silence.as_mut().expect("only a silent read asks")
     }
 
     /// Sends a read to the back of its publisher's line, and has those at the front ask.
     fn start_round(&mut self, key: ReadKey) {
         self.cancel_questions(key);
         let next_ticket = self.reads.next_number();
-        let Some(read) = self.reads.table.get_mut(&key) else { return };
-        let (ship, ticket) =
-            (read.plan.source.ship, *read.inquiry.ticket.get_or_insert(next_ticket));
+        let ticket = *self.silence(key).ticket.get_or_insert(next_ticket);
+        let ship = self.reads.table[key].plan.source.ship;
         self.reads.inquiries.line.insert((ship, ticket), key);
         while self.reads.inquiries.shares.admits(self.now, ship, 1) {
             let line = &mut self.reads.inquiries.line;
@@ -113,9 +112,9 @@ impl ReadCx<'_> {
     }
 
     fn ask_questions(&mut self, key: ReadKey) {
-        let Some(read) = self.reads.table.get_mut(&key) else { return };
-        (read.inquiry.ticket, read.inquiry.epoch) = (None, read.inquiry.epoch.wrapping_add(1));
-        let (subject, mut reasons) = (read.plan.source.clone(), read.inquiry.reasons.to_vec());
+        self.silence(key).ticket = None;
+        let read = &self.reads.table[key];
+        let (subject, mut reasons) = (read.plan.source.clone(), read.wait.inquiry.reasons.to_vec());
         self.inquire_after(key, Duration::from_secs(ROUND_SECONDS));
         // Only a private read says who is asking, so only that can be refused.
         reasons.retain(|&reason| reason != Kind::Deny || subject.space == Space::Private);

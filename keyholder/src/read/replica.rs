@@ -7,6 +7,8 @@ use mesa_serf_proto::pipe::{Origin, ReadId, Topic};
 use mesa_wire::lockstep::Hash;
 
 use super::checker::{Frame, FrameBytes};
+use super::download::Download;
+use super::plan::Purpose;
 use super::{Asked, Read, ReadCx, ReadKey};
 use crate::disk::Disk;
 use crate::error::{Failure, disk_failure};
@@ -22,9 +24,8 @@ impl ReadCx<'_> {
     pub(crate) fn restart_reads_of(&mut self, topic: &Topic) {
         let keys = self.reads.keys_from(Some(topic.ship));
         // One that the driver does not have may be waiting on the fallback.
-        let may_want = |key: &ReadKey| {
-            let asked = self.reads.table.get(key).and_then(|read| read.asked.as_ref());
-            asked.is_none_or(|asked| asked.topic == *topic)
+        let may_want = |&key: &ReadKey| {
+            self.reads.table[key].asked.as_ref().is_none_or(|it| it.topic == *topic)
         };
         for key in keys.filter(may_want).collect::<Vec<_>>() {
             self.restart_read(key);
@@ -74,28 +75,23 @@ impl ReadCx<'_> {
 
     /// Brings a download its next frame, if its message is being read from the pier.
     pub(super) fn feed_from_replica(&mut self, key: ReadKey) {
-        let Some(Read {
-            asked: Some(Asked { id, is_fetching: true, replica: Some(message), .. }),
-            download: Some(download),
-            is_busy: false,
-            ..
-        }) = self.reads.table.get(&key).map(Box::as_ref)
-        else {
-            return;
-        };
-        let Some(offset) = download.due_offset() else { return };
-        let (id, message) = (*id, message.clone());
-        self.step(
-            key,
-            move || (id, message.read_frame(offset)),
-            |cx, key, it| cx.take_replica_frame(key, it),
-        );
+        let read = &self.reads.table[key];
+        if let Some(Asked { id, replica: Some(message), .. }) =
+            read.fetching().filter(|_| !read.is_busy)
+            && let Some(offset) = read.download().and_then(Download::due_offset)
+        {
+            let (id, message) = (*id, message.clone());
+            let load = move || (id, message.read_frame(offset));
+            self.step(key, load, |cx, key, it| cx.take_replica_frame(key, it));
+        }
     }
 
     fn take_replica_frame(&mut self, key: ReadKey, (id, frame): (ReadId, io::Result<StoredFrame>)) {
-        let read = self.reads.by_id.get(&id).and_then(|key| self.reads.table.get_mut(key));
-        let is_own = read.as_ref().is_some_and(|read| read.plan.own.is_some());
-        let Some(download) = read.and_then(|read| read.download.as_mut()) else { return };
+        if !self.reads.by_id.contains_key(&id) {
+            return;
+        }
+        let Read { plan, progress, .. } = &mut *self.reads.table[key];
+        let (download, is_own) = (progress.download(), matches!(plan.purpose, Purpose::Own(_)));
         match frame {
             Ok((bytes, frontier)) => {
                 let length = bytes.len() as u64;

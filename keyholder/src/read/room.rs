@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use mesa_arena::{Ruling, Shares};
 use mesa_wire::Ship;
+use smart_default::SmartDefault;
 
 use super::{ReadCx, ReadKey, Reads};
-use crate::runtime::Context;
+use crate::runtime::{Context, Timer};
 
 /// Small reads have memory of their own, so that they do not wait for large ones.
 const MEMORY_BUDGET_BYTES: u64 = 64 << 20;
@@ -25,14 +26,16 @@ const MAX_DOUBLINGS: u32 = 8;
 /// One host's reads of one ship. The node's own have no host.
 pub(crate) type Holder = (Option<u64>, Ship);
 
+#[derive(SmartDefault)]
 pub(super) struct Rooms {
     /// For small reads, then for large ones.
+    #[default([SMALL_MEMORY_BUDGET_BYTES, MEMORY_BUDGET_BYTES].map(Room::new))]
     rooms: [Room; 2],
     /// What hosts' connections hold.
     unread_bytes: u64,
     /// Whether a read waits that nothing but less of that would make room for.
     is_crowded_out: bool,
-    wakes_at: Option<Instant>,
+    review: Timer,
 }
 
 /// A read's part in that.
@@ -72,19 +75,22 @@ struct Line {
     reads: BTreeSet<(u32, ReadKey)>,
 }
 
-impl Rooms {
-    pub(super) fn new() -> Self {
-        let rooms = [SMALL_MEMORY_BUDGET_BYTES, MEMORY_BUDGET_BYTES].map(|bytes| Room {
-            shares: Shares::new(bytes, PATIENCE),
-            holding: BTreeSet::new(),
-            silent: BTreeSet::new(),
+impl Room {
+    fn new(bytes: u64) -> Self {
+        let (shares, holding, silent) =
+            (Shares::new(bytes, PATIENCE), BTreeSet::new(), BTreeSet::new());
+        Self {
+            shares,
+            holding,
+            silent,
             lines: BTreeMap::new(),
             has_eviction: false,
             leaving_bytes: 0,
-        });
-        Self { rooms, unread_bytes: 0, is_crowded_out: false, wakes_at: None }
+        }
     }
+}
 
+impl Rooms {
     pub(super) fn used_bytes(&self) -> u64 {
         self.rooms.iter().map(|room| room.shares.used() + room.leaving_bytes).sum()
     }
@@ -123,7 +129,7 @@ impl Reads {
     pub(super) fn wait_for_memory(&mut self, key: ReadKey, bytes: u64) {
         self.leave_room(key);
         let ticket = self.next_number();
-        let Some(read) = self.table.get_mut(&key) else { return };
+        let read = &mut self.table[key];
         let seat = &mut read.seat;
         (seat.state, seat.bytes) = (State::Waiting(seat.setbacks), bytes);
         let line = self.rooms.rooms[class(bytes)].lines.entry(read.plan.holder());
@@ -132,14 +138,14 @@ impl Reads {
     }
 
     pub(super) fn leave_line(&mut self, key: ReadKey) {
-        if self.table.get(&key).is_some_and(|read| matches!(read.seat.state, State::Waiting(_))) {
+        if let State::Waiting(_) = self.table[key].seat.state {
             self.leave_room(key);
         }
     }
 
     /// Gives back a read's memory, or its place in line.
     pub(super) fn leave_room(&mut self, key: ReadKey) {
-        let Some(read) = self.table.get_mut(&key) else { return };
+        let read = &mut self.table[key];
         let (holder, room) = (read.plan.holder(), &mut self.rooms.rooms[class(read.seat.bytes)]);
         match std::mem::take(&mut read.seat.state) {
             State::Absent => return,
@@ -163,8 +169,10 @@ impl Reads {
 
     /// A read has had a frame, or with `false`, has had no answer for a moment.
     pub(super) fn note_movement(&mut self, now: Instant, key: ReadKey, has_moved: bool) {
-        let read = self.table.get_mut(&key).filter(|read| read.seat.state == State::Holding);
-        let Some(read) = read else { return };
+        let read = &mut self.table[key];
+        if read.seat.state != State::Holding {
+            return;
+        }
         let (holder, room) = (read.plan.holder(), &mut self.rooms.rooms[class(read.seat.bytes)]);
         if has_moved {
             read.seat.setbacks = 0;
@@ -254,12 +262,12 @@ impl ReadCx<'_> {
         room.lines.entry(holder).and_modify(|line| line.ticket = ticket);
         room.shares.add(self.now, holder, bytes);
         room.holding.insert((holder, key));
-        self.reads.table.entry(key).and_modify(|read| read.seat.state = State::Holding);
+        self.reads.table[key].seat.state = State::Holding;
         self.advance(key);
     }
 
     fn evict_read(&mut self, key: ReadKey) {
-        let Some(seat) = self.reads.table.get_mut(&key).map(|read| &mut read.seat) else { return };
+        let seat = &mut self.reads.table[key].seat;
         seat.displaces_from = Some(self.now + PATIENCE * (1 << seat.setbacks));
         (seat.state, seat.setbacks) = (State::Evicted, MAX_DOUBLINGS.min(seat.setbacks + 1));
         self.reads.rooms.rooms[class(seat.bytes)].has_eviction = true;
@@ -268,13 +276,10 @@ impl ReadCx<'_> {
     }
 
     fn unpark_at(&mut self, at: Option<Instant>) {
-        let wakes_at = &mut self.reads.rooms.wakes_at;
-        let Some(at) = at.filter(|&at| wakes_at.is_none_or(|set| at < set)) else { return };
-        *wakes_at = Some(at);
-        self.after(at - self.now, move |cx| {
-            cx.reads.rooms.wakes_at.take_if(|set| *set == at);
-            cx.reads.note_room();
-        });
+        if let Some(at) = at {
+            let review = Self::later(|cx| cx.reads.note_room());
+            self.reads.rooms.review.set(self.runtime, at - self.now, review);
+        }
     }
 }
 

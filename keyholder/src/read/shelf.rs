@@ -5,7 +5,7 @@ use std::io;
 use mesa_wire::lockstep::Hash;
 
 use super::sink::{Claimed, Sink};
-use super::{Read, ReadCx, ReadKey};
+use super::{Progress, ReadCx, ReadKey};
 use crate::disk::{Bytes, scratch_file};
 use crate::error::damaged;
 use crate::runtime::Context;
@@ -45,9 +45,18 @@ impl Shelved {
 impl ReadCx<'_> {
     /// Frees the memory of a read that is evicted, and has no job out.
     pub(super) fn shelve(&mut self, key: ReadKey) {
-        let Some(read) = self.reads.table.get_mut(&key) else { return };
-        let mut partial = read.download.take().and_then(|it| Some((it.message, it.sink?)));
-        let jam = read.value.take().or_else(|| Some(partial.as_mut()?.1.swap_jam(Vec::new())));
+        let read = &mut self.reads.table[key];
+        let (jam, partial) = match std::mem::replace(&mut read.progress, Progress::Nothing) {
+            Progress::Whole(jam) => {
+                read.progress = Progress::Whole(None);
+                (jam, None)
+            }
+            Progress::Downloading(download) => download
+                .sink
+                .map(|mut sink| (sink.swap_jam(Vec::new()), (download.message, sink)))
+                .unzip(),
+            Progress::Nothing => (None, None),
+        };
         let (holder, jam) = (read.plan.holder(), jam.unwrap_or_default());
         let bytes = jam.len() as u64;
         if bytes < MIN_SHELVED_BYTES || !self.reads.shelf.admits(self.now, holder, bytes) {
@@ -65,14 +74,13 @@ impl ReadCx<'_> {
 
     pub(super) fn put_on_shelf(&mut self, key: ReadKey, shelved: Shelved) {
         self.take_off_shelf(key);
-        if let Some(read) = self.reads.table.get_mut(&key) {
-            self.reads.shelf.add(self.now, read.plan.holder(), shelved.bytes());
-            read.shelved = Some(Box::new(shelved));
-        }
+        let read = &mut self.reads.table[key];
+        self.reads.shelf.add(self.now, read.plan.holder(), shelved.bytes());
+        read.shelved = Some(Box::new(shelved));
     }
 
     pub(super) fn take_off_shelf(&mut self, key: ReadKey) -> Option<Box<Shelved>> {
-        let read = self.reads.table.get_mut(&key)?;
+        let read = &mut self.reads.table[key];
         let shelved = read.shelved.take()?;
         self.reads.shelf.remove(read.plan.holder(), shelved.bytes());
         Some(shelved)
@@ -85,14 +93,14 @@ impl ReadCx<'_> {
             (shelved.read(total_bytes.unwrap_or(shelved.bytes())), shelved.partial)
         };
         self.step(key, load, |cx, key, (jam, partial)| {
-            let Some(read) = cx.reads.table.get_mut(&key) else { return };
-            match (jam, partial, &mut read.download) {
-                (Ok(jam), Some((_, mut sink)), Some(download)) => {
+            let progress = &mut cx.reads.table[key].progress;
+            match (jam, partial) {
+                (Ok(jam), Some((_, mut sink))) => {
                     sink.swap_jam(jam);
-                    download.go_on_with(sink);
+                    progress.download().go_on_with(sink);
                 }
-                (Ok(jam), ..) => read.value = Some(jam),
-                (Err(error), partial, _) => {
+                (Ok(jam), None) => *progress = Progress::Whole(Some(jam)),
+                (Err(error), partial) => {
                     tracing::warn!("fetching a value again, as the pier lost its part: {error}");
                     if partial.is_none() {
                         cx.after_shelving(key, None);
@@ -105,10 +113,9 @@ impl ReadCx<'_> {
     fn after_shelving(&mut self, key: ReadKey, shelved: Option<Shelved>) {
         self.reads.leave_room(key);
         shelved.into_iter().for_each(|shelved| self.put_on_shelf(key, shelved));
-        if let Some(Read { is_whole, shelved, .. }) =
-            self.reads.table.get_mut(&key).map(Box::as_mut)
-        {
-            *is_whole &= shelved.as_ref().is_some_and(|shelved| shelved.partial.is_none());
+        let read = &mut self.reads.table[key];
+        if read.shelved.as_ref().is_none_or(|shelved| shelved.partial.is_some()) {
+            read.progress = Progress::Nothing;
         }
         self.restart_read(key);
         self.defer(move |cx| cx.advance(key));

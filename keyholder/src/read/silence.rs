@@ -6,6 +6,7 @@ use mesa_serf_proto::host::{Reply, Wait};
 use mesa_serf_proto::pipe::ReadId;
 use mesa_wire::{Rank, Ship};
 
+use super::plan::Purpose;
 use super::{ReadCx, ReadKey};
 use crate::error::Offence;
 use crate::runtime::{Context, ReadNews};
@@ -16,10 +17,11 @@ const ATTESTATION_GRACE: Duration = Duration::from_millis(1500);
 impl ReadCx<'_> {
     pub(crate) fn handle_silence(&mut self, id: ReadId, silent: bool) -> Result<(), Offence> {
         let Some(key) = self.read_of(id)? else { return Ok(()) };
-        let Some(read) = self.reads.table.get(&key).filter(|read| !read.plan.is_question) else {
+        let read = &self.reads.table[key];
+        if let Purpose::Question = read.plan.purpose {
             return Ok(());
-        };
-        let (ship, has_started) = (read.plan.source.ship, read.download.is_some());
+        }
+        let (ship, has_started) = (read.plan.source.ship, read.download().is_some());
         if !silent {
             self.stop_inquiry(key);
             self.routes().note_heard(ship);
@@ -51,12 +53,8 @@ impl ReadCx<'_> {
     }
 
     pub(crate) fn tell_of_missing_keys(&mut self, key: ReadKey, ship: Ship) {
-        if self
-            .reads
-            .table
-            .get(&key)
-            .is_none_or(|read| read.is_waiting || read.plan.listener().is_none())
-        {
+        let read = &mut self.reads.table[key];
+        if read.wait.is_told || read.plan.listener().is_none() {
             return;
         }
         if ship.rank() != Rank::Comet {
@@ -65,24 +63,22 @@ impl ReadCx<'_> {
             );
             return self.tell_of_wait(key, Wait::Keys, text);
         }
-        self.after(ATTESTATION_GRACE, move |cx| {
+        let tell = Self::later(move |cx| {
             if cx.keys.peer(ship).is_none() {
-                cx.tell_of_wait(
-                    key,
-                    Wait::Keys,
-                    format!("waiting for the comet {ship} to answer with its keys"),
-                );
+                let text = format!("waiting for the comet {ship} to answer with its keys");
+                cx.tell_of_wait(key, Wait::Keys, text);
             }
         });
+        read.wait.attestation_grace.set(self.runtime, ATTESTATION_GRACE, tell);
     }
 
     pub(crate) fn tell_of_wait(&mut self, key: ReadKey, reason: Wait, text: String) {
         let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else {
             return;
         };
-        read.is_waiting = true;
+        read.wait.is_told = true;
         if let Some(asker) = read.plan.listener() {
-            self.runtime.reply(&asker, Reply::Waiting { reason, text });
+            self.runtime.reply(asker, Reply::Waiting { reason, text });
         }
     }
 }

@@ -14,14 +14,14 @@ use mesa_wire::{Atom, Path};
 use zeroize::Zeroizing;
 
 use super::download::ahead_bytes;
+use super::plan::{Destination, Purpose};
 use super::sink::{Claimed, Place};
 use super::window::Window;
-use super::{Destination, Fetched, Label, Plan, ReadCx, ReadKey, Target};
+use super::{Fetched, Label, Plan, Read, ReadCx, ReadKey};
 use crate::crypto::Key;
 use crate::disk::DiskFile;
 use crate::error::{Failure, Result, disk_failure};
 use crate::runtime::{Asker, Context, Continuation};
-use crate::store::BundleBody;
 
 /// A ring holds what may be fetched ahead, and besides that a header and a block of a replica.
 const SLACK_BYTES: u64 = 2 * BLOCK_BYTES as u64;
@@ -37,6 +37,13 @@ pub(super) struct Stream {
     has_given: bool,
     /// What to do once the host has used more.
     blocked: Option<Continuation>,
+}
+
+impl Plan {
+    fn stream_and_pace(&mut self) -> (&mut Stream, &mut u64) {
+        let to = self.destination.as_deref_mut();
+        to.and_then(|to| to.stream.as_mut().zip(to.pace.as_mut())).expect("it is a stream's")
+    }
 }
 
 impl ReadCx<'_> {
@@ -73,7 +80,10 @@ impl ReadCx<'_> {
             }
             let started = opened.and_then(|own| {
                 let plan = cx.plan_stream(&asker, source, None, bookmark, file)?;
-                cx.start_stream_read(asker.clone(), Plan { own: Some(Box::new(own)), ..plan })
+                cx.start_stream_read(
+                    asker.clone(),
+                    Plan { purpose: Purpose::Own(Box::new(own)), ..plan },
+                )
             });
             started.unwrap_or_else(|failure| cx.runtime.conclude(&asker, Err(failure)));
         });
@@ -92,17 +102,9 @@ impl ReadCx<'_> {
         let bytes = ahead_bytes(self.reads.frame_bytes as u64) + SLACK_BYTES;
         let ring = self.runtime.disk().adopt(file).map_err(unwritable)?;
         let window = Arc::new(Window { ring, bytes });
-        let (file, lead_bytes): (Arc<dyn DiskFile>, _) = match form {
-            Some(_) => (window.clone(), 0),
-            None => (Arc::new(BundleBody(window.clone())), HEADER_BYTES as u64),
-        };
-        let destination = Destination {
-            file,
-            form: form.unwrap_or(SaveForm::Jam),
-            label: Label::Pier(format!("stream {}", self.reads.next_number())),
-            pace: Some(0),
-            max_bytes: MAX_MESSAGE_BYTES,
-        };
+        let label = Label::Pier(format!("stream {}", self.reads.next_number()));
+        let mut destination = Destination::new(window.clone(), form, label);
+        let lead_bytes = if form.is_some() { 0 } else { HEADER_BYTES as u64 };
         let stream = Stream {
             window,
             lead_bytes,
@@ -111,15 +113,14 @@ impl ReadCx<'_> {
             has_given: false,
             blocked: None,
         };
-        Ok(Plan {
-            is_sealed: form.is_none(),
-            stream: Some(Box::new(stream)),
-            ..Plan::to_file(source, destination).for_host(asker.clone(), true)
-        })
+        (destination.pace, destination.stream) = (Some(0), Some(stream));
+        Ok(Plan::to_memory(source, MAX_MESSAGE_BYTES)
+            .into_file(destination)
+            .for_host(asker.clone(), true))
     }
 
     fn start_stream_read(&mut self, asker: Asker, plan: Plan) -> Result<()> {
-        let lead_bytes = plan.stream.as_ref().map_or(0, |stream| stream.lead_bytes);
+        let lead_bytes = plan.stream().map_or(0, |stream| stream.lead_bytes);
         let finish = Self::then(move |cx, fetched: Result<Fetched, _>| {
             let saved = fetched.map(|it| Reply::Saved { bytes: lead_bytes + it.file_bytes });
             cx.runtime.conclude(&asker, saved);
@@ -132,10 +133,10 @@ impl ReadCx<'_> {
     pub(super) fn open_stream(&mut self, key: ReadKey) {
         let Some(start) = self.start_stream(key) else { return };
         let place = self.bookmarked_place(key);
-        let Some(read) = self.reads.table.get_mut(&key) else { return };
-        let Some(download) = &mut read.download else { return };
-        let Some(mut sink) = download.sink.take() else { return };
-        let header = read.plan.is_sealed.then(|| download.vouched.to_bytes());
+        let read = &mut *self.reads.table[key];
+        let download = read.progress.download();
+        let mut sink = download.sink.take().expect("a new download has its sink");
+        let header = read.plan.is_sealed().then(|| download.vouched.to_bytes());
         let open = move || {
             start(&header.unwrap_or_default())?;
             place.map_or(Ok(()), |place| sink.skip_to(place)).map_err(unwritable)?;
@@ -146,16 +147,12 @@ impl ReadCx<'_> {
                 Ok(sink) => sink,
                 Err(failure) => return cx.fail(key, failure),
             };
-            let Some(read) = cx.reads.table.get_mut(&key) else { return };
-            let Plan { stream: Some(stream), target: Target::File(to), .. } = &mut read.plan else {
-                return;
-            };
+            let read = &mut *cx.reads.table[key];
+            let (stream, pace) = read.plan.stream_and_pace();
             let lead_bytes = if sink.offset() > 0 { stream.lead_bytes } else { 0 };
             stream.given_bytes = lead_bytes + sink.filled_bytes();
-            to.pace = Some(stream.given_bytes);
-            if let Some(download) = &mut read.download {
-                download.go_on_with(sink);
-            }
+            *pace = stream.given_bytes;
+            read.progress.download().go_on_with(sink);
         });
     }
 
@@ -165,7 +162,7 @@ impl ReadCx<'_> {
         &mut self,
         key: ReadKey,
     ) -> Option<impl FnOnce(&[u8]) -> Result<()> + use<>> {
-        let stream = self.reads.table.get_mut(&key)?.plan.stream.as_mut()?;
+        let (stream, _) = self.reads.table[key].plan.stream_and_pace();
         if stream.has_given {
             self.fail(
                 key,
@@ -188,31 +185,24 @@ impl ReadCx<'_> {
             // The last byte keeps an atom from losing any zeros.
             Some([&self.bookmark_key(key)?.mac(&place)[..], &place, &[1]].concat().into())
         });
-        let Some(read) = self.reads.table.get_mut(&key).filter(|read| read.done.is_some()) else {
-            return;
-        };
-        let (Some(asker), Some(stream)) = (read.plan.watcher(), &mut read.plan.stream) else {
-            return;
-        };
+        let Read { plan, done: Some(_), .. } = &mut *self.reads.table[key] else { return };
+        let (stream, _) = plan.stream_and_pace();
         let (start, end) = (stream.given_bytes, stream.lead_bytes + filled_bytes);
         (stream.given_bytes, stream.has_given) = (end, true);
-        self.runtime.reply(&asker, Reply::Piece { start, end, bookmark });
+        let asker = plan.watcher().expect("a stream is a host's");
+        self.runtime.reply(asker, Reply::Piece { start, end, bookmark });
     }
 
     /// Runs `then` once the ring has room for another block.
     pub(super) fn when_ring_has_room(&mut self, key: ReadKey, then: Continuation) {
-        if let Some(stream) = self.reads.table.get_mut(&key).and_then(|it| it.plan.stream.as_mut())
-        {
-            stream.blocked = Some(then);
-            self.unblock_stream(key);
-        }
+        self.reads.table[key].plan.stream_and_pace().0.blocked = Some(then);
+        self.unblock_stream(key);
     }
 
     pub(super) fn unblock_stream(&mut self, key: ReadKey) {
-        let Some(plan) = self.reads.table.get_mut(&key).map(|read| &mut read.plan) else { return };
-        let used_bytes = plan.destination().and_then(|to| to.pace).unwrap_or(0);
-        if let Some(stream) = &mut plan.stream
-            && stream.given_bytes.saturating_sub(used_bytes) + SLACK_BYTES <= stream.window.bytes
+        let destination = self.reads.table[key].plan.destination.as_deref_mut();
+        if let Some(Destination { stream: Some(stream), pace: Some(used_bytes), .. }) = destination
+            && stream.given_bytes.saturating_sub(*used_bytes) + SLACK_BYTES <= stream.window.bytes
             && let Some(then) = stream.blocked.take()
         {
             self.runtime.defer(then);
@@ -220,22 +210,22 @@ impl ReadCx<'_> {
     }
 
     fn bookmarked_place(&self, key: ReadKey) -> Option<Place> {
-        let bookmark = self.reads.table.get(&key)?.plan.stream.as_ref()?.bookmark.as_ref()?;
+        let bookmark = self.reads.table[key].plan.stream()?.bookmark.as_ref()?;
         let (mac, place) = bookmark.bytes().strip_suffix(&[1])?.split_first_chunk()?;
         self.bookmark_key(key)?.verify_mac(place, mac).then(|| postcard::from_bytes(place).ok())?
     }
 
     /// Only this ship can make a bookmark, and it fits only one form of one message.
     fn bookmark_key(&self, key: ReadKey) -> Option<Key> {
-        let read = self.reads.table.get(&key)?;
-        let Claimed { root, total_bytes } = read.download.as_ref()?.message;
-        let is_jam = read.plan.destination()?.form == SaveForm::Jam;
+        let read = &self.reads.table[key];
+        let Claimed { root, total_bytes } = read.download()?.message;
+        let is_jam = read.plan.destination.as_ref()?.form == SaveForm::Jam;
         let mut hasher =
             Zeroizing::new(blake3::Hasher::new_derive_key("mesa keyholder: bookmark, version 1"));
         hasher.update(&self.keys.identity().ring.to_bytes()).update(&root);
         hasher
             .update(&total_bytes.to_le_bytes())
-            .update(&[is_jam, read.plan.is_sealed].map(u8::from));
+            .update(&[is_jam, read.plan.is_sealed()].map(u8::from));
         Some(Key::from_bytes(hasher.finalize().into()))
     }
 }

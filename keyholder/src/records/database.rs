@@ -122,8 +122,8 @@ impl Database {
         value.map(|value| decode_value(&key, &value)).transpose()
     }
 
-    pub(crate) fn all<R: Record>(&self) -> io::Result<Vec<(R::Key, R)>> {
-        self.page(None, usize::MAX)
+    pub(crate) fn all<R: Record<Key: Ord>>(&self) -> io::Result<BTreeMap<R::Key, R>> {
+        Ok(self.page(None, usize::MAX)?.into_iter().collect())
     }
 
     /// Up to `count` records of one kind, after a key. The order is fixed but has no meaning.

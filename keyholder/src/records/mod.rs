@@ -2,6 +2,7 @@
 
 mod database;
 mod journal;
+mod latest;
 mod pages;
 mod reserve;
 mod salvage;
@@ -14,6 +15,7 @@ use std::io;
 use std::sync::Arc;
 
 pub(crate) use database::{Database, TWIN_FILES};
+pub(crate) use latest::Latest;
 pub(crate) use reserve::RESERVE_FILE;
 pub(crate) use salvage::{Remains, Unrepaired, salvage};
 use serde::Serialize;

@@ -11,6 +11,7 @@ use std::num::NonZeroUsize;
 use lru::LruCache;
 use mesa_serf_proto::pipe::Order;
 use mesa_wire::{Rank, Ship};
+use smart_default::SmartDefault;
 
 use crate::keys::Keys;
 use crate::records::Database;
@@ -19,27 +20,24 @@ use crate::runtime::context;
 const MAX_HINTS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 const FAKE_GALAXY_BASE_PORT: u16 = 31_337;
 
+#[derive(SmartDefault)]
 pub(crate) struct Routes {
     /// Lanes that hosts have given, kept so that a new driver can be told.
+    #[default(LruCache::new(MAX_HINTS))]
     hints: LruCache<Ship, SocketAddr>,
     /// The galaxies whose lanes have been needed, and those that the supervisor has yet to hear of.
     sought: BTreeSet<Ship>,
     newly_sought: Vec<Ship>,
     sponsorship: sponsors::Sponsorship,
-    silences: silence::Silences,
+    #[default(LruCache::new(silence::REMEMBERED_SHIPS))]
+    liveness: LruCache<Ship, silence::Liveness>,
 }
 
 context!(RouteCx of Routes { routes: Routes, keys: Keys });
 
 impl Routes {
     pub(crate) fn load(database: &Database) -> io::Result<Self> {
-        Ok(Self {
-            hints: LruCache::new(MAX_HINTS),
-            sought: BTreeSet::new(),
-            newly_sought: Vec::new(),
-            sponsorship: sponsors::Sponsorship::load(database)?,
-            silences: silence::Silences::new(),
-        })
+        Ok(Self { sponsorship: sponsors::Sponsorship::load(database)?, ..Self::default() })
     }
 
     /// The lane of a ship's galaxy, which may be the ship itself, if we know it.

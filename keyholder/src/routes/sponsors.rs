@@ -10,20 +10,21 @@ use mesa_wire::{Rank, Ship};
 
 use super::{RouteCx, Routes};
 use crate::records::{Database, Kind, Record};
-use crate::runtime::{Context, Signal};
+use crate::runtime::{Context, Signal, Timer};
 
 /// A sponsor may have dropped our lane, or only since have learnt that we are its own.
 /// Each reminder costs it a commit, so the wait doubles for as long as our sponsors stay the same.
 const REMINDER_INTERVAL: Duration = Duration::from_secs(600);
 const MAX_DOUBLINGS: u32 = 3;
 
+#[derive(Default)]
 pub(super) struct Sponsorship {
     /// Where each ship that we sponsor last proved to be. It may stay quiet for ever after, so this
     /// is the one kind of route that is kept on disk. Anyone can make comets, so they are counted apart.
     lanes: [BTreeMap<Ship, Lane>; 2],
     /// The sponsors that the driver was last told to keep in touch with.
     kept: Vec<(Ship, Option<SocketAddr>)>,
-    is_reminder_set: bool,
+    reminder: Timer,
     reminders: u32,
 }
 
@@ -34,12 +35,7 @@ impl Record for Lane {
 
 impl Sponsorship {
     pub(super) fn load(database: &Database) -> io::Result<Self> {
-        let mut this = Self {
-            lanes: Default::default(),
-            kept: Vec::new(),
-            is_reminder_set: false,
-            reminders: 0,
-        };
+        let mut this = Self::default();
         for (ship, lane) in database.all::<Lane>()? {
             this.lanes_like(ship).insert(ship, lane);
         }
@@ -104,20 +100,15 @@ impl RouteCx<'_> {
 
     fn remind_sponsors_later(&mut self) {
         let sponsorship = &mut self.routes.sponsorship;
-        if sponsorship.kept.is_empty() || std::mem::replace(&mut sponsorship.is_reminder_set, true)
-        {
+        if sponsorship.kept.is_empty() || sponsorship.reminder.is_set() {
             return;
         }
         let wait = REMINDER_INTERVAL * (1 << sponsorship.reminders);
         sponsorship.reminders = MAX_DOUBLINGS.min(sponsorship.reminders + 1);
-        self.after(wait, |cx| {
-            cx.routes.sponsorship.is_reminder_set = false;
-            cx.routes
-                .sponsorship
-                .kept
-                .clone()
-                .into_iter()
-                .for_each(|(ship, _)| cx.runtime.raise(Signal::PingDue(ship)));
+        self.routes.sponsorship.reminder = self.after(wait, |cx| {
+            for &(ship, _) in &cx.routes.sponsorship.kept {
+                cx.runtime.raise(Signal::PingDue(ship));
+            }
             cx.remind_sponsors_later();
         });
     }

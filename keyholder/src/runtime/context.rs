@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::time::Duration;
 
-use super::{FollowUp, Runtime, Turn, Turnstile};
+use super::{FollowUp, Runtime, Timer, Turn, Turnstile};
 use crate::error::Result;
 
 /// Work that is left for later. It is given whatever joins the parts, and cannot look inside that.
@@ -16,7 +16,14 @@ pub(crate) type Done<T> = Then<Result<T>>;
 
 type Callback<T> = dyn FnOnce(&mut dyn Any, T) + Send;
 
-type Cx<'a, P> = <P as Part>::Cx<'a>;
+/// A closure that runs later in a part's context; one that takes a result too; and a job's.
+pub(crate) trait Step<P: Part>: FnOnce(&mut P::Cx<'_>) + Send + 'static {}
+pub(crate) trait Sequel<P: Part, T>: FnOnce(&mut P::Cx<'_>, T) + Send + 'static {}
+pub(crate) trait Work<T>: FnOnce() -> T + Send + 'static {}
+
+impl<P: Part, F: FnOnce(&mut P::Cx<'_>) + Send + 'static> Step<P> for F {}
+impl<P: Part, T, F: FnOnce(&mut P::Cx<'_>, T) + Send + 'static> Sequel<P, T> for F {}
+impl<T, F: FnOnce() -> T + Send + 'static> Work<T> for F {}
 
 /// A part's state. Whatever joins the parts says how each one's context is lent.
 pub(crate) trait Part: 'static {
@@ -31,53 +38,45 @@ pub(crate) trait Context {
 
     fn runtime(&mut self) -> &mut Runtime;
 
-    fn then<T: 'static>(then: impl FnOnce(&mut Cx<Self::Part>, T) + Send + 'static) -> Then<T> {
+    fn then<T: 'static>(then: impl Sequel<Self::Part, T>) -> Then<T> {
         Then::within::<Self::Part>(then)
     }
 
-    fn later(then: impl FnOnce(&mut Cx<Self::Part>) + Send + 'static) -> Continuation {
+    fn later(then: impl Step<Self::Part>) -> Continuation {
         within::<Self::Part>(then)
     }
 
     /// Runs `work` off the event loop, then `then` on it.
-    fn work<T: Send + 'static>(
-        &mut self,
-        work: impl FnOnce() -> T + Send + 'static,
-        then: impl FnOnce(&mut Cx<Self::Part>, T) + Send + 'static,
-    ) {
+    fn work<T: Send + 'static>(&mut self, work: impl Work<T>, then: impl Sequel<Self::Part, T>) {
         self.runtime().start_job(work, Self::then(then));
     }
 
     /// Runs `then` as soon as the signals and answers so far have been passed on.
-    fn next(&mut self, then: impl FnOnce(&mut Cx<Self::Part>) + Send + 'static) {
+    fn next(&mut self, then: impl Step<Self::Part>) {
         self.runtime().follow_ups.push(FollowUp::Run(Self::later(then)));
     }
 
     /// Runs `then` once the present event has been handled.
-    fn defer(&mut self, then: impl FnOnce(&mut Cx<Self::Part>) + Send + 'static) {
+    fn defer(&mut self, then: impl Step<Self::Part>) {
         self.runtime().defer(Self::later(then));
     }
 
-    fn after(&mut self, delay: Duration, then: impl FnOnce(&mut Cx<Self::Part>) + Send + 'static) {
-        self.runtime().set_timer(delay, Self::later(then))
+    fn after(&mut self, delay: Duration, then: impl Step<Self::Part>) -> Timer {
+        self.runtime().after(delay, Self::later(then))
     }
 
     /// Runs `then` once every change made so far is durable.
-    fn when_durable(&mut self, then: impl FnOnce(&mut Cx<Self::Part>) + Send + 'static) {
+    fn when_durable(&mut self, then: impl Step<Self::Part>) {
         self.runtime().await_commit(Self::later(then));
     }
 
     /// Runs `then` once every change made so far is durable, or has failed to become so.
-    fn when_durable_or_stuck(&mut self, then: impl FnOnce(&mut Cx<Self::Part>) + Send + 'static) {
+    fn when_durable_or_stuck(&mut self, then: impl Step<Self::Part>) {
         self.runtime().await_any_outcome(Self::later(then));
     }
 
     /// Runs `then` once no other work has a turn at `turnstile`.
-    fn in_turn(
-        &mut self,
-        turnstile: Turnstile,
-        then: impl FnOnce(&mut Cx<Self::Part>, Turn) + Send + 'static,
-    ) {
+    fn in_turn(&mut self, turnstile: Turnstile, then: impl Sequel<Self::Part, Turn>) {
         self.runtime().await_turn(turnstile, Self::then(then));
     }
 
@@ -85,15 +84,15 @@ pub(crate) trait Context {
     fn work_in_turn<T: Send + 'static>(
         &mut self,
         turnstile: Turnstile,
-        work: impl FnOnce() -> T + Send + 'static,
-        then: impl FnOnce(&mut Cx<Self::Part>, T) + Send + 'static,
+        work: impl Work<T>,
+        then: impl Sequel<Self::Part, T>,
     ) {
         self.runtime().start_job_in_turn(turnstile, work, Self::then(then));
     }
 }
 
 impl<T: 'static> Then<T> {
-    pub(super) fn within<P: Part>(then: impl FnOnce(&mut P::Cx<'_>, T) + Send + 'static) -> Self {
+    pub(super) fn within<P: Part>(then: impl Sequel<P, T>) -> Self {
         Self(Box::new(|whole, result| then(&mut P::context(whole), result)))
     }
 
@@ -110,7 +109,7 @@ impl<T: 'static> Then<T> {
     }
 }
 
-fn within<P: Part>(then: impl FnOnce(&mut P::Cx<'_>) + Send + 'static) -> Continuation {
+fn within<P: Part>(then: impl Step<P>) -> Continuation {
     Box::new(|whole| then(&mut P::context(whole)))
 }
 

@@ -5,9 +5,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use mesa_arena::{Arena, Pool};
 use mesa_serf_proto::pipe::BLOCK_BYTES;
+use smart_default::SmartDefault;
 
 use super::commits::Committed;
-use super::{Action, Continuation, FollowUp, Runtime, Then, Turn, Turnstile};
+use super::{Action, Continuation, FollowUp, Runtime, Then, Turn, Turnstile, Work};
 
 /// Past any of these, the node takes no more requests from hosts until it has caught up.
 const MAX_UNFINISHED: usize = 4096;
@@ -29,6 +30,7 @@ pub(super) enum Finished {
 /// Memory that work holds for a host. It is counted until this is dropped.
 pub(crate) struct Held(usize, Arc<AtomicUsize>);
 
+#[derive(Default)]
 pub(super) struct Jobs {
     running: usize,
     held_bytes: Arc<AtomicUsize>,
@@ -36,15 +38,11 @@ pub(super) struct Jobs {
 }
 
 /// Working memory for jobs. Only running jobs hold any, so the threads bound it.
-#[derive(Clone)]
-pub(crate) struct Scratch(Pool);
+#[derive(Clone, SmartDefault)]
+pub(crate) struct Scratch(#[default(Pool::new(usize::MAX))] Pool);
 
 impl Scratch {
     pub(crate) const BYTES: usize = 4 * BLOCK_BYTES;
-
-    pub(crate) fn new() -> Self {
-        Self(Pool::new(usize::MAX))
-    }
 
     pub(crate) fn take(&self) -> Arena {
         self.0.take([Self::BYTES]).expect("the pool has no budget to run out of")
@@ -61,12 +59,6 @@ impl Job {
 impl Drop for Held {
     fn drop(&mut self) {
         self.1.fetch_sub(self.0, Ordering::Relaxed);
-    }
-}
-
-impl Jobs {
-    pub(super) fn new() -> Self {
-        Self { running: 0, held_bytes: Arc::default(), scratch: Scratch::new() }
     }
 }
 
@@ -92,18 +84,14 @@ impl Runtime {
         Held(bytes, self.jobs.held_bytes.clone())
     }
 
-    pub(crate) fn start_job<T: Send + 'static>(
-        &mut self,
-        work: impl FnOnce() -> T + Send + 'static,
-        then: Then<T>,
-    ) {
+    pub(crate) fn start_job<T: Send + 'static>(&mut self, work: impl Work<T>, then: Then<T>) {
         self.launch(work, then, None);
     }
 
     pub(super) fn start_job_in_turn<T: Send + 'static>(
         &mut self,
         turnstile: Turnstile,
-        work: impl FnOnce() -> T + Send + 'static,
+        work: impl Work<T>,
         then: Then<T>,
     ) {
         let start = Then::within::<Self>(|runtime, turn| runtime.launch(work, then, Some(turn)));
@@ -120,12 +108,7 @@ impl Runtime {
         }
     }
 
-    fn launch<T: Send + 'static>(
-        &mut self,
-        work: impl FnOnce() -> T + Send + 'static,
-        then: Then<T>,
-        turn: Option<Turn>,
-    ) {
+    fn launch<T: Send + 'static>(&mut self, work: impl Work<T>, then: Then<T>, turn: Option<Turn>) {
         self.jobs.running += 1;
         let job = Job(Box::new(|| Finished::Work(then.with(work()), turn)));
         self.actions.push_back(Action::Work(job));

@@ -11,6 +11,7 @@ mod hosts;
 mod jobs;
 mod quota;
 mod signal;
+mod table;
 mod timers;
 mod turns;
 
@@ -19,21 +20,27 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub(crate) use clock::{Clock, TICKS_A_SECOND};
-pub(crate) use context::{Context, Continuation, Done, Part, Then, context, lend};
+pub(crate) use context::{
+    Context, Continuation, Done, Part, Sequel, Step, Then, Work, context, lend,
+};
 use health::Health;
 pub(crate) use hosts::Asker;
 pub(crate) use jobs::Scratch;
 pub use jobs::{Completion, Job};
+use mesa_arena::Nanos;
 use mesa_serf_proto::host::{Reply, RequestId};
 use mesa_serf_proto::pipe::{Order, Parcel};
 pub(crate) use quota::Quota;
 pub(crate) use signal::{PeerChange, ReadNews, Signal};
+pub(crate) use table::Table;
+pub(crate) use timers::Timer;
 pub(crate) use turns::{DECODING, Turn, Turnstile};
 
 use crate::disk::Disk;
 use crate::records::Records;
 
 pub(crate) struct Runtime {
+    started_at: Instant,
     now: Instant,
     clock: Clock,
     disk: Arc<dyn Disk>,
@@ -77,6 +84,7 @@ pub enum Action {
 impl Runtime {
     pub(crate) fn new(now: Instant, clock: Clock, disk: Arc<dyn Disk>, records: Records) -> Self {
         Self {
+            started_at: now,
             now,
             clock,
             disk,
@@ -85,9 +93,9 @@ impl Runtime {
             health: Health::default(),
             hosts: hosts::Hosts::default(),
             driver_pid: None,
-            jobs: jobs::Jobs::new(),
+            jobs: jobs::Jobs::default(),
             timers: timers::Timers::default(),
-            turns: turns::Turns::new(),
+            turns: turns::Turns::default(),
             follow_ups: Vec::new(),
             deferred: VecDeque::new(),
             actions: VecDeque::new(),
@@ -97,6 +105,11 @@ impl Runtime {
 
     pub(crate) fn now(&self) -> Instant {
         self.now
+    }
+
+    /// The time as a meter counts it.
+    pub(crate) fn nanos(&self) -> Nanos {
+        (self.now - self.started_at).as_nanos() as Nanos
     }
 
     pub(crate) fn set_now(&mut self, now: Instant) {

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use crossbeam_channel::{Receiver, Sender};
 use serde::Serialize;
+use smart_default::SmartDefault;
 
 use super::{Runtime, Then};
 
@@ -17,11 +18,13 @@ pub(crate) struct Turnstile(&'static str, Vec<u8>);
 /// The next in line goes on when this is dropped.
 pub(crate) struct Turn(Option<Turnstile>, Sender<Turnstile>);
 
+#[derive(SmartDefault)]
 pub(super) struct Turns {
     /// For each turnstile that is taken, who is next.
     lines: BTreeMap<Turnstile, VecDeque<Then<Turn>>>,
     waiting: usize,
     /// Holds at most one for each line.
+    #[default(crossbeam_channel::unbounded())]
     ended: (Sender<Turnstile>, Receiver<Turnstile>),
 }
 
@@ -44,10 +47,6 @@ impl Drop for Turn {
 }
 
 impl Turns {
-    pub(super) fn new() -> Self {
-        Self { lines: BTreeMap::new(), waiting: 0, ended: crossbeam_channel::unbounded() }
-    }
-
     pub(super) fn waiting(&self) -> usize {
         self.waiting
     }

@@ -5,7 +5,7 @@
 //! records that the tick is spent. The history behind it is in memory, so after a restart no spent
 //! tick is answered again.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::io;
 
 use mesa_serf_proto::host::{Audience, Span};
@@ -17,7 +17,7 @@ use super::ServeCx;
 use super::load::Whereabouts;
 use crate::extension::{Extension, Kind, Way, pine_value};
 use crate::records::{self, Database, Record};
-use crate::runtime::{Context, TICKS_A_SECOND};
+use crate::runtime::{Context, TICKS_A_SECOND, Timer};
 use crate::store::{BindingKey, HISTORY_TICKS, Stored, is_reserved};
 
 /// How long before its tick a peek for a pine is remembered, and how many such peeks are.
@@ -31,7 +31,8 @@ pub(super) struct Dates {
     forgotten: u64,
     spent: u64,
     durably_spent: u64,
-    awaited: BTreeSet<Topic>,
+    /// Each pine that was peeked for early, and the timer that answers it.
+    awaited: BTreeMap<Topic, Timer>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -45,7 +46,7 @@ impl Record for SpentTick {
 impl Dates {
     pub(super) fn load(database: &Database) -> io::Result<Self> {
         let spent = database.get(&())?.map_or(0, |SpentTick(tick)| tick);
-        Ok(Self { forgotten: spent, spent, durably_spent: spent, awaited: BTreeSet::new() })
+        Ok(Self { forgotten: spent, spent, durably_spent: spent, awaited: BTreeMap::new() })
     }
 
     pub(super) fn spent(&self) -> u64 {
@@ -110,11 +111,10 @@ impl ServeCx<'_> {
         if tick <= dates.durably_spent {
             return Some(self.store.span_before(series, tick));
         }
-        if dates.awaited.len() < MAX_AWAITED_PINES && dates.awaited.insert(topic.clone()) {
-            let topic = topic.clone();
-            self.after(self.runtime.clock().until(self.now, tick), move |cx| {
-                cx.spend_tick(tick, topic)
-            });
+        if dates.awaited.len() < MAX_AWAITED_PINES && !dates.awaited.contains_key(topic) {
+            let (wait, awaited) = (self.runtime.clock().until(self.now, tick), topic.clone());
+            let timer = self.after(wait, move |cx| cx.spend_tick(tick, awaited));
+            self.server.dates.awaited.insert(topic.clone(), timer);
         }
         None
     }

@@ -34,7 +34,7 @@ context!(ServeCx of Server {
 
 impl Server {
     pub(crate) fn load(database: &Database) -> io::Result<Self> {
-        Ok(Self { wants: wants::Wants::new(), dates: dated::Dates::load(database)? })
+        Ok(Self { wants: wants::Wants::default(), dates: dated::Dates::load(database)? })
     }
 
     /// The last tick for which a dated answer may have been given.

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use mesa_arena::{Arena, Pool};
 use mesa_serf_proto::pipe::{MAX_OPEN_WANTS, Order, Parcel, Piece, Topic};
+use smart_default::SmartDefault;
 
 use crate::store::BLOCK_REGIONS;
 
@@ -22,6 +23,7 @@ const MAX_BLOCKS_HELD: usize = MAX_RUNS * MAX_RUN_BLOCKS;
 
 pub(super) type Answers = Vec<Parcel<Order>>;
 
+#[derive(SmartDefault)]
 pub(super) struct Wants {
     heads: VecDeque<Topic>,
     head_loads: usize,
@@ -30,6 +32,7 @@ pub(super) struct Wants {
     /// false loss. So a run that is loaded stays here until those before it are.
     runs: Vec<Run>,
     runs_started: u64,
+    #[default(Pool::new(MAX_BLOCKS_HELD * Pool::cost(BLOCK_REGIONS)))]
     pool: Pool,
 }
 
@@ -53,17 +56,6 @@ struct Run {
 }
 
 impl Wants {
-    pub(super) fn new() -> Self {
-        Self {
-            heads: VecDeque::new(),
-            head_loads: 0,
-            blocks: VecDeque::new(),
-            runs: Vec::new(),
-            runs_started: 0,
-            pool: Pool::new(MAX_BLOCKS_HELD * Pool::cost(BLOCK_REGIONS)),
-        }
-    }
-
     /// An honest driver never fills it.
     pub(super) fn is_full(&self) -> bool {
         self.heads.len() + self.blocks.len() >= 2 * MAX_OPEN_WANTS
@@ -162,7 +154,7 @@ mod tests {
     #[test]
     fn a_small_message_overtakes_a_large_one_whose_blocks_stay_in_order() {
         let [large, small] = [1, 2].map(|byte| Topic { path: vec![byte], ..Topic::default() });
-        let mut wants = Wants::new();
+        let mut wants = Wants::default();
         (0..16).for_each(|block| wants.push(large.clone(), Piece::Block(block)));
         wants.push(small.clone(), Piece::Block(0));
         let [first, second, third] = [(); 3].map(|()| wants.start().unwrap());

@@ -122,33 +122,13 @@ impl Audit {
                 (HEADER_BYTES as u64, header.total_bytes, Some(header.root))
             }
         };
-        let length = (bytes - self.offset).min(PIECE_BYTES);
-        hash_range(&*file, start + self.offset, length, &mut self.hasher)?;
-        self.offset += length;
+        let mut piece = vec![0; (bytes - self.offset).min(PIECE_BYTES) as usize];
+        file.read_at(start + self.offset, &mut piece)?;
+        self.hasher.update(&piece);
+        self.offset += piece.len() as u64;
         if self.offset == bytes && digest.is_some_and(|digest| self.hasher.finalize() != digest) {
             return Err(damaged("it"));
         }
         Ok(self.offset == bytes)
     }
-}
-
-/// The hash of a file's first `bytes`.
-pub(crate) fn hash_file(file: &dyn DiskFile, bytes: u64) -> io::Result<Hash> {
-    let mut hasher = blake3::Hasher::new();
-    hash_range(file, 0, bytes, &mut hasher).map(|()| hasher.finalize().into())
-}
-
-fn hash_range(
-    file: &dyn DiskFile,
-    start: u64,
-    bytes: u64,
-    hasher: &mut blake3::Hasher,
-) -> io::Result<()> {
-    let mut buffer = vec![0; bytes.min(PIECE_BYTES) as usize];
-    for offset in (0..bytes).step_by(PIECE_BYTES as usize) {
-        let piece = &mut buffer[..(bytes - offset).min(PIECE_BYTES) as usize];
-        file.read_at(start + offset, piece)?;
-        hasher.update(piece);
-    }
-    Ok(())
 }

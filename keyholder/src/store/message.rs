@@ -14,7 +14,7 @@ use mesa_serf_proto::pipe::{Authenticator, BLOCK_BYTES, BLOCK_SCALE, Head};
 use mesa_wire::lockstep::{self, Hash, Node, Pair, Subtree};
 
 use crate::crypto::Cipher;
-use crate::disk::{DiskFile, MemoryFile};
+use crate::disk::{Bytes, DiskFile, MemoryFile};
 use crate::error::damaged;
 use crate::keys::Outbound;
 
@@ -124,6 +124,21 @@ impl Message {
         let (_, frontier) = self.check_block(block * BLOCK_LEAVES, &data)?;
         data.drain(..(offset - start) as usize);
         Ok((data, frontier.iter().map(|node| node.hash).collect()))
+    }
+
+    /// The jam, if it is under `cipher`. Each read of it is checked against the root.
+    pub(crate) fn into_jam(self, cipher: Option<Cipher>) -> Bytes {
+        Bytes::new(self.total_bytes - u64::from(cipher.is_some()), move |start, out| {
+            let mut filled = 0;
+            while filled < out.len() {
+                let (frame, _) = self.read_frame(start + filled as u64)?;
+                let count = frame.len().min(out.len() - filled);
+                out[filled..][..count].copy_from_slice(&frame[..count]);
+                filled += count;
+            }
+            cipher.iter().for_each(|cipher| cipher.apply(start, out));
+            Ok(())
+        })
     }
 
     /// A block's tree and the frontier after it, if they lead to the root.

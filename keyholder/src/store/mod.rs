@@ -17,7 +17,7 @@ use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::io;
 
-pub(crate) use audit::{Audit, Holding, hash_file};
+pub(crate) use audit::{Audit, Holding};
 pub(crate) use binding::{BindingKey, Bound, is_reserved, mourn_binding};
 pub(crate) use bundle::Body as BundleBody;
 pub(crate) use holdings::{evidence, holdings, piece_together};

@@ -48,10 +48,7 @@ impl Record for Location {
 
 impl Replicas {
     pub(super) fn load(database: &Database) -> io::Result<Self> {
-        Ok(Self {
-            held: database.all::<Replica>()?.into_iter().collect(),
-            folders: database.all::<Location>()?.into_iter().collect(),
-        })
+        Ok(Self { held: database.all::<Replica>()?, folders: database.all::<Location>()? })
     }
 
     pub(super) fn check_room(&self, topic: &Topic) -> Result<()> {

@@ -11,6 +11,7 @@ use mesa_serf_proto::host::{Audience, Reply};
 use mesa_serf_proto::pipe::Topic;
 use mesa_wire::lockstep::Hash;
 use mesa_wire::{Noun, Path, Ship};
+use smart_default::SmartDefault;
 
 use super::binding::taken;
 use super::writer::Writer;
@@ -18,7 +19,7 @@ use super::{BindingKey, JamSource, Message, Store, StoreCx};
 use crate::disk::MemoryFile;
 use crate::error::{Doing, Result};
 use crate::keys::Outbound;
-use crate::runtime::{Asker, Context, Quota, Signal};
+use crate::runtime::{Asker, Context, Quota, Signal, Timer};
 
 /// The [`Quota`] of tickets, for each host and reader. Public readers count as one.
 const MAX_OPEN_SCRIES: usize = 1024;
@@ -37,16 +38,21 @@ const GIVEN_OVERHEAD_BYTES: u64 = 1024;
 /// How many paths' hashes are remembered, to catch a host that changes its answer.
 const REMEMBERED_ANSWERS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 
+#[derive(SmartDefault)]
 pub(super) struct Scries {
     binds: Vec<(Asker, Path)>,
     tickets: BTreeMap<u64, Scry>,
     by_key: BTreeMap<BindingKey, u64>,
     next_ticket: u64,
-    is_expiry_set: bool,
+    expiry: Timer,
+    #[default(Quota::new(MAX_OPEN_SCRIES))]
     quota: Quota,
     /// Each answer, with its host.
+    #[default(LruCache::unbounded())]
     given: LruCache<Topic, (u64, Message)>,
+    #[default(Shares::new(MAX_GIVEN_BYTES, GIVEN_PATIENCE))]
     given_shares: Shares<u64>,
+    #[default(LruCache::new(REMEMBERED_ANSWERS))]
     digests: LruCache<Hash, Hash>,
 }
 
@@ -59,17 +65,7 @@ struct Scry {
 
 impl Scries {
     pub(super) fn new(next_ticket: u64) -> Self {
-        Self {
-            binds: Vec::new(),
-            tickets: BTreeMap::new(),
-            by_key: BTreeMap::new(),
-            next_ticket,
-            is_expiry_set: false,
-            given: LruCache::unbounded(),
-            given_shares: Shares::new(MAX_GIVEN_BYTES, GIVEN_PATIENCE),
-            quota: Quota::new(MAX_OPEN_SCRIES),
-            digests: LruCache::new(REMEMBERED_ANSWERS),
-        }
+        Self { next_ticket, ..Self::default() }
     }
 
     pub(super) fn given_digest(&mut self, key: &BindingKey) -> Option<Hash> {
@@ -198,19 +194,13 @@ impl StoreCx<'_> {
     }
 
     fn expire_tickets_later(&mut self) {
-        let scries = &mut self.store.scries;
-        let Some((_, oldest)) = scries.tickets.first_key_value().filter(|_| !scries.is_expiry_set)
-        else {
-            return;
-        };
-        let delay = (oldest.asked_at + TICKET_LIFETIME).saturating_duration_since(self.now);
-        scries.is_expiry_set = true;
-        self.after(delay, |cx| {
-            let now = cx.now;
-            cx.store.scries.is_expiry_set = false;
-            cx.store.scries.close_if(|scry| now - scry.asked_at >= TICKET_LIFETIME);
+        let Scries { tickets, expiry, .. } = &mut self.store.scries;
+        let Some((_, oldest)) = tickets.first_key_value() else { return };
+        let expire = Self::later(|cx| {
+            cx.store.scries.close_if(|scry| cx.now - scry.asked_at >= TICKET_LIFETIME);
             cx.expire_tickets_later();
         });
+        expiry.set(self.runtime, oldest.asked_at + TICKET_LIFETIME - self.now, expire);
     }
 
     fn serve_given(&mut self, asker: Asker, outbound: Outbound, jam: Vec<u8>) {

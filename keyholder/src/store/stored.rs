@@ -14,7 +14,7 @@ use super::jam_source::{Jam, JamSource};
 use super::message::Message;
 use super::writer::{Writer, Written};
 use crate::crypto::Cipher;
-use crate::disk::Disk;
+use crate::disk::{Bytes, Disk};
 use crate::error::{Cause, Doing, Result, damaged, disk_failure};
 use crate::records::{Database, Kind, Record, Records};
 use crate::runtime::{Context, Done};
@@ -82,24 +82,10 @@ impl Stored {
         if let Self::File(file) = self { Some(file_name(file.number)) } else { None }
     }
 
-    /// Gives a way to fill a buffer with the jam from an offset. Each read is checked.
-    pub(crate) fn jam_reader(
-        &self,
-        disk: &dyn Disk,
-    ) -> io::Result<impl Fn(u64, &mut [u8]) -> io::Result<()> + Send + Sync + use<>> {
-        let cipher = if let Self::File(file) = self { file.cipher.clone() } else { None };
-        let message = self.clone().open(disk, None)?;
-        Ok(move |start: u64, out: &mut [u8]| {
-            let mut filled = 0;
-            while filled < out.len() {
-                let (frame, _) = message.read_frame(start + filled as u64)?;
-                let count = frame.len().min(out.len() - filled);
-                out[filled..][..count].copy_from_slice(&frame[..count]);
-                filled += count;
-            }
-            cipher.iter().for_each(|cipher| cipher.apply(start, out));
-            Ok(())
-        })
+    /// The jam, each read of which is checked.
+    pub(crate) fn jam(self, disk: &dyn Disk) -> io::Result<Bytes> {
+        let cipher = if let Self::File(file) = &self { file.cipher.clone() } else { None };
+        Ok(self.open(disk, None)?.into_jam(cipher))
     }
 
     /// The message under a `cipher` that it [suits](Self::suits).
@@ -122,8 +108,7 @@ pub(super) fn mark_in_use(records: &mut Records, stored: &Stored) {
 
 /// Deletes the files that a crash left behind, and returns a number that no file has.
 pub(super) fn sweep(disk: &dyn Disk, database: &Database) -> io::Result<u64> {
-    let in_use: BTreeSet<u64> =
-        database.all::<InUse>()?.into_iter().map(|(number, _)| number).collect();
+    let in_use: BTreeSet<u64> = database.all::<InUse>()?.into_keys().collect();
     for number in disk.list(VALUES_FOLDER)?.iter().filter_map(|name| name.parse().ok()) {
         if !in_use.contains(&number) {
             disk.remove(&file_name(number))?;

@@ -119,7 +119,7 @@ mod tests {
     fn write(jam: &[u8]) -> Message {
         let source = JamSource::of_bytes(jam.to_vec());
         let mut writer = Writer::new(source, None, Arc::new(MemoryFile::default()));
-        std::iter::repeat_with(|| writer.step(&Scratch::new()).unwrap())
+        std::iter::repeat_with(|| writer.step(&Scratch::default()).unwrap())
             .flatten()
             .next()
             .unwrap()

@@ -3,23 +3,21 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use mesa_serf_proto::host::{Audience, SaveForm, Source};
+use mesa_serf_proto::host::{Audience, Source};
 use mesa_serf_proto::pipe::{Head, Order, Origin, Topic};
 use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 
 use super::path::Part;
-use crate::error::{Result, disk_failure};
+use crate::disk::Bytes;
+use crate::error::{Cause, Doing, Result};
 use crate::flow::carrier::FlowNews;
 use crate::flow::incoming::{Beginning, Standing};
-use crate::flow::records::Arrived;
-use crate::flow::{Dropped, Flow, FlowCx, FlowId, FlowRef, Opener, budget, inbox, message};
+use crate::flow::records::{Arrived, Cork};
+use crate::flow::{Dropped, FlowCx, FlowId, FlowRef, Opener, budget, inbox, message};
 use crate::keys::Inbound;
-use crate::read::{Destination, Fetched, Label, Plan};
+use crate::read::{Fetched, Plan};
 use crate::runtime::{Context, Signal};
-use crate::store::{CIPHERTEXT_END, hash_file};
-
-/// How long to wait before pulling again into a disk that failed.
-const DISK_RETRY: Duration = Duration::from_secs(2);
+use crate::store::CIPHERTEXT_END;
 
 /// A pull from a ship that is quiet after this long gives up its room. Its next poke starts again.
 const PULL_PATIENCE: Duration = Duration::from_secs(3600);
@@ -54,9 +52,9 @@ impl FlowCx<'_> {
         // Only the latest corks are kept, but any may be repeated.
         if matches!(&beginning, Beginning::Whole(jam) if self.flows.is_closed(id) && *jam == message::cork())
             && id.opener == Opener::Them
-            && !self.was_cork(id, number)
+            && !self.flows.was_cork(id, number)
         {
-            self.remember_cork(id, number);
+            self.flows.corks.put(self.runtime.records(), id, Cork(number));
         }
         let mut standing = self.standing(id, number);
         // Filler takes the place of a long message that its sender has lost.
@@ -97,30 +95,27 @@ impl FlowCx<'_> {
         };
         let flow = FlowRef { id, epoch: flow.epoch };
         self.expire_pulls_later();
-        let source = Source { via, ..self.peers_part(id, Part::Message(number)) };
+        let plan = Plan::to_memory(
+            Source { via, ..self.peers_part(id, Part::Message(number)) },
+            max_bytes,
+        );
         if budget::fits_in_memory(max_bytes) {
-            return self.start_pull(flow, number, Plan::to_memory(source, max_bytes));
+            return self.start_pull(flow, number, plan);
         }
         let (disk, name) = (self.runtime.disk(), inbox::file_name(id, number));
-        let label = Label::Pier(name.clone());
+        let label = name.clone();
         let open = move || {
             let file = disk.open(&name).or_else(|_| disk.create(&name))?;
             disk.sync_names(inbox::INBOX_FOLDER).map(|()| file)
         };
-        self.work(open, move |cx, file| match file {
-            Ok(file) => {
-                let destination =
-                    Destination { file, form: SaveForm::Jam, label, pace: None, max_bytes };
-                cx.start_pull(flow, number, Plan::to_file(source, destination));
-            }
-            Err(error) => {
-                cx.end_pull(flow, number, Err(disk_failure("make a file in the inbox", &error)))
-            }
+        self.work(open, move |cx, file| match file.doing("make a file in the inbox") {
+            Ok(file) => cx.start_pull(flow, number, plan.into_pier(file, label)),
+            Err(failure) => cx.end_pull(flow, number, Err(failure)),
         });
     }
 
     fn expire_pulls_later(&mut self) {
-        if std::mem::replace(&mut self.flows.is_pull_expiry_set, true) {
+        if self.flows.pull_expiry.is_set() {
             return;
         }
         let pulls = |cx: &FlowCx| -> Vec<_> {
@@ -128,8 +123,7 @@ impl FlowCx<'_> {
             flows.map(|(&id, flow)| (id, flow.record.heard + 1)).collect()
         };
         let earlier = pulls(self);
-        self.after(PULL_PATIENCE, move |cx| {
-            cx.flows.is_pull_expiry_set = false;
+        self.flows.pull_expiry = self.after(PULL_PATIENCE, move |cx| {
             let current = pulls(cx);
             for (id, number) in earlier {
                 if current.binary_search(&(id, number)).is_ok() && cx.routes.is_quiet(id.ship) {
@@ -172,36 +166,24 @@ impl FlowCx<'_> {
     }
 
     fn start_pull(&mut self, flow: FlowRef, number: u64, plan: Plan) {
-        let is_due = |found: &&mut Flow| {
-            found.pulling.is_none()
-                && matches!(found.arrived.get(&number), Some(Arrived::Pulling { .. }))
-        };
-        if self.flows.find(flow).filter(is_due).is_some()
+        if self.flows.awaits(flow, number)
+            && self.flows.table[flow.id].pulling.is_none()
             && !self.ask_carrier(|it, below| it.assemble(below, flow.id))
         {
             let end = Self::then(move |cx, fetched| cx.end_pull(flow, number, fetched));
             let read = self.reads().start_read(plan.patient(true), end);
-            self.flows.table.entry(flow.id).and_modify(|found| found.pulling = read.ok());
+            self.flows.table[flow.id].pulling = read.ok();
         }
     }
 
     fn hash_pulled(&mut self, flow: FlowRef, number: u64, bytes: u64) {
         let (disk, name) = (self.runtime.disk(), inbox::file_name(flow.id, number));
-        self.work(
-            move || hash_file(&*disk.open(&name)?, bytes),
-            move |cx, digest| {
-                let arrived = cx.flows.find(flow).and_then(|found| found.arrived.get(&number));
-                match (arrived, digest) {
-                    (Some(Arrived::Pulling { .. }), Ok(digest)) => {
-                        cx.complete(flow.id, number, Arrived::File { bytes, digest });
-                    }
-                    (_, Err(error)) => {
-                        cx.end_pull(flow, number, Err(disk_failure("read it back", &error)))
-                    }
-                    _ => {}
-                }
-            },
-        );
+        let hash = move || Bytes::of_file(disk.open(&name)?, bytes).hash();
+        self.work(hash, move |cx, digest| match digest.doing("read it back") {
+            Ok(_) if !cx.flows.awaits(flow, number) => {}
+            Ok(digest) => cx.complete(flow.id, number, Arrived::File { bytes, digest }),
+            Err(failure) => cx.end_pull(flow, number, Err(failure)),
+        });
     }
 
     fn end_pull(&mut self, flow: FlowRef, number: u64, fetched: Result<Fetched>) {
@@ -216,7 +198,8 @@ impl FlowCx<'_> {
             Ok(fetched) => self.hash_pulled(flow, number, fetched.file_bytes),
             Err(failure) if failure.cause == Cause::Disk => {
                 tracing::debug!("cannot take a message from {}: {failure}", id.ship);
-                self.after(DISK_RETRY, move |cx| cx.pull(id, Vec::new()));
+                let retry = Self::later(move |cx| cx.pull(id, Vec::new()));
+                found.pull_retry.set(self.runtime, inbox::DISK_RETRY, retry);
             }
             // The poke's total was false, so let the next repeat of it announce the true one.
             Err(failure) if failure.cause == Cause::TooLarge || id.opener == Opener::Us => {

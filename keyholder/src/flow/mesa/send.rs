@@ -12,10 +12,10 @@ use crate::error::Result;
 use crate::flow::carrier::FlowNews;
 use crate::flow::message::{self, MAX_EXPLANATION_BYTES};
 use crate::flow::records::Queued;
-use crate::flow::{FlowCx, FlowId, FlowRef, Opener, Sending};
+use crate::flow::{FlowCx, FlowId, FlowRef, Flows, Opener, Sending};
 use crate::keys::{Outbound, Unready};
 use crate::read::{Fetched, Plan};
-use crate::runtime::{Context, Signal};
+use crate::runtime::{Context, Sequel, Signal};
 use crate::store::{Message, Stored};
 
 /// How long to wait before trying again a message that could not be read from the disk.
@@ -27,7 +27,7 @@ impl FlowCx<'_> {
     /// The cipher of the message that a flow will queue next, so that a large one is written once.
     pub(in crate::flow) fn cipher_of_next(&mut self, id: FlowId) -> Option<Cipher> {
         let flow = self.flows.table.get(&id)?;
-        let number = flow.record.acked + flow.queue.len() as u64 + 1;
+        let number = flow.last_number() + 1;
         self.own_part(id, Part::Message(number)).ok()?.cipher
     }
 
@@ -122,12 +122,16 @@ impl FlowCx<'_> {
     }
 
     fn retry_later(&mut self, flow: FlowRef, cause: &dyn std::fmt::Display) {
-        if self.flows.find(flow).is_some() {
+        if let Some(found) = self.flows.find(flow) {
             tracing::error!("cannot send a message to {}: {cause}", flow.id.ship);
-            self.set_sending(flow, Sending::Idle);
+            found.sending = Sending::Idle;
+            found.send_retry.set(
+                self.runtime,
+                DISK_RETRY,
+                Self::later(move |cx| cx.send_next(flow.id)),
+            );
             self.suspect_next(flow.id);
         }
-        self.after(DISK_RETRY, move |cx| cx.send_next(flow.id));
     }
 
     fn poke(&mut self, flow: FlowRef, number: u64, payload: Topic, mut head: Head, root: &Hash) {
@@ -156,18 +160,12 @@ impl FlowCx<'_> {
     }
 
     fn read_explanation(&mut self, flow: FlowRef, number: u64) {
-        let plan = Plan::to_memory(
-            self.peers_part(flow.id, Part::Explanation(number)),
-            MAX_EXPLANATION_BYTES as u64,
-        );
+        let source = self.peers_part(flow.id, Part::Explanation(number));
+        let plan = Plan::to_memory(source, MAX_EXPLANATION_BYTES as u64);
         self.read_part(flow, plan, move |cx, explanation| {
-            let error = explanation
-                .ok()
-                .and_then(|explanation| message::parse_explanation(&explanation.jam));
-            let unreadable = || {
-                message::error("nack", "the peer's explanation is too long or cannot be decoded")
-            };
-            cx.settle(flow.id, Some(error.unwrap_or_else(unreadable)));
+            let error = explanation.ok().and_then(|it| message::parse_explanation(&it.jam));
+            let text = "the peer's explanation is too long or cannot be decoded";
+            cx.settle(flow.id, Some(error.unwrap_or_else(|| message::error("nack", text))));
         });
     }
 
@@ -176,18 +174,11 @@ impl FlowCx<'_> {
     fn await_gone(&mut self, id: FlowId) {
         self.finish_peers_cork(id);
         let plan = Plan::to_memory(self.peers_part(id, Part::Gone), LEAF_BYTES as u64);
-        let read = self.reads().start_read(plan, Self::then(move |cx, _| cx.forget_corks(id..=id)));
-        self.after(GONE_PATIENCE, move |cx| {
-            read.into_iter().for_each(|it| cx.reads().cancel_read(it))
-        });
+        let forget = Self::then(move |cx, _| cx.flows.corks.forget(cx.runtime.records(), id..=id));
+        self.reads().read_for(GONE_PATIENCE, plan, forget);
     }
 
-    fn read_part(
-        &mut self,
-        flow: FlowRef,
-        plan: Plan,
-        then: impl FnOnce(&mut FlowCx, Result<Fetched>) + Send + 'static,
-    ) {
+    fn read_part(&mut self, flow: FlowRef, plan: Plan, then: impl Sequel<Flows, Result<Fetched>>) {
         let plan = plan.patient(self.flows.is_patient(self.keys, flow.id));
         let done = Self::then(move |cx, fetched| {
             if cx.set_sending(flow, Sending::Idle) {

@@ -94,7 +94,7 @@ impl LegacyCx<'_> {
     /// A peer has answered one of our messages in `protocol`.
     pub(in crate::legacy) fn note_answered(&mut self, ship: Ship, protocol: Protocol) {
         let doubt = self.legacy.ames.doubts.get_mut(&ship);
-        let doubt = doubt.map(|doubt| std::mem::replace(doubt, Doubt::Answered));
+        let doubt = doubt.map(|(doubt, _)| std::mem::replace(doubt, Doubt::Answered));
         if doubt.is_some() && protocol == Protocol::Mesa {
             self.contact(ship).has_spoken_ames = false;
         }
@@ -132,8 +132,8 @@ impl LegacyCx<'_> {
         if may_fall_back {
             self.watch_for_silence(id.ship);
         }
-        let in_both =
-            may_fall_back && self.legacy.ames.doubts.get(&id.ship) == Some(&Doubt::Silent);
+        let in_both = may_fall_back
+            && matches!(self.legacy.ames.doubts.get(&id.ship), Some((Doubt::Silent, _)));
         if chosen == Protocol::Legacy || in_both {
             let may_upgrade = pin.is_none() && !is_declined;
             self.push_message(id, chosen == Protocol::Mesa || may_upgrade);
@@ -158,7 +158,7 @@ impl LegacyCx<'_> {
             self.flows.ids(Some(ship)).into_iter().for_each(|id| self.forget_explanations(id));
         }
         let doubt = self.legacy.ames.doubts.get_mut(&ship);
-        let doubt = doubt.map(|doubt| std::mem::replace(doubt, Doubt::Answered));
+        let doubt = doubt.map(|(doubt, _)| std::mem::replace(doubt, Doubt::Answered));
         let was_in_use = old.pin.or(old.agreed).unwrap_or(Protocol::Mesa);
         if was_in_use != old.pin.unwrap_or(protocol)
             || doubt == Some(Doubt::Silent)
@@ -204,26 +204,25 @@ impl LegacyCx<'_> {
 
     /// One timer for each peer, however many messages wait on it.
     fn watch_for_silence(&mut self, ship: Ship) {
-        if self.legacy.ames.doubts.contains_key(&ship) {
-            return;
+        if !self.legacy.ames.doubts.contains_key(&ship) {
+            self.check_silence_later(ship, Doubt::Waiting);
         }
-        self.legacy.ames.doubts.insert(ship, Doubt::Waiting);
-        self.check_silence_later(ship);
     }
 
-    fn check_silence_later(&mut self, ship: Ship) {
-        self.after(FALLBACK_AFTER, move |cx| {
+    fn check_silence_later(&mut self, ship: Ship, doubt: Doubt) {
+        let timer = self.after(FALLBACK_AFTER, move |cx| {
             let mut ids = cx.flows.ids(Some(ship));
             ids.retain(|id| cx.flows.glance(*id).is_some_and(|flow| flow.next.is_some()));
-            let Some(old) = cx.legacy.ames.doubts.remove(&ship).filter(|_| !ids.is_empty()) else {
+            let Some((old, _)) = cx.legacy.ames.doubts.remove(&ship).filter(|_| !ids.is_empty())
+            else {
                 return;
             };
             let new = if old == Doubt::Answered { Doubt::Waiting } else { Doubt::Silent };
-            cx.legacy.ames.doubts.insert(ship, new);
-            cx.check_silence_later(ship);
+            cx.check_silence_later(ship, new);
             if old == Doubt::Waiting {
                 ids.into_iter().for_each(|id| cx.flows().send_next(id));
             }
         });
+        self.legacy.ames.doubts.insert(ship, (doubt, timer));
     }
 }

@@ -3,14 +3,13 @@
 use mesa_serf_proto::host::Protocol;
 use mesa_wire::Noun;
 
-use super::partial::{self, MAX_FRAGMENTS, MAX_MESSAGE_BYTES};
+use super::partial::{self, Assembly, MAX_FRAGMENTS, MAX_MESSAGE_BYTES};
 use super::{Fragment, Unanswered};
 use crate::disk::{Bytes, Disk};
 use crate::flow::carrier::{Arrived, Beginning, DISK_RETRY, file_name, fits_in_memory};
 use crate::flow::{FlowId, FlowRef, INBOX_FOLDER, Opener, message};
 use crate::legacy::{LegacyCx, RESHAPING, Refused, Unshaped, reshape};
 use crate::runtime::Context;
-use crate::store::hash_file;
 
 /// How many of a flow's messages may be in progress.
 const WINDOW: u64 = 10;
@@ -98,9 +97,8 @@ impl LegacyCx<'_> {
             return false;
         };
         let Some(partial) = self.legacy.ames.partials.whole((id, number)) else { return false };
-        if std::mem::replace(&mut partial.is_assembling, true) {
-            return true;
-        }
+        let Assembly::Idle = partial.assembly else { return true };
+        partial.assembly = Assembly::Running;
         let (reference, max_bytes) = (flow.reference, partial.max_bytes());
         self.flows().stop_pull(id, number);
         let name = file_name(id, number);
@@ -164,12 +162,16 @@ impl LegacyCx<'_> {
         }
         if let Err(Unshaped::Disk(error)) = arrived {
             tracing::debug!("cannot take a message from {}: {error}", id.ship);
-            return self.after(DISK_RETRY, move |cx| {
-                if let Some(partial) = cx.legacy.ames.partials.whole(key) {
-                    partial.is_assembling = false;
-                }
+            let retry = Self::later(move |cx| {
+                cx.legacy.ames.partials.whole(key).expect("its timer is in it").assembly =
+                    Assembly::Idle;
                 cx.assemble(id);
             });
+            if let Some(partial) = self.legacy.ames.partials.whole(key) {
+                partial.assembly =
+                    Assembly::Resting { _timer: self.runtime.after(DISK_RETRY, retry) };
+            }
+            return;
         }
         self.drop_partials(key..=key);
         match arrived {
@@ -213,7 +215,7 @@ fn store(disk: &dyn Disk, name: &str, jam: &Bytes) -> Result<Arrived, Unshaped> 
     let draft = format!("{name}-draft");
     let file = disk.create(&draft)?;
     jam.write_to(&*file)?;
-    let digest = hash_file(&*file, jam.length)?;
+    let digest = Bytes::of_file(file.clone(), jam.length).hash()?;
     file.sync()?;
     disk.rename(&draft, name)?;
     disk.sync_names(INBOX_FOLDER)?;

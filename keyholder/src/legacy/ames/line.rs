@@ -7,7 +7,7 @@ use mesa_wire::Ship;
 
 use super::Stream;
 use crate::legacy::LegacyCx;
-use crate::runtime::Context;
+use crate::runtime::{Context, Timer};
 
 /// A push, by its stream and its serial number.
 type Waiter = (Stream, u64);
@@ -18,7 +18,7 @@ pub(super) struct Line {
     queues: [VecDeque<Waiter>; 2],
     /// Those that wait, at no cost, for the ship to be heard.
     asleep: Vec<Waiter>,
-    has_timer: bool,
+    timer: Timer,
 }
 
 impl LegacyCx<'_> {
@@ -62,7 +62,8 @@ impl LegacyCx<'_> {
     }
 
     fn move_line_later(&mut self, ship: Ship) {
-        let Some(line) = self.legacy.ames.lines.get_mut(&ship).filter(|it| !it.has_timer) else {
+        let Some(line) = self.legacy.ames.lines.get_mut(&ship).filter(|it| !it.timer.is_set())
+        else {
             return;
         };
         let Some(first) = line.queues.iter().position(|queue| !queue.is_empty()) else {
@@ -71,11 +72,8 @@ impl LegacyCx<'_> {
             }
             return;
         };
-        line.has_timer = true;
         let wait = self.wait_to_probe(ship, first == 1);
-        self.after(wait, move |cx| {
-            cx.legacy.ames.lines.entry(ship).and_modify(|line| line.has_timer = false);
-            cx.move_line(ship);
-        });
+        let timer = self.after(wait, move |cx| cx.move_line(ship));
+        self.legacy.ames.lines.entry(ship).or_default().timer = timer;
     }
 }

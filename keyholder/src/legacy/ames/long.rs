@@ -5,12 +5,13 @@ use std::time::Duration;
 use mesa_arena::{Ruling, Shares};
 use mesa_wire::Ship;
 use mesa_wire::legacy::FRAGMENT_BYTES;
+use smart_default::SmartDefault;
 
 use super::Stream;
 use super::push::{RUN_BYTES, unwrap};
 use crate::disk::{Bytes, Disk, scratch_file};
 use crate::flow::FlowId;
-use crate::flow::carrier::PATIENCE;
+use crate::flow::carrier::{DISK_RETRY, PATIENCE};
 use crate::legacy::{LegacyCx, RESHAPING, Unshaped, reshape};
 use crate::runtime::Context;
 use crate::store::Stored;
@@ -21,18 +22,13 @@ const MAX_LONG: u64 = 32;
 /// How long one waits that has no room. Those to silent ships leave what comes free to others.
 const RETRY: Duration = Duration::from_millis(500);
 const RETRY_IF_SILENT: Duration = Duration::from_secs(5);
-const DISK_RETRY: Duration = Duration::from_secs(2);
 
+#[derive(SmartDefault)]
 pub(super) struct LongPushes {
+    #[default(Shares::new(MAX_LONG, PATIENCE))]
     shares: Shares<Ship>,
     /// Each flow and its push's serial number. Some may have ended.
     holders: Vec<(FlowId, u64)>,
-}
-
-impl Default for LongPushes {
-    fn default() -> Self {
-        Self { shares: Shares::new(MAX_LONG, PATIENCE), holders: Vec::new() }
-    }
 }
 
 impl LongPushes {
@@ -48,13 +44,13 @@ impl LongPushes {
 }
 
 impl LegacyCx<'_> {
-    pub(super) fn prepare_long(&mut self, id: FlowId, serial: u64) {
-        let stream = Stream::Messages(id);
-        let queued = self.flows.glance(id).and_then(|flow| flow.next);
-        let stored = queued.map(|queued| queued.message.clone());
-        let (Some(_), Some(stored)) = (self.find_push(stream, serial), stored) else { return };
+    pub(super) fn prepare_long(&mut self, id: FlowId) {
+        let (stream, next) =
+            (Stream::Messages(id), self.flows.glance(id).and_then(|flow| flow.next));
+        let Some(stored) = next.map(|queued| queued.message.clone()) else { return };
+        let serial = self.legacy.ames.pushes[stream].serial;
         if !self.claim_long(id, serial) {
-            return self.prepare_long_later(id, serial);
+            return self.prepare_long_later(id);
         }
         let disk = self.runtime.disk();
         let prepared = move |cx: &mut LegacyCx, source: Result<Bytes, Unshaped>| {
@@ -63,7 +59,8 @@ impl LegacyCx<'_> {
                 return;
             }
             long.release(|other, _| other == id && source.is_err());
-            let Some(push) = cx.find_push(stream, serial) else { return };
+            let push = cx.legacy.ames.pushes.get_mut(&stream);
+            let Some(push) = push.filter(|push| push.serial == serial) else { return };
             match source {
                 Ok(source) => {
                     push.pump.count = source.length.div_ceil(FRAGMENT_BYTES as u64);
@@ -72,19 +69,21 @@ impl LegacyCx<'_> {
                 }
                 Err(Unshaped::Disk(error)) => {
                     tracing::error!("cannot send a message to {}: {error}", id.ship);
+                    push.retry =
+                        cx.runtime.after(DISK_RETRY, Self::later(move |cx| cx.prepare_long(id)));
                     cx.flows().suspect_next(id);
-                    cx.after(DISK_RETRY, move |cx| cx.prepare_long(id, serial));
                 }
                 Err(cause) => tracing::error!("a message to {} needs Mesa: {cause}", id.ship),
             }
         };
-        self.work_in_turn(RESHAPING, move || open_long(&*disk, id, &stored, serial), prepared);
+        self.work_in_turn(RESHAPING, move || open_long(&*disk, id, stored, serial), prepared);
     }
 
-    fn prepare_long_later(&mut self, id: FlowId, serial: u64) {
+    fn prepare_long_later(&mut self, id: FlowId) {
         let is_silent = self.unanswered_for(id.ship) >= PATIENCE;
         let retry = if is_silent { RETRY_IF_SILENT } else { RETRY };
-        self.after(retry, move |cx| cx.prepare_long(id, serial));
+        let retry = self.after(retry, move |cx| cx.prepare_long(id));
+        self.legacy.ames.pushes[Stream::Messages(id)].retry = retry;
     }
 
     fn claim_long(&mut self, id: FlowId, serial: u64) -> bool {
@@ -102,15 +101,12 @@ impl LegacyCx<'_> {
             // It keeps count of what has been acked, and goes on from there.
             Ruling::TakeFrom(ship) => {
                 let mut holders = ames.long.holders.iter().copied();
-                let Some((other, serial)) = holders.rfind(|(it, _)| it.ship == ship) else {
-                    return false;
-                };
+                let (other, _) = holders.rfind(|(it, _)| it.ship == ship).expect("it has a share");
                 ames.long.release(|it, _| it == other);
-                if let Some(push) = self.find_push(Stream::Messages(other), serial) {
-                    push.source = None;
-                    push.runs.clear();
-                }
-                self.prepare_long_later(other, serial);
+                let push = &mut ames.pushes[Stream::Messages(other)];
+                push.source = None;
+                push.runs.clear();
+                self.prepare_long_later(other);
             }
         }
         let long = &mut self.legacy.ames.long;
@@ -120,9 +116,8 @@ impl LegacyCx<'_> {
     }
 }
 
-fn open_long(disk: &dyn Disk, id: FlowId, stored: &Stored, serial: u64) -> Result<Bytes, Unshaped> {
-    let jam = Bytes::new(stored.jam_bytes(), stored.jam_reader(disk)?);
-    let body = reshape(jam, |message| unwrap(id, message))?;
+fn open_long(disk: &dyn Disk, id: FlowId, stored: Stored, serial: u64) -> Result<Bytes, Unshaped> {
+    let body = reshape(stored.jam(disk)?, |message| unwrap(id, message))?;
     if !body.is_held() || body.length <= RUN_BYTES {
         return Ok(body);
     }

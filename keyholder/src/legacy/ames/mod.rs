@@ -25,20 +25,22 @@ use mesa_serf_proto::host::Protocol;
 use mesa_serf_proto::pipe::Origin;
 use mesa_wire::Ship;
 use mesa_wire::legacy::{Meaning, Plaintext};
-use partial::Partials;
+use partial::{Assembly, Partials};
 use push::Push;
 
 use crate::flow::carrier::{Below, Carrier, FlowNews};
 use crate::flow::{FlowId, Opener};
 use crate::legacy::{Legacy, LegacyCx, Refused};
 use crate::records::{Database, Kind, Record};
-use crate::runtime::Context;
+use crate::runtime::{Context, Table, Timer};
 
 #[derive(Default)]
 pub(super) struct Ames {
     agreements: BTreeMap<Ship, Agreement>,
-    doubts: BTreeMap<Ship, Doubt>,
-    pushes: BTreeMap<Stream, Push>,
+    doubts: BTreeMap<Ship, (Doubt, Timer)>,
+    /// For each peer that is to be offered a switch, when.
+    offers: BTreeMap<Ship, Timer>,
+    pushes: Table<Stream, Push>,
     lines: BTreeMap<Ship, line::Line>,
     long: long::LongPushes,
     partials: Partials,
@@ -77,11 +79,11 @@ struct Fragment<'a> {
 impl Ames {
     pub(super) fn load(database: &Database, now: std::time::Instant) -> io::Result<Self> {
         Ok(Self {
-            agreements: database.all::<Agreement>()?.into_iter().collect(),
+            agreements: database.all::<Agreement>()?,
             partials: Partials::load(database, now)?,
-            explanations: database.all::<Explanations>()?.into_iter().collect(),
+            explanations: database.all::<Explanations>()?,
 
-            unanswered: database.all::<Unanswered>()?.into_iter().map(|(key, _)| key).collect(),
+            unanswered: database.all::<Unanswered>()?.into_keys().collect(),
             ..Self::default()
         })
     }
@@ -220,7 +222,7 @@ impl LegacyCx<'_> {
         self.legacy.ames.pushes.remove(&Stream::Explanations(id));
         let next = self.flows.glance(id).map_or(0, |flow| flow.heard) + 1;
         if let Some(partial) = self.legacy.ames.partials.whole((id, next)) {
-            partial.is_assembling = false;
+            partial.assembly = Assembly::Idle;
         }
     }
 

@@ -6,6 +6,7 @@ use std::io;
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
+use mesa_arena::Shares;
 use mesa_wire::Ship;
 use mesa_wire::legacy::FRAGMENT_BYTES;
 use serde::{Deserialize, Serialize};
@@ -13,10 +14,11 @@ use serde::{Deserialize, Serialize};
 use super::Fragment;
 use crate::disk::Bytes;
 use crate::error::damaged;
-use crate::flow::carrier::{Class, PATIENCE, Ration};
+use crate::flow::carrier::{Class, PATIENCE};
 use crate::flow::{FlowId, Opener};
 use crate::legacy::{LegacyCx, Pump, Refused};
 use crate::records::{Database, Kind, Record};
+use crate::runtime::{Table, Timer};
 
 /// The longest message that is taken.
 pub(super) const MAX_MESSAGE_BYTES: u64 = 128 << 20;
@@ -37,13 +39,13 @@ type Key = (FlowId, u64);
 
 #[derive(Default)]
 pub(super) struct Partials {
-    table: BTreeMap<Key, Partial>,
+    table: Table<Key, Partial>,
     ships: BTreeMap<Ship, Usage>,
     /// Messages, and the bytes that they claim.
-    classes: BTreeMap<Class, [Ration<Ship>; 2]>,
+    classes: BTreeMap<Class, [Shares<Ship>; 2]>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Partial {
     count: u64,
     /// Every fragment below this is held, and so are those in `early`.
@@ -51,9 +53,19 @@ pub(super) struct Partial {
     early: BTreeSet<u64>,
     #[serde(skip)]
     progress_at: Option<Instant>,
-    /// Whether a job is making it into a message.
     #[serde(skip)]
-    pub(super) is_assembling: bool,
+    pub(super) assembly: Assembly,
+}
+
+/// Whether a job is making a whole one into a message, or will try that again.
+#[derive(Default)]
+pub(super) enum Assembly {
+    #[default]
+    Idle,
+    Running,
+    Resting {
+        _timer: Timer,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -103,12 +115,9 @@ impl Partials {
         let (ship, bytes) = (key.0.ship, partial.max_bytes());
         let usage = self.ships.entry(ship).or_default();
         (usage.messages, usage.bytes) = (usage.messages + 1, usage.bytes + bytes);
-        let class = || [ONE_CLASS_MESSAGES, ONE_CLASS_BYTES].map(Ration::new);
-        let rations = self.classes.entry(Class::of(ship)).or_insert_with(class);
-        rations
-            .iter_mut()
-            .zip([1, bytes])
-            .for_each(|(ration, amount)| ration.add(now, ship, amount));
+        let class = || [ONE_CLASS_MESSAGES, ONE_CLASS_BYTES].map(|it| Shares::new(it, PATIENCE));
+        let shares = self.classes.entry(Class::of(ship)).or_insert_with(class);
+        shares.iter_mut().zip([1, bytes]).for_each(|(it, amount)| it.add(now, ship, amount));
         self.table.insert(key, partial);
     }
 
@@ -121,8 +130,8 @@ impl Partials {
     }
 
     fn class_has_room(&self, now: Instant, ship: Ship, bytes: u64) -> bool {
-        let rations = self.classes.get(&Class::of(ship)).into_iter().flatten();
-        rations.zip([1, bytes]).all(|(ration, amount)| ration.admits(now, ship, amount))
+        let shares = self.classes.get(&Class::of(ship)).into_iter().flatten();
+        shares.zip([1, bytes]).all(|(it, amount)| it.admits_first(now, ship, amount))
     }
 }
 
@@ -141,12 +150,16 @@ impl LegacyCx<'_> {
         }
         if gapless.is_none() {
             self.make_room(id.ship, count, is_next)?;
-            let (early, progress_at) = (BTreeSet::new(), None);
-            let partial = Partial { count, gapless: 0, early, progress_at, is_assembling: false };
-            self.legacy.ames.partials.insert(self.now, key, partial);
+            self.legacy.ames.partials.insert(
+                self.now,
+                key,
+                Partial { count, ..Partial::default() },
+            );
         }
-        let partial = self.legacy.ames.partials.table.get_mut(&key);
-        let partial = partial.filter(|partial| partial.count == count).ok_or(Refused::Malformed)?;
+        let partial = &mut self.legacy.ames.partials.table[key];
+        if partial.count != count {
+            return Err(Refused::Malformed);
+        }
         if index < partial.gapless || !partial.early.insert(index) {
             return Ok(false);
         }
@@ -170,24 +183,20 @@ impl LegacyCx<'_> {
             if let Some(Usage { messages: messages @ 2.., bytes }) = ships.remove(&ship) {
                 ships.insert(ship, Usage { messages: messages - 1, bytes: bytes - claimed });
             }
-            let rations = classes.get_mut(&Class::of(ship)).into_iter().flatten();
-            rations
-                .zip([1, claimed])
-                .for_each(|(ration, amount)| ration.remove(self.now, ship, amount));
+            let shares = classes.get_mut(&Class::of(ship)).into_iter().flatten();
+            shares.zip([1, claimed]).for_each(|(it, amount)| it.finish(self.now, ship, amount));
         }
     }
 
     fn make_room(&mut self, ship: Ship, count: u64, is_next: bool) -> Result<(), Refused> {
         let bytes = count * FRAGMENT_BYTES as u64;
+        let is_fellow = |other| Class::of(other) == Class::of(ship) && other != ship;
         loop {
             let partials = &self.legacy.ames.partials;
             let stalled = match partials.ship_has_room(ship, bytes, is_next) {
                 true if partials.class_has_room(self.now, ship, bytes) => return Ok(()),
                 _ if !is_next => None,
-                true => self.find_stalled(
-                    |other| Class::of(other) == Class::of(ship) && other != ship,
-                    PATIENCE,
-                ),
+                true => self.find_stalled(is_fellow, PATIENCE),
                 false => self.find_stalled(|other| other == ship, STALLED_AFTER),
             };
             let key @ (id, _) = stalled.ok_or(Refused::OverLimit)?;

@@ -14,7 +14,7 @@ use super::partial::MAX_MESSAGE_BYTES;
 use crate::disk::Bytes;
 use crate::flow::{FlowId, Opener, message};
 use crate::legacy::{LegacyCx, Pump, Refused};
-use crate::runtime::Context;
+use crate::runtime::{Context, Timer};
 use crate::store::Stored;
 
 /// A long message is read from its file in runs of this many fragments.
@@ -43,7 +43,9 @@ pub(super) struct Push {
     is_loading: bool,
     /// Whether its nack has come. It is repeated all the same, until the explanation does.
     is_nacked: bool,
-    timer_at: Option<Instant>,
+    timeout: Timer,
+    /// When to try again to ready a message that is in a file.
+    pub(super) retry: Timer,
 }
 
 impl LegacyCx<'_> {
@@ -66,18 +68,16 @@ impl LegacyCx<'_> {
             },
             stored if may_use_mesa && stored.jam_bytes() > MAX_MESSAGE_BYTES => {}
             _ => {
-                let serial = self.open_push(stream, number);
-                self.prepare_long(id, serial);
+                self.open_push(stream, number);
+                self.prepare_long(id);
             }
         }
     }
 
     pub(super) fn push_held(&mut self, stream: Stream, number: u64, jam: Vec<u8>) {
-        let serial = self.open_push(stream, number);
-        if let Some(push) = self.find_push(stream, serial) {
-            push.pump.count = jam.len().div_ceil(FRAGMENT_BYTES) as u64;
-            push.runs.insert(0, jam);
-        }
+        let push = self.open_push(stream, number);
+        push.pump.count = jam.len().div_ceil(FRAGMENT_BYTES) as u64;
+        push.runs.insert(0, jam);
         self.pump(stream);
     }
 
@@ -141,10 +141,9 @@ impl LegacyCx<'_> {
         may
     }
 
-    fn open_push(&mut self, stream: Stream, number: u64) -> u64 {
-        let serial = self.runtime.next_serial();
+    fn open_push(&mut self, stream: Stream, number: u64) -> &mut Push {
         let push = Push {
-            serial,
+            serial: self.runtime.next_serial(),
             number,
             pump: Pump::new(self.now, 0, self.contact(stream.id().ship).round_trip),
             runs: BTreeMap::new(),
@@ -152,10 +151,11 @@ impl LegacyCx<'_> {
             is_in_line: false,
             is_loading: false,
             is_nacked: false,
-            timer_at: None,
+            timeout: Timer::default(),
+            retry: Timer::default(),
         };
         self.legacy.ames.pushes.insert(stream, push);
-        serial
+        &mut self.legacy.ames.pushes[stream]
     }
 
     pub(super) fn find_push(&mut self, stream: Stream, serial: u64) -> Option<&mut Push> {
@@ -184,7 +184,7 @@ impl LegacyCx<'_> {
             && self.flows.is_patient(self.keys, stream.id())
             && self.unanswered_for(ship) >= ABSENCE;
         if sleeps || is_probe && !self.may_probe(ship, is_retry) {
-            self.legacy.ames.pushes.entry(stream).and_modify(|push| push.is_in_line = true);
+            self.legacy.ames.pushes[stream].is_in_line = true;
             return if sleeps {
                 self.sleep_in_line(waiter)
             } else {
@@ -243,28 +243,21 @@ impl LegacyCx<'_> {
     }
 
     fn watch_push(&mut self, stream: Stream, at: Instant) {
-        let push = self.legacy.ames.pushes.get_mut(&stream);
-        let Some(push) = push.filter(|push| push.timer_at.is_none_or(|set| at < set)) else {
-            return;
-        };
-        let serial = push.serial;
-        push.timer_at = Some(at);
-        self.after(at.saturating_duration_since(self.now), move |cx| {
-            let (now, push) = (cx.now, cx.find_push(stream, serial));
-            let Some(push) = push.filter(|push| push.timer_at == Some(at)) else { return };
-            push.timer_at = None;
-            let is_silent = push.pump.expire(now) && push.pump.timeouts >= TIMEOUTS_OF_SILENCE;
-            let Pump { count, timeouts, round_trip, .. } = push.pump;
+        let expire = Self::later(move |cx| {
+            let pump = &mut cx.legacy.ames.pushes[stream].pump;
+            let is_silent = pump.expire(cx.now) && pump.timeouts >= TIMEOUTS_OF_SILENCE;
+            let Pump { count, timeouts, round_trip, .. } = *pump;
             if count > 1 && timeouts >= TIMEOUTS_OF_A_RESTART[usize::from(count > RUN_FRAGMENTS)] {
-                push.pump = Pump::new(now, count, round_trip);
+                *pump = Pump::new(cx.now, count, round_trip);
                 // It is still a retry, and must not take the probes that are kept for new messages.
-                push.pump.timeouts = 1;
+                pump.timeouts = 1;
             }
             if is_silent {
                 cx.routes().doubt(stream.id().ship);
             }
             cx.pump(stream);
         });
+        self.legacy.ames.pushes[stream].timeout.set(self.runtime, at - self.now, expire);
     }
 }
 

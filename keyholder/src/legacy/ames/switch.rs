@@ -123,8 +123,16 @@ impl LegacyCx<'_> {
 
     pub(super) fn offer_switch_soon(&mut self, ship: Ship) {
         if self.wanted_switch(ship).is_some() {
-            self.after(OFFER_DELAY, move |cx| cx.offer_switch(ship));
+            self.offer_switch_after(OFFER_DELAY, ship);
         }
+    }
+
+    fn offer_switch_after(&mut self, delay: Duration, ship: Ship) {
+        let offer = Self::later(move |cx| {
+            cx.legacy.ames.offers.remove(&ship);
+            cx.offer_switch(ship);
+        });
+        self.legacy.ames.offers.entry(ship).or_default().set(self.runtime, delay, offer);
     }
 
     /// Asks a peer to move to the protocol that we want, unless it is there or is being asked.
@@ -139,7 +147,7 @@ impl LegacyCx<'_> {
         if ours.filter_map(|id| self.flows.glance(id)?.next).any(is_offer)
             || !self.flows.has_room_for_own_flow(self.now, ship)
         {
-            return self.after(4 * OFFER_DELAY, move |cx| cx.offer_switch(ship));
+            return self.offer_switch_after(4 * OFFER_DELAY, ship);
         }
         self.flows().send_own(ship, switch.plea());
     }

@@ -9,6 +9,7 @@ use mesa_serf_proto::pipe::{Origin, Reach, Way};
 use mesa_wire::Ship;
 use mesa_wire::legacy::{FRAGMENT_BYTES, Kind, Request, Response};
 
+use super::reader::FineRead;
 use super::whole::unusable;
 use crate::disk::{Bytes, scratch_file};
 use crate::legacy::fine::SIGNATURE_BYTES;
@@ -40,8 +41,8 @@ impl LegacyCx<'_> {
         let Request { number, path } = response.request;
         let (reads, index) = (&self.legacy.reads, u64::from(number) - 1);
         let mut keys = reads.by_path.get(path).cloned().unwrap_or_default();
-        keys.retain(|key| reads.table[key].ship == ship && reads.table[key].pump.awaits(index));
-        let name = &reads.table[keys.first().ok_or(Refused::Unasked)?].name;
+        keys.retain(|key| reads.table[*key].ship == ship && reads.table[*key].pump.awaits(index));
+        let name = &reads.table[*keys.first().ok_or(Refused::Unasked)?].name;
         let pass = self.keys.peer(ship).ok_or(Refused::FromStranger)?.pass;
         if !pass.verify(&name.fragment_statement(number, response.data), &response.signature) {
             return Err(Refused::Forged);
@@ -89,27 +90,19 @@ impl LegacyCx<'_> {
     }
 
     fn watch_fine(&mut self, key: ReadKey, at: Instant) {
-        let fine = self.legacy.reads.table.get_mut(&key);
-        let Some(fine) = fine.filter(|fine| fine.timer_at.is_none_or(|set| at < set)) else {
-            return;
-        };
-        let serial = fine.serial;
-        fine.timer_at = Some(at);
-        self.after(at.saturating_duration_since(self.now), move |cx| {
-            let fine = cx.legacy.reads.find(key, serial);
-            let Some(fine) = fine.filter(|fine| fine.timer_at == Some(at)) else { return };
-            fine.timer_at = None;
-            let is_asked_in_mesa = cx.reads.unanswered(key).is_none_or(|it| it.is_asked_in_mesa);
-            let has_expired = fine.pump.expire(cx.now);
-            let is_stuck = fine.source.is_some() && fine.pump.timeouts >= TIMEOUTS_OF_A_RESTART;
-            if has_expired && fine.pump.timeouts == 2 && !is_asked_in_mesa {
-                let ship = fine.ship;
+        let expire = Self::later(move |cx| {
+            let FineRead { ship, pump, source, .. } = &mut cx.legacy.reads.table[key];
+            let (ship, has_expired) = (*ship, pump.expire(cx.now));
+            let is_stuck = source.is_some() && pump.timeouts >= TIMEOUTS_OF_A_RESTART;
+            let is_alone = cx.reads.unanswered(key).is_some_and(|it| !it.is_asked_in_mesa);
+            if has_expired && pump.timeouts == 2 && is_alone {
                 let text = format!("waiting for {ship} to answer over Fine, to which it is pinned");
                 cx.reads().tell_of_wait(key, Wait::Silence, text);
                 cx.routes().doubt(ship);
             }
             if is_stuck { cx.restart_fine(key) } else { cx.ask_for_fragments(key) }
         });
+        self.legacy.reads.table[key].timeout.set(self.runtime, at - self.now, expire);
     }
 
     fn take_fragment(
@@ -160,7 +153,8 @@ impl LegacyCx<'_> {
                 reads.long_reads.insert(key, holder);
                 return true;
             }
-            let has_stalled = |key: &ReadKey| reads.table[key].pump.timeouts >= TIMEOUTS_OF_A_STALL;
+            let has_stalled =
+                |key: &ReadKey| reads.table[*key].pump.timeouts >= TIMEOUTS_OF_A_STALL;
             let Some(stalled) = reads.long_reads.keys().copied().find(has_stalled) else { break };
             self.restart_fine(stalled);
         }
@@ -195,7 +189,7 @@ impl LegacyCx<'_> {
         }
         let total = fine.pump.count * FRAGMENT_BYTES as u64;
         if let Some(asker) = read.watcher {
-            self.runtime.reply(&asker, Reply::Progress { done, total, ready: 0 });
+            self.runtime.reply(asker, Reply::Progress { done, total, ready: 0 });
         }
         let spill = move || {
             let file = file.map_or_else(|| scratch_file(&*disk, serial), Ok)?;

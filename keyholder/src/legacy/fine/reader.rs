@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use mesa_serf_proto::host::Protocol;
 use mesa_serf_proto::pipe::Origin;
@@ -16,11 +16,13 @@ use crate::legacy::fine::Name;
 use crate::legacy::{FALLBACK_AFTER, LegacyCx, Pump};
 use crate::read::ReadKey;
 use crate::read::fallback::Holder;
-use crate::runtime::{Context, ReadNews};
+use crate::runtime::{Context, ReadNews, Table, Timer};
 
 #[derive(Default)]
 pub(crate) struct FineReads {
-    pub(super) table: BTreeMap<ReadKey, FineRead>,
+    pub(super) table: Table<ReadKey, FineRead>,
+    /// Reads that Fine will be tried for, and when.
+    pauses: BTreeMap<ReadKey, Timer>,
     pub(super) by_path: BTreeMap<String, Vec<ReadKey>>,
     /// Those that are gathering more than one fragment.
     pub(super) long_reads: BTreeMap<ReadKey, Holder>,
@@ -33,7 +35,7 @@ pub(super) struct FineRead {
     pub(super) pump: Pump,
     /// Where answers come from, once one has.
     pub(super) source: Option<Origin>,
-    pub(super) timer_at: Option<Instant>,
+    pub(super) timeout: Timer,
     /// Fragments that came before their turn.
     pub(super) early: BTreeMap<u64, Vec<u8>>,
     /// How many have been taken in order, and those of their bytes that are not in the file.
@@ -58,7 +60,10 @@ impl LegacyCx<'_> {
     pub(crate) fn hear_of_read(&mut self, key: ReadKey, news: ReadNews) {
         let ship = self.reads.unanswered(key).map(|read| read.source.ship);
         match (news, ship) {
-            (ReadNews::Over, _) => self.stop_fine(key),
+            (ReadNews::Over, _) => {
+                self.legacy.reads.pauses.remove(&key);
+                self.stop_fine(key);
+            }
             (ReadNews::Diverted, _) => {
                 if !self.start_fine(key) {
                     self.reads().ask_in_mesa_after_all(key);
@@ -117,7 +122,7 @@ impl LegacyCx<'_> {
                 name,
                 pump: Pump::new(self.now, 1, self.contact(ship).round_trip),
                 source: None,
-                timer_at: None,
+                timeout: Timer::default(),
                 early: BTreeMap::new(),
                 taken: 0,
                 gathered: Vec::new(),
@@ -140,12 +145,14 @@ impl LegacyCx<'_> {
 
     /// Starts after a pause, unless the publisher is by then known to speak Mesa or pinned to it.
     pub(super) fn start_fine_after(&mut self, pause: Duration, key: ReadKey) {
-        self.after(pause, move |cx| {
+        let start = Self::later(move |cx| {
+            cx.legacy.reads.pauses.remove(&key);
             let ship = cx.reads.unanswered(key).map(|read| read.source.ship);
             if ship.is_some_and(|ship| !cx.speaks_mesa(ship)) {
                 cx.start_fine(key);
             }
         });
+        self.legacy.reads.pauses.entry(key).or_default().set(self.runtime, pause, start);
     }
 
     /// Starts afresh, after a pause so that a forger cannot make us spin.

@@ -6,18 +6,18 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use lru::LruCache;
-use mesa_arena::Pool;
 use mesa_serf_proto::host::Audience;
-use mesa_serf_proto::pipe::{BLOCK_BYTES, Origin, Way};
+use mesa_serf_proto::pipe::{Origin, Way};
 use mesa_wire::legacy::{FRAGMENT_BYTES, Kind, Packet, Request, Response};
 use mesa_wire::{Path, Ship};
+use smart_default::SmartDefault;
 
 use crate::crypto::Ring;
 use crate::disk::Bytes;
 use crate::legacy::fine::{Name, SIGNATURE_BYTES};
-use crate::legacy::{LegacyCx, RESHAPING, Refused, Unshaped, way_back};
-use crate::runtime::{Context, Turnstile};
-use crate::store::{BLOCK_REGIONS, BindingKey, Bound, Message, is_reserved};
+use crate::legacy::{Legacy, LegacyCx, RESHAPING, Refused, Unshaped, way_back};
+use crate::runtime::{Context, Sequel, Turnstile};
+use crate::store::{BindingKey, Bound, is_reserved};
 
 const RUN_FRAGMENTS: u32 = 128;
 const CACHED_RUNS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
@@ -33,14 +33,16 @@ const SIGNING: Turnstile = Turnstile::named("signing");
 
 type RunKey = (Name, u32);
 
+#[derive(SmartDefault)]
 pub(crate) struct FineServer {
     /// The store's generation when the runs were made.
     generation: u64,
+    #[default(LruCache::new(CACHED_RUNS))]
     runs: LruCache<RunKey, Arc<Run>>,
     /// `None` for a value that Fine cannot carry.
+    #[default(LruCache::new(CACHED_SIGNATURES))]
     signatures: LruCache<Name, Option<[u8; 64]>>,
     open: BTreeMap<RunKey, Vec<Waiter>>,
-    pool: Pool,
 }
 
 struct Run {
@@ -54,19 +56,6 @@ struct Waiter {
     life_tick: u8,
     way: Way,
     number: u32,
-}
-
-impl FineServer {
-    pub(crate) fn new() -> Self {
-        Self {
-            generation: 0,
-            runs: LruCache::new(CACHED_RUNS),
-            signatures: LruCache::new(CACHED_SIGNATURES),
-            open: BTreeMap::new(),
-            // Only running jobs hold any, so the threads bound it.
-            pool: Pool::new(usize::MAX),
-        }
-    }
 }
 
 impl LegacyCx<'_> {
@@ -120,28 +109,23 @@ impl LegacyCx<'_> {
         self.legacy.server.open.get_mut(&key)
     }
 
-    /// Gives `then` the jam at a public path. As in Mesa, a path with no value gets no answer.
-    fn open_public(
-        &mut self,
-        path: Path,
-        then: impl FnOnce(&mut LegacyCx, Option<Bytes>) + Send + 'static,
-    ) {
-        let outbound = self.keys.outbound(Audience::Public, &path).ok();
-        let key = BindingKey::new(self.keys, Audience::Public, path.clone()).ok();
-        let Some((outbound, key)) = outbound
-            .zip(key)
-            .filter(|_| !is_reserved(&path) && crate::extension::Kind::of(&path).is_none())
-        else {
+    /// Gives `then` the jam at a public path. As in Mesa, a path with no value gets no answer. Each
+    /// read of it is checked: signing reads it twice, and would give the key away if the two differed.
+    fn open_public(&mut self, path: Path, then: impl Sequel<Legacy, Option<Bytes>>) {
+        let outbound = self.keys.outbound(Audience::Public, &path);
+        let key = BindingKey::new(self.keys, Audience::Public, path.clone());
+        let is_the_nodes = is_reserved(&path) || crate::extension::Kind::of(&path).is_some();
+        let (Ok(outbound), Ok(key), false) = (outbound, key, is_the_nodes) else {
             return then(self, None);
         };
-        let pool = self.legacy.server.pool.clone();
+
         if let Some(message) = self.store.given(&outbound.topic) {
-            return then(self, Some(verified(message, pool)));
+            return then(self, Some(message.into_jam(None)));
         }
         let (disk, database) = (self.runtime.disk(), self.runtime.database());
         let (rifts, wanted) = (key.rifts(self.keys), key.clone());
         let open = move || match wanted.find(&database, rifts)? {
-            Bound::To(stored) => stored.open(&*disk, None).map(|message| Some(Some(message))),
+            Bound::To(stored) => stored.jam(&*disk).map(|jam| Some(Some(jam))),
             Bound::Once => Ok(Some(None)),
             Bound::Never => Ok(None),
         };
@@ -151,7 +135,7 @@ impl LegacyCx<'_> {
                 Err(error) => cx.store().report_damage(&path, error),
                 Ok(Some(_)) => {}
             }
-            then(cx, opened.ok().flatten().flatten().map(|message| verified(message, pool)));
+            then(cx, opened.ok().flatten().flatten());
         });
     }
 
@@ -222,20 +206,4 @@ fn make_run(ring: &Ring, (name, run): &RunKey, head: [u8; 64], jam: &Bytes) -> i
         Response { request: Request { number, path: &name.text }, signature, count, data }.encode()
     });
     Ok(Run { count, contents: contents.collect() })
-}
-
-/// A message's bytes, checked against its root each time that they are read. Signing reads them
-/// twice, and would give the key away if the two readings differed.
-fn verified(message: Message, pool: Pool) -> Bytes {
-    Bytes::new(message.total_bytes(), move |mut offset, mut out| {
-        let mut arena = pool.take(BLOCK_REGIONS).ok_or(io::ErrorKind::OutOfMemory)?;
-        while !out.is_empty() {
-            let (block, start) = (offset / BLOCK_BYTES as u64, offset as usize % BLOCK_BYTES);
-            message.read_block(block, &mut arena)?.ok_or(io::ErrorKind::UnexpectedEof)?;
-            let (part, rest) = out.split_at_mut(out.len().min(BLOCK_BYTES - start));
-            part.copy_from_slice(&arena.bytes()[start..][..part.len()]);
-            (offset, out) = (offset + part.len() as u64, rest);
-        }
-        Ok(())
-    })
 }

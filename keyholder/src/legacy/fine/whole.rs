@@ -13,7 +13,7 @@ use crate::runtime::Context;
 
 impl LegacyCx<'_> {
     pub(super) fn check_whole(&mut self, key: ReadKey, message: Bytes) {
-        let Some(fine) = self.legacy.reads.table.get(&key) else { return };
+        let fine = &self.legacy.reads.table[key];
         let (serial, name, ship, round_trip) =
             (fine.serial, fine.name.clone(), fine.ship, fine.pump.round_trip);
         self.contact(ship).round_trip = round_trip;
@@ -51,9 +51,8 @@ fn authentic_jam(
     let jam = message.skip(SIGNATURE_BYTES);
     let statement = name.message_statement(jam.clone())?;
     let holds = pass.verify_pieces(statement.pieces().map(|piece| Ok(piece?.1)), &signature)?;
-    let mut hasher = blake3::Hasher::new();
-    jam.pieces().try_for_each(|piece| piece.map(|(_, bytes)| _ = hasher.update(&bytes)))?;
-    Ok(holds.then(|| (jam, hasher.finalize().into())))
+    let hash = jam.hash()?;
+    Ok(holds.then_some((jam, hash)))
 }
 
 pub(super) fn unusable(cause: Unshaped) -> Failure {

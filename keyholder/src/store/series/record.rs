@@ -6,7 +6,7 @@
 use mesa_serf_proto::host::{Case, Span};
 use serde::{Deserialize, Serialize};
 
-use crate::error::Result;
+use crate::error::{Cause, Result};
 use crate::records::{Kind, Record};
 use crate::store::BindingKey;
 
