@@ -10,7 +10,7 @@ const PREFIX: &str = "/mesa/";
 
 /// A path of ours, taken apart.
 pub(crate) struct Extension {
-    pub(crate) kind: Kind,
+    pub(crate) kind: Word,
     /// A case of a series, or a tick.
     pub(crate) number: u64,
     pub(crate) subject: Path,
@@ -19,7 +19,7 @@ pub(crate) struct Extension {
 /// Only waves, rocks and pines hold anything. The value of each other kind is a constant, so it
 /// cannot differ between two answers; what it says lies in its being answered at all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum Word {
     Wave,
     Rock,
     /// What a series held when the tick began.
@@ -39,11 +39,11 @@ pub(crate) enum Kind {
 /// Two ships share one secret, so without this in the path, what each publishes for the other would
 /// share a keystream.
 #[derive(Clone, Copy)]
-pub(crate) struct Way(&'static str);
+pub(crate) struct Direction(&'static str);
 
-impl Kind {
+impl Word {
     const ALL: [Self; 8] = {
-        use Kind::*;
+        use Word::*;
         [Wave, Rock, Pine, Past, Soon, Nigh, Yore, Deny]
     };
 
@@ -72,7 +72,7 @@ impl Kind {
     }
 }
 
-impl Way {
+impl Direction {
     pub(crate) const ALL: [Self; 3] = [Self("up"), Self("down"), Self("all")];
 
     pub(crate) fn to(publisher: Ship, audience: Audience) -> Self {
@@ -85,18 +85,18 @@ impl Way {
 }
 
 impl Extension {
-    pub(crate) fn new(kind: Kind, number: u64, subject: &Path) -> Self {
+    pub(crate) fn new(kind: Word, number: u64, subject: &Path) -> Self {
         Self { kind, number, subject: subject.clone() }
     }
 
     pub(crate) fn of_case(case: Case, series: &Path) -> Self {
-        let kind = if let Case::Rock(_) = case { Kind::Rock } else { Kind::Wave };
+        let kind = if let Case::Rock(_) = case { Word::Rock } else { Word::Wave };
         Self::new(kind, case.number(), series)
     }
 
     /// Only what [`Self::to_path`] writes is accepted, so that one answer has one name.
-    pub(crate) fn parse(path: &Path, way: Way) -> Option<Self> {
-        let kind = Kind::of(path)?;
+    pub(crate) fn parse(path: &Path, way: Direction) -> Option<Self> {
+        let kind = Word::of(path)?;
         let mut parts = path.as_str()[PREFIX.len()..].splitn(4, '/').skip(2);
         let number = parts.next()?.parse().ok()?;
         let subject = format!("/{}", parts.next().unwrap_or("")).parse().ok()?;
@@ -105,13 +105,13 @@ impl Extension {
 
     pub(crate) fn case(&self) -> Option<Case> {
         match self.kind {
-            Kind::Wave => Some(Case::Wave(self.number)),
-            Kind::Rock => Some(Case::Rock(self.number)),
+            Word::Wave => Some(Case::Wave(self.number)),
+            Word::Rock => Some(Case::Rock(self.number)),
             _ => None,
         }
     }
 
-    pub(crate) fn to_path(&self, Way(way): Way) -> Result<Path> {
+    pub(crate) fn to_path(&self, Direction(way): Direction) -> Result<Path> {
         let Self { kind, number, subject } = self;
         let subject = if subject.as_str() == "/" { "" } else { subject.as_str() };
         let text = format!("{PREFIX}{}/{way}/{number}{subject}", kind.word());
@@ -122,14 +122,14 @@ impl Extension {
     pub(crate) fn beside(&self, source: &Source, reader: Ship) -> Result<Source> {
         let is_private = source.space == Space::Private;
         let audience = if is_private { Audience::Ship(reader) } else { Audience::Public };
-        Ok(Source { path: self.to_path(Way::to(source.ship, audience))?, ..source.clone() })
+        Ok(Source { path: self.to_path(Direction::to(source.ship, audience))?, ..source.clone() })
     }
 }
 
 /// The jam of `[%pine oldest latest (unit rock)]`.
 pub(crate) fn pine_value(Span { oldest, latest, rock }: Span) -> Vec<u8> {
     let rock = rock.map_or(Noun::NULL, |rock| Noun::cell(Noun::NULL, rock));
-    Noun::tuple([Kind::Pine.word().into(), oldest.into(), latest.into(), rock]).jam()
+    Noun::tuple([Word::Pine.word().into(), oldest.into(), latest.into(), rock]).jam()
 }
 
 /// Reads a [`pine_value`], if it is one that a series could have.
@@ -150,7 +150,7 @@ mod tests {
 
     #[test]
     fn an_answer_has_one_name() {
-        let way = Way::to(Ship::new(0), Audience::Ship(Ship::new(1)));
+        let way = Direction::to(Ship::new(0), Audience::Ship(Ship::new(1)));
         let subject = |text: &str| {
             Extension::parse(&text.parse().unwrap(), way).map(|it| it.subject.to_string())
         };

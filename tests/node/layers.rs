@@ -49,6 +49,23 @@ fn the_node_only_joins_the_parts() {
     assert!((1..=MAX_NODE_METHODS).contains(&methods), "{methods} methods");
 }
 
+#[test]
+fn no_two_types_share_a_name() {
+    let mut files = BTreeMap::new();
+    for source in sources() {
+        let items = source.code.lines().filter(|line| !line.starts_with([' ', '#']));
+        let words: Vec<_> =
+            items.flat_map(|it| it.split(|it: char| !it.is_alphanumeric())).collect();
+        for pair in
+            words.windows(2).filter(|it| ["struct", "enum", "trait", "type"].contains(&it[0]))
+        {
+            let earlier = files.insert(pair[1].to_owned(), source.name.clone());
+            assert_eq!(earlier, None, "{} is also in {}", pair[1], source.name);
+        }
+    }
+    assert!(files.len() > 100);
+}
+
 impl Source {
     fn part(&self) -> &str {
         self.name.split(['/', '.']).next().unwrap()

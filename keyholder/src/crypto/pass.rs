@@ -15,17 +15,17 @@ const COMET_SALT: &[u8] = b"bfig";
 
 /// A ship's public keys for one life. Neither is of small order. It is cheap to clone.
 #[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Pass(Arc<Keys>);
+pub(crate) struct Pass(Arc<PublicHalves>);
 
 #[derive(PartialEq, Eq)]
-struct Keys {
+struct PublicHalves {
     signing: VerifyingKey,
     encryption: VerifyingKey,
 }
 
 impl Pass {
     pub(super) fn new(signing: VerifyingKey, encryption: VerifyingKey) -> Self {
-        Self(Arc::new(Keys { signing, encryption }))
+        Self(Arc::new(PublicHalves { signing, encryption }))
     }
 
     pub(crate) fn from_atom_bytes(atom: &[u8]) -> Result<Self, KeyError> {

@@ -17,9 +17,9 @@ const LETTER: u8 = b'B';
 
 /// A ship's private keys for one life. Clones share one copy of them.
 #[derive(Clone)]
-pub(crate) struct Ring(Arc<Keys>);
+pub(crate) struct Ring(Arc<SecretHalves>);
 
-struct Keys {
+struct SecretHalves {
     signing: SigningKey,
     encryption: SigningKey,
 }
@@ -53,7 +53,7 @@ impl Ring {
 
     /// All 65 bytes, trailing zeros included.
     pub(crate) fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
-        let Keys { signing, encryption } = &*self.0;
+        let SecretHalves { signing, encryption } = &*self.0;
         Zeroizing::new([&[LETTER][..], signing.as_bytes(), encryption.as_bytes()].concat())
     }
 
@@ -93,7 +93,7 @@ impl Ring {
     }
 
     fn from_seeds([signing, encryption]: &[[u8; 32]; 2]) -> Self {
-        Self(Arc::new(Keys {
+        Self(Arc::new(SecretHalves {
             signing: SigningKey::from_bytes(signing),
             encryption: SigningKey::from_bytes(encryption),
         }))

@@ -6,7 +6,7 @@ use mesa_serf_proto::host::{Source, Space};
 use mesa_wire::Ship;
 
 use super::DiscoveryCx;
-use crate::extension::{Extension, Kind};
+use crate::extension::{Extension, Word};
 use crate::read::Plan;
 use crate::runtime::{Context, TICKS_A_SECOND, Then};
 
@@ -31,7 +31,7 @@ impl DiscoveryCx<'_> {
         let root = Source { ship, path, space: Space::Public, via: Vec::new() };
         let patience = Duration::from_secs(SOUNDING_SECONDS);
         if let Ok(source) =
-            Extension::new(Kind::Soon, tick, &root.path).beside(&root, self.keys.ship())
+            Extension::new(Word::Soon, tick, &root.path).beside(&root, self.keys.ship())
         {
             self.reads().read_for(
                 patience,

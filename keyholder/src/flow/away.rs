@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::bones::Bones;
 use super::budget::Class;
 use super::carrier::FlowNews;
-use super::records::{Loaded, Scope};
+use super::records::{FlowRecords, Selection};
 use super::{FlowCx, FlowId, Flows, Opener, inbox};
 use crate::records::{Kind, Record};
 use crate::runtime::{Asker, Context, Step, Timer};
@@ -109,7 +109,7 @@ impl FlowCx<'_> {
     }
 
     /// Runs `then` once a ship's flows are in memory, which they nearly always are.
-    pub(crate) fn with_flows_of(&mut self, ship: Ship, then: impl Step<Flows>) {
+    pub(super) fn with_flows_of(&mut self, ship: Ship, then: impl Step<Flows>) {
         if !self.flows.may_be_away(ship) {
             return then(self);
         }
@@ -192,7 +192,7 @@ impl FlowCx<'_> {
         let read = move || {
             let bones = database.get::<Bones>(&ship)?;
             let Some(away) = database.get::<Away>(&ship)? else { return Ok((bones, None)) };
-            Ok((bones, Some((away, Loaded::read(&database, &Scope::ServedFor(ship))?))))
+            Ok((bones, Some((away, FlowRecords::read(&database, &Selection::ServedFor(ship))?))))
         };
         self.work(read, move |cx, found: io::Result<_>| {
             let (bones, away) = match found {
@@ -215,7 +215,7 @@ impl FlowCx<'_> {
         });
     }
 
-    fn take_back(&mut self, ship: Ship, loaded: Loaded, rifts: [u32; 2]) {
+    fn take_back(&mut self, ship: Ship, loaded: FlowRecords, rifts: [u32; 2]) {
         self.runtime.remove::<Away>(&ship);
         let ids = self.flows.absorb(self.now, loaded);
         let offers = self.flows.absences.offers.extract_if(FlowId::range(Some(ship)), |_, _| true);

@@ -27,10 +27,10 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Pleas and boons are counted apart, so that neither holds up the other.
 #[derive(Default)]
-pub(super) struct Budget {
-    classes: BTreeMap<(Class, Opener), (Room<Ship>, Shares<Ship>)>,
+pub(super) struct InboxBudget {
+    classes: BTreeMap<(Class, Opener), (Accounts<Ship>, Shares<Ship>)>,
     /// Each ship's flows, by bone.
-    ships: BTreeMap<(Ship, Opener), Room<u64>>,
+    ships: BTreeMap<(Ship, Opener), Accounts<u64>>,
 }
 
 /// Anyone can make comets, so they must not use up other ships' room.
@@ -41,7 +41,7 @@ pub(crate) enum Class {
 }
 
 /// It cannot be taken back, since what is in it has been or may have been acked.
-struct Room<H> {
+struct Accounts<H> {
     memory: Shares<H>,
     disk: Shares<H>,
 }
@@ -59,7 +59,7 @@ impl Class {
     }
 }
 
-impl<H: Copy + Ord> Room<H> {
+impl<H: Copy + Ord> Accounts<H> {
     fn new(memory_bytes: u64, disk_bytes: u64) -> Self {
         Self {
             memory: Shares::new(memory_bytes, PATIENCE),
@@ -99,7 +99,7 @@ impl Usage {
     }
 }
 
-impl Budget {
+impl InboxBudget {
     pub(super) fn total_bytes(&self) -> u64 {
         self.classes.values().map(|(room, _)| room.used_bytes()).sum()
     }
@@ -140,12 +140,12 @@ impl Budget {
     pub(super) fn add(&mut self, now: Instant, id: FlowId, arrived: &Arrived) {
         let usage = Usage::of(arrived);
         let class =
-            || (Room::new(ALL_MEMORY_BYTES, ALL_DISK_BYTES), Shares::new(ALL_PULLS, PATIENCE));
+            || (Accounts::new(ALL_MEMORY_BYTES, ALL_DISK_BYTES), Shares::new(ALL_PULLS, PATIENCE));
         let (ships, pulls) =
             self.classes.entry((Class::of(id.ship), id.opener)).or_insert_with(class);
         ships.add(now, id.ship, usage);
         pulls.add(now, id.ship, usage.pulls);
-        let ship = || Room::new(ONE_SHIP_MEMORY_BYTES, ONE_SHIP_DISK_BYTES);
+        let ship = || Accounts::new(ONE_SHIP_MEMORY_BYTES, ONE_SHIP_DISK_BYTES);
         self.ships.entry((id.ship, id.opener)).or_insert_with(ship).add(now, id.bone, usage);
     }
 

@@ -8,7 +8,7 @@ use mesa_wire::lockstep::LEAF_BYTES;
 use mesa_wire::{Rank, Ship};
 
 use super::carrier::FlowNews;
-use super::receipts::{Claim, GREETING_NUMBER};
+use super::receipts::{Fate, GREETING_NUMBER};
 use super::{Flow, FlowCx, FlowId, Opener};
 use crate::read::Plan;
 use crate::runtime::{Context, Then};
@@ -28,7 +28,7 @@ impl FlowCx<'_> {
         let opened = self.flows.names.iter().map(|(&(ship, _), &bone)| (ship, bone));
         for (ship, bone) in BTreeMap::from_iter(opened) {
             let id = FlowId { ship, opener: Opener::Us, bone };
-            let Some(source) = self.claim_source(id, GREETING_NUMBER, &[0; 32], Claim::Free) else {
+            let Some(source) = self.claim_source(id, GREETING_NUMBER, &[0; 32], Fate::Free) else {
                 continue;
             };
             let plan = Plan::to_memory(source, LEAF_BYTES as u64).question();

@@ -11,7 +11,7 @@ use mesa_wire::lockstep::Hash;
 use mesa_wire::{CueError, Noun};
 
 use super::carrier::FlowNews;
-use super::message::Heard;
+use super::message::PeerMessage;
 use super::records::Arrived;
 use super::{FlowCx, FlowId, FlowRef, Offering, Opener, budget};
 use crate::disk::{Bytes, Disk};
@@ -220,11 +220,11 @@ impl FlowCx<'_> {
 }
 
 fn reply_with(message: &Noun, opener: Opener, flow: PeerFlow, number: u64) -> Option<Reply> {
-    match (Heard::parse(message)?, opener) {
-        (Heard::Plea { vane, path, payload }, Opener::Them) => {
+    match (PeerMessage::parse(message)?, opener) {
+        (PeerMessage::Plea { vane, path, payload }, Opener::Them) => {
             Some(Reply::Plea { flow, number, vane, path, payload })
         }
-        (Heard::Boon(payload), Opener::Us) => Some(Reply::Boon { number, payload }),
+        (PeerMessage::Boon(payload), Opener::Us) => Some(Reply::Boon { number, payload }),
         _ => None,
     }
 }

@@ -6,7 +6,7 @@ use mesa_serf_proto::host::Notice;
 use mesa_wire::Noun;
 
 use super::budget::{Class, MAX_MESSAGE_BYTES};
-use super::message::{self, Heard, Routine};
+use super::message::{self, PeerMessage, Routine};
 use super::records::{Arrived, Cork, FlowRecord};
 use super::{Dropped, FlowCx, FlowId, FlowRef, Flows, MAX_FLOWS_WITH_ONE_SHIP, Opener};
 use crate::runtime::Context;
@@ -15,7 +15,7 @@ use crate::runtime::Context;
 pub(super) const REPEATS_ACKED: u64 = 10;
 
 /// Where a message stands against what its flow has had.
-pub(super) enum Standing {
+pub(super) enum Novelty {
     /// It is the next, and has not been seen.
     New,
     /// It has been seen, and its ack does not exist yet.
@@ -48,29 +48,29 @@ impl Flows {
 }
 
 impl FlowCx<'_> {
-    pub(super) fn standing(&self, id: FlowId, number: u64) -> Result<Standing, Dropped> {
+    pub(super) fn novelty(&self, id: FlowId, number: u64) -> Result<Novelty, Dropped> {
         let Some(flow) = self.flows.table.get(&id) else {
             if self.flows.was_cork(id, number) {
-                return Ok(Standing::Answered { is_nack: false });
+                return Ok(Novelty::Answered { is_nack: false });
             }
             let is_first = id.opener == Opener::Them && number == 1 && !self.flows.is_closed(id);
-            return if is_first { Ok(Standing::New) } else { Err(Dropped::PokeOutOfOrder) };
+            return if is_first { Ok(Novelty::New) } else { Err(Dropped::PokeOutOfOrder) };
         };
         let FlowRecord { heard, ref nacks, is_closing, .. } = flow.record;
         if number <= flow.ackable && flow.ackable - number < REPEATS_ACKED {
-            Ok(Standing::Answered { is_nack: nacks.iter().any(|&(nacked, _)| nacked == number) })
+            Ok(Novelty::Answered { is_nack: nacks.iter().any(|&(nacked, _)| nacked == number) })
         } else if number <= flow.ackable || number > heard + 1 {
             Err(Dropped::PokeOutOfOrder)
         } else if number <= heard || flow.arrived.contains_key(&number) {
-            Ok(Standing::Pending)
+            Ok(Novelty::Pending)
         } else if is_closing && id.opener == Opener::Them {
             Err(Dropped::PokeOutOfOrder)
         } else {
-            Ok(Standing::New)
+            Ok(Novelty::New)
         }
     }
 
-    /// Takes an authentic message whose standing is [`Standing::New`].
+    /// Takes an authentic message whose novelty is [`Novelty::New`].
     pub(crate) fn receive(
         &mut self,
         id: FlowId,
@@ -186,7 +186,7 @@ impl FlowCx<'_> {
 fn routine(id: FlowId, arrived: &Arrived) -> Option<Routine> {
     match arrived {
         Arrived::Inline(jam) if id.opener == Opener::Them => {
-            Heard::parse(&Noun::cue(jam).ok()?)?.routine()
+            PeerMessage::parse(&Noun::cue(jam).ok()?)?.routine()
         }
         _ => None,
     }

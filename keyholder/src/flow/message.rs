@@ -8,7 +8,7 @@ const MARK: &str = "message";
 pub(crate) const MAX_EXPLANATION_BYTES: usize = 64 << 10;
 
 /// A message from a peer.
-pub(crate) enum Heard {
+pub(crate) enum PeerMessage {
     Plea { vane: Atom, path: Noun, payload: Noun },
     Boon(Noun),
 }
@@ -72,7 +72,7 @@ pub(crate) fn error(tag: &str, text: &str) -> Noun {
     Noun::cell(tag, Noun::list([leaf]))
 }
 
-impl Heard {
+impl PeerMessage {
     pub(crate) fn parse(message: &Noun) -> Option<Self> {
         if let Some(payload) = parse(message, "boon") {
             return Some(Self::Boon(payload.clone()));

@@ -2,7 +2,7 @@
 //!
 //! Each end of a flow has an `outgoing` half and an `incoming` one. The ship that opened it sends
 //! pleas and hears boons, and the other does the reverse. `opened` and `served` are the host's view
-//! of those two roles. `mesa` carries the messages, beside any other `carrier`, and those alone know
+//! of those two roles. `mesa` carries the messages, beside any other `carrier`. Those alone know
 //! how they look on the wire.
 
 mod away;
@@ -31,7 +31,7 @@ use std::ops::RangeInclusive;
 use std::time::Instant;
 
 use bones::Bones;
-use budget::{Budget, Class, PATIENCE};
+use budget::{Class, InboxBudget, PATIENCE};
 use carrier::{Carrier, FlowNews};
 pub(crate) use dormancy::LONG_GONE;
 pub(crate) use inbox::INBOX_FOLDER;
@@ -86,7 +86,7 @@ pub(crate) struct Flows {
     /// For a flow that has refused a message for want of room: the host, and that message's token.
     refusals: BTreeMap<Lineup, (u64, u128)>,
     queued: backlog::Backlog,
-    inbox: Budget,
+    inbox: InboxBudget,
     pull_expiry: Timer,
     dormancy_review: Timer,
 

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::incoming::REPEATS_ACKED;
 use super::{FlowCx, FlowId, Opener};
-use crate::extension::{Extension, Kind as Word};
+use crate::extension::{Extension, Word};
 use crate::records::{Kind, Record};
 
 /// No value is ever published under this, so no earlier version answers for it.
@@ -29,7 +29,7 @@ impl Record for Receipts {
 
 /// Something that may be so of a message. It has a path, which is answered only if it is so.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Claim {
+pub(super) enum Fate {
     /// Nothing has come under its number.
     Free,
     /// It has come.
@@ -38,7 +38,7 @@ pub(super) enum Claim {
     Used,
 }
 
-impl Claim {
+impl Fate {
     fn word(self) -> &'static str {
         match self {
             Self::Free => "free",
@@ -67,7 +67,7 @@ impl FlowCx<'_> {
         id: FlowId,
         number: u64,
         digest: &Hash,
-        claim: Claim,
+        claim: Fate,
     ) -> Option<Source> {
         let subject = claim.subject(id.opener == Opener::Us, id.bone, number, receipt(digest));
         // A name that has never been asked for is in no cache.
@@ -80,34 +80,39 @@ impl FlowCx<'_> {
         if !self.has_flows_of(ship) {
             return false;
         }
-        if subject.as_str().contains(&format!("/{GREETING_NUMBER}/")) {
+
+        let Some((id, number, receipt)) = parse_claim(ship, subject) else { return false };
+        if number == GREETING_NUMBER {
             self.rouse_flows(ship);
         }
-        let parse = || {
-            let mut words = subject.as_str().strip_prefix(PREFIX)?.split('/').skip(1);
-            let is_plea = words.next()? == "for";
-            let mut number = || words.next()?.parse::<u64>().ok();
-            let (bone, number, receipt) = (number()?, number()?, number()?);
-            let id = FlowId { ship, opener: if is_plea { Opener::Them } else { Opener::Us }, bone };
-            Some(self.judge(id, number, receipt)?.subject(is_plea, bone, number, receipt))
-        };
-        parse().is_some_and(|true_subject| true_subject == subject.as_str())
+        let fate = self.judge(id, number, receipt);
+        fate.is_some_and(|it| {
+            it.subject(id.opener == Opener::Them, id.bone, number, receipt) == subject.as_str()
+        })
     }
 
-    fn judge(&self, id: FlowId, number: u64, theirs: u64) -> Option<Claim> {
+    fn judge(&self, id: FlowId, number: u64, theirs: u64) -> Option<Fate> {
         let Some(flow) = self.flows.table.get(&id) else {
             let is_known = id.opener == Opener::Them && !self.flows.was_cork(id, number);
             return is_known
-                .then(|| if self.flows.is_closed(id) { Claim::Used } else { Claim::Free });
+                .then(|| if self.flows.is_closed(id) { Fate::Used } else { Fate::Free });
         };
         let heard = flow.record.heard;
         match flow.receipts.0.iter().find(|&&(other, _)| other == number) {
-            Some(&(_, ours)) => Some(if ours == theirs { Claim::Same } else { Claim::Used }),
-            None if number <= heard => (heard - number >= REPEATS_ACKED).then_some(Claim::Used),
-            None if id.opener == Opener::Them && flow.record.is_closing => Some(Claim::Used),
-            None => (!flow.arrived.contains_key(&number)).then_some(Claim::Free),
+            Some(&(_, ours)) => Some(if ours == theirs { Fate::Same } else { Fate::Used }),
+            None if number <= heard => (heard - number >= REPEATS_ACKED).then_some(Fate::Used),
+            None if id.opener == Opener::Them && flow.record.is_closing => Some(Fate::Used),
+            None => (!flow.arrived.contains_key(&number)).then_some(Fate::Free),
         }
     }
+}
+
+/// The flow, number and receipt that a ship's claim is about.
+fn parse_claim(ship: Ship, subject: &Path) -> Option<(FlowId, u64, u64)> {
+    let mut words = subject.as_str().strip_prefix(PREFIX)?.split('/').skip(1);
+    let opener = if words.next()? == "for" { Opener::Them } else { Opener::Us };
+    let mut number = || words.next()?.parse::<u64>().ok();
+    Some((FlowId { ship, opener, bone: number()? }, number()?, number()?))
 }
 
 fn receipt(digest: &Hash) -> u64 {

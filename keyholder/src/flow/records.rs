@@ -117,14 +117,14 @@ impl Record for Retired {
 }
 
 /// Which flows to read.
-pub(super) enum Scope {
+pub(super) enum Selection {
     /// All but those that these ships opened.
     AllBut(BTreeSet<Ship>),
     ServedFor(Ship),
 }
 
 /// The records of some flows.
-pub(super) struct Loaded {
+pub(super) struct FlowRecords {
     flows: Vec<(FlowId, FlowRecord)>,
     queued: Vec<((FlowId, u64), Queued)>,
     outcomes: Vec<((FlowId, u128), Outcome)>,
@@ -133,7 +133,7 @@ pub(super) struct Loaded {
     arrived: Vec<((FlowId, u64), Arrived)>,
 }
 
-impl Scope {
+impl Selection {
     /// In the order of their keys.
     fn read<R: Record<Key: Ord + Copy>>(
         &self,
@@ -159,8 +159,8 @@ impl Scope {
     }
 }
 
-impl Loaded {
-    pub(super) fn read(database: &Database, scope: &Scope) -> io::Result<Self> {
+impl FlowRecords {
+    pub(super) fn read(database: &Database, scope: &Selection) -> io::Result<Self> {
         Ok(Self {
             flows: scope.read(database, |id| id)?,
             queued: scope.read(database, |(id, _)| id)?,
@@ -180,7 +180,7 @@ impl Flows {
         let mut away = BTreeSet::new();
         database.for_each::<Away>(&(), |ship, _| _ = away.insert(ship))?;
         away.iter().for_each(|&ship| flows.absences.note(ship));
-        flows.absorb(now, Loaded::read(database, &Scope::AllBut(away.clone()))?);
+        flows.absorb(now, FlowRecords::read(database, &Selection::AllBut(away.clone()))?);
         database.for_each::<Bones>(&(), |ship, bones| {
             if !away.contains(&ship) || flows.has_own_flows(ship) {
                 *flows.bones_of(ship) = bones;
@@ -195,7 +195,7 @@ impl Flows {
     }
 
     /// Takes in flows that are not in memory, and gives their names.
-    pub(super) fn absorb(&mut self, now: Instant, loaded: Loaded) -> Vec<FlowId> {
+    pub(super) fn absorb(&mut self, now: Instant, loaded: FlowRecords) -> Vec<FlowId> {
         let ids = loaded.flows.iter().map(|&(id, _)| id).collect();
         for (id, record) in loaded.flows {
             self.insert(now, id, record);

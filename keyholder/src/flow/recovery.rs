@@ -100,7 +100,7 @@ impl FlowCx<'_> {
 
     /// Puts filler in the place of a message whose file is damaged. That is noise to an observer,
     /// so it tells nothing of a message that was partly sent under the same keystream.
-    pub(super) fn lose_queued(&mut self, id: FlowId, number: u64) {
+    fn lose_queued(&mut self, id: FlowId, number: u64) {
         let Some(flow) = self.flows.table.get_mut(&id) else { return };
         let index = number.checked_sub(flow.record.acked + 1).map(|index| index as usize);
         let Some(queued) = index.and_then(|index| flow.queue.get_mut(index)) else { return };

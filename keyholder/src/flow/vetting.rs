@@ -13,7 +13,7 @@ use mesa_wire::Noun;
 use mesa_wire::lockstep::LEAF_BYTES;
 use serde::{Deserialize, Serialize};
 
-use super::receipts::Claim;
+use super::receipts::Fate;
 use super::{FlowCx, FlowId, FlowRef, Flows, Opener};
 use crate::read::{Plan, ReadKey};
 use crate::records::{Kind, Record};
@@ -52,13 +52,13 @@ impl Record for Unvetted {
 }
 
 struct Probe {
-    stage: Stage,
+    stage: ProbeStage,
     since: Instant,
     reads: Vec<ReadKey>,
     patience: Timer,
 }
 
-enum Stage {
+enum ProbeStage {
     /// The message waits for an answer.
     Asking,
 
@@ -74,7 +74,7 @@ struct ProbeRef(FlowRef, u64);
 
 #[derive(Clone, Copy)]
 enum Question {
-    Claim(Claim),
+    Fate(Fate),
     /// The message's own ack, and that of the one before, which shows that acks can be read.
     Ack,
     EarlierAck,
@@ -103,15 +103,15 @@ impl FlowCx<'_> {
             return true;
         }
         if let Some(probe) = &flow.vetting.probe {
-            return matches!(probe.stage, Stage::Watching);
+            return matches!(probe.stage, ProbeStage::Watching);
         }
         if self.unvetted_head(id).is_none_or(|unvetted| unvetted.is_sent) {
-            self.probe(id, Stage::Watching, &[Question::Claim(Claim::Used)]);
+            self.probe(id, ProbeStage::Watching, &[Question::Fate(Fate::Used)]);
             return true;
         }
-        let (claims, is_strict) = ([Claim::Used, Claim::Free], self.is_strict(id));
-        let questions = [&claims.map(Question::Claim)[..], &[Question::Ack, Question::EarlierAck]];
-        self.probe(id, Stage::Asking, &questions.concat());
+        let (claims, is_strict) = ([Fate::Used, Fate::Free], self.is_strict(id));
+        let questions = [&claims.map(Question::Fate)[..], &[Question::Ack, Question::EarlierAck]];
+        self.probe(id, ProbeStage::Asking, &questions.concat());
         self.on_silence(id, PATIENCE, move |cx| match is_strict {
             true => cx.hold_for_answer(id),
             false => cx.decide(id, false),
@@ -140,8 +140,8 @@ impl FlowCx<'_> {
         let patience = (PATIENCE + taken * ROUND_TRIPS_TO_CONFIRM).min(MAX_PATIENCE);
         let is_current = !flow.vetting.is_inherited;
         self.stop_sending(id);
-        let questions = [Claim::Used, Claim::Same].map(Question::Claim);
-        self.probe(id, Stage::Confirming(error.clone()), &questions);
+        let questions = [Fate::Used, Fate::Same].map(Question::Fate);
+        self.probe(id, ProbeStage::Confirming(error.clone()), &questions);
         self.on_silence(id, patience, move |cx| cx.confirm(id, is_current));
         false
     }
@@ -157,7 +157,7 @@ impl FlowCx<'_> {
     pub(super) fn end_probe(&mut self, id: FlowId) -> Option<Option<Noun>> {
         let probe = self.flows.table.get_mut(&id)?.vetting.probe.take()?;
         probe.reads.into_iter().for_each(|read| self.reads().cancel_read(read));
-        if let Stage::Confirming(error) = probe.stage { Some(error) } else { None }
+        if let ProbeStage::Confirming(error) = probe.stage { Some(error) } else { None }
     }
 
     pub(super) fn set_unvetted(&mut self, id: FlowId, unvetted: Option<Unvetted>) {
@@ -204,10 +204,10 @@ impl FlowCx<'_> {
     /// Whether the flow's next message waits for a peer that may never answer.
     pub(super) fn is_held_by_vetting(&self, id: FlowId) -> bool {
         let probe = self.flows.table.get(&id).and_then(|flow| flow.vetting.probe.as_ref());
-        self.is_strict(id) && probe.is_some_and(|probe| matches!(probe.stage, Stage::Asking))
+        self.is_strict(id) && probe.is_some_and(|probe| matches!(probe.stage, ProbeStage::Asking))
     }
 
-    fn probe(&mut self, id: FlowId, stage: Stage, questions: &[Question]) -> Option<()> {
+    fn probe(&mut self, id: FlowId, stage: ProbeStage, questions: &[Question]) -> Option<()> {
         self.end_probe(id);
         let flow = self.flows.table.get_mut(&id)?;
         flow.vetting.probes_made += 1;
@@ -215,7 +215,7 @@ impl FlowCx<'_> {
         let (number, digest) = (flow.record.acked + 1, flow.queue.front()?.message.digest());
         let mut ask = |&question: &Question| {
             let source = match question {
-                Question::Claim(claim) => self.claim_source(id, number, &digest, claim)?,
+                Question::Fate(claim) => self.claim_source(id, number, &digest, claim)?,
                 Question::Ack => self.ack_source(id, number),
                 Question::EarlierAck => self.ack_source(id, Some(number - 1).filter(|&it| it > 0)?),
             };
@@ -226,7 +226,7 @@ impl FlowCx<'_> {
             });
             // Once the message is on its way, its own repeats find out whether the peer is there.
             let is_patient =
-                matches!(stage, Stage::Watching) || self.flows.is_patient(self.keys, id);
+                matches!(stage, ProbeStage::Watching) || self.flows.is_patient(self.keys, id);
             self.reads()
                 .start_read(Plan::to_memory(source, LEAF_BYTES as u64).patient(is_patient), hear)
                 .ok()
@@ -251,13 +251,13 @@ impl FlowCx<'_> {
 
     fn hear_answer(&mut self, id: FlowId, question: Question) {
         match question {
-            Question::Claim(Claim::Used) | Question::Ack => self.give_up_numbers(id),
-            Question::Claim(Claim::Free) => self.decide(id, true),
-            Question::Claim(Claim::Same) => self.confirm(id, false),
+            Question::Fate(Fate::Used) | Question::Ack => self.give_up_numbers(id),
+            Question::Fate(Fate::Free) => self.decide(id, true),
+            Question::Fate(Fate::Same) => self.confirm(id, false),
             // The peer is there, so asking again now and hearing nothing is an answer.
             Question::EarlierAck => {
-                let claims = [Claim::Used, Claim::Free].map(Question::Claim);
-                self.probe(id, Stage::Asking, &[&claims[..], &[Question::Ack]].concat());
+                let claims = [Fate::Used, Fate::Free].map(Question::Fate);
+                self.probe(id, ProbeStage::Asking, &[&claims[..], &[Question::Ack]].concat());
                 self.on_silence(id, PATIENCE, move |cx| cx.decide(id, true));
             }
         }

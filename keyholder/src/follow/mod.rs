@@ -13,10 +13,10 @@ use mesa_wire::Ship;
 use pine::{Freshness, Search};
 use places::Places;
 use smart_default::SmartDefault;
-use window::{Found, Window};
+use window::{ReadCase, Window};
 
 use crate::error::{Cause, Failure, Result};
-use crate::extension::{Extension, Kind};
+use crate::extension::{Extension, Word};
 use crate::keys::Keys;
 use crate::read::{Fetched, MAX_NOUN_BYTES, Plan, ReadCx, ReadKey, Reads};
 use crate::records::Database;
@@ -42,19 +42,21 @@ pub(crate) struct Follows {
     last_key: u64,
 }
 
-context!(FollowCx of Follows { follows: Follows, reads: Reads, store: Store, routes: Routes, keys: Keys });
+context!(FollowCx of Follows {
+    follows: Follows, reads: Reads, store: Store, routes: Routes, keys: Keys
+});
 
 struct Follow {
     asker: Asker,
     source: Source,
     /// The last wave that the host has had.
     place: Option<Place>,
-    stage: Stage,
+    stage: FollowStage,
     /// Whether a case is on its way to the host, which the next must not overtake.
     is_delivering: bool,
 }
 
-enum Stage {
+enum FollowStage {
     Seeking(u64),
     /// It seeks again when the timer runs.
     Pausing {
@@ -75,7 +77,7 @@ impl Follows {
 
     fn window(&mut self, key: u64) -> Option<&mut Window> {
         match &mut self.table.get_mut(&key)?.stage {
-            Stage::Reading(window) => Some(window),
+            FollowStage::Reading(window) => Some(window),
             _ => None,
         }
     }
@@ -142,7 +144,7 @@ impl FollowCx<'_> {
                 Ok(span) => cx.start_reading(key, span, deleted, freshness),
                 Err(failure) => cx.fail_follow(key, failure),
             });
-        let stage = Stage::Seeking(search);
+        let stage = FollowStage::Seeking(search);
         self.follows
             .table
             .insert(key, Follow { asker, source, place, stage, is_delivering: false });
@@ -170,7 +172,7 @@ impl FollowCx<'_> {
             if freshness == Freshness::Shared {
                 let seek = Self::later(move |cx| cx.find_start_again(key, due, Freshness::Exact));
                 return follow.stage =
-                    Stage::Pausing { _timer: self.runtime.after(STALE_PAUSE, seek) };
+                    FollowStage::Pausing { _timer: self.runtime.after(STALE_PAUSE, seek) };
             }
             // The series still counts it, so the publisher has lost it.
             let last = if let Case::Wave(lost) = due { lost } else { span.oldest - 1 };
@@ -179,7 +181,7 @@ impl FollowCx<'_> {
             follow.place = Some(Place { number: last, rift: Some(rift) });
             due = Case::Wave(last.saturating_add(1));
         }
-        follow.stage = Stage::Reading(Window::new(due, span.latest));
+        follow.stage = FollowStage::Reading(Window::new(due, span.latest));
         if let Some((first, last)) = missed {
             let asker = follow.asker.clone();
             self.runtime.reply(&asker, Reply::Missed { first, last });
@@ -206,7 +208,7 @@ impl FollowCx<'_> {
             return false;
         };
         match outcome {
-            Ok(Found { rift, path, jam }) => {
+            Ok(ReadCase { rift, path, jam }) => {
                 self.follows.early.remove(follow.pair(), jam.len() as u64);
                 follow.place = Some(Place { number: case.number(), rift: Some(rift) });
                 follow.is_delivering = true;
@@ -236,7 +238,7 @@ impl FollowCx<'_> {
             self.follows.window(key).into_iter().for_each(|window| window.start(case, read));
         }
         if let Some(read) = self.follows.window(key).and_then(|window| window.due_read()) {
-            self.reads().inquire_if_silent(read, &[Kind::Yore, Kind::Deny]);
+            self.reads().inquire_if_silent(read, &[Word::Yore, Word::Deny]);
         }
         self.narrow_when_idle(key);
         Ok(())
@@ -266,16 +268,16 @@ impl FollowCx<'_> {
                 fetched => fetched.map(|fetched| fetched.jam),
             };
             let rift = cx.keys.rift(ship);
-            cx.take_case(key, case, jam.map(|jam| Found { rift, path, jam }));
+            cx.take_case(key, case, jam.map(|jam| ReadCase { rift, path, jam }));
         });
         self.reads().start_read(Plan::to_memory(source, MAX_NOUN_BYTES).owned_by(host), take)
     }
 
-    fn take_case(&mut self, key: u64, case: Case, outcome: Result<Found>) {
+    fn take_case(&mut self, key: u64, case: Case, outcome: Result<ReadCase>) {
         let Follows { table, early, .. } = &mut self.follows;
         let Some(follow) = table.get_mut(&key) else { return };
         let (pair, bytes) = (follow.pair(), outcome.as_ref().map_or(0, |found| found.jam.len()));
-        let Stage::Reading(window) = &mut follow.stage else { return };
+        let FollowStage::Reading(window) = &mut follow.stage else { return };
         // Its read has waited for the host already.
         let goes_now = window.is_due(case) && !follow.is_delivering;
         let may_wait = window.has_room_for(bytes) && early.admits(self.now, pair, bytes as u64);
@@ -298,9 +300,9 @@ impl FollowCx<'_> {
     fn stop_follow(&mut self, key: u64) -> Option<Follow> {
         let follow = self.follows.table.remove(&key)?;
         match &follow.stage {
-            Stage::Seeking(search) => drop(self.stop_search(*search)),
-            Stage::Pausing { .. } => {}
-            Stage::Reading(window) => {
+            FollowStage::Seeking(search) => drop(self.stop_search(*search)),
+            FollowStage::Pausing { .. } => {}
+            FollowStage::Reading(window) => {
                 self.follows.early.remove(follow.pair(), window.held_bytes() as u64);
                 window.reads().for_each(|read| self.reads().cancel_read(read));
             }

@@ -11,7 +11,7 @@ use mesa_wire::Path;
 
 use super::{FollowCx, Follows};
 use crate::error::Result;
-use crate::extension::{Extension, Kind, parse_pine};
+use crate::extension::{Extension, Word, parse_pine};
 use crate::read::{Fetched, Plan, ReadKey};
 use crate::runtime::{Asker, Context, Sequel, Timer};
 
@@ -40,10 +40,10 @@ pub(super) struct Search {
     probes: Vec<ReadKey>,
     pine: Option<ReadKey>,
     patience: Timer,
-    then: Found,
+    then: WithSpan,
 }
 
-type Found = Box<dyn FnOnce(&mut FollowCx, Result<Span>) + Send>;
+type WithSpan = Box<dyn FnOnce(&mut FollowCx, Result<Span>) + Send>;
 
 /// What is known of the publisher's clock.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -139,7 +139,7 @@ impl FollowCx<'_> {
             (Source { space: Space::Public, ..search.source.clone() }, search.asker.clone());
         let [root, nonce] = [String::new(), format!("{:x}", search.nonce)]
             .map(|text| format!("/{text}").parse::<Path>().expect("it is a well-formed path"));
-        for (kind, subject) in [(Kind::Past, root), (Kind::Soon, nonce)] {
+        for (kind, subject) in [(Word::Past, root), (Word::Soon, nonce)] {
             let source = Extension::new(kind, tick, &subject).beside(&clock, self.keys.ship())?;
             let plan = Plan::to_memory(source, MAX_ANSWER_BYTES).telling(asker.clone());
             let hear = Self::then(move |cx, fetched: Result<_, _>| {
@@ -152,21 +152,21 @@ impl FollowCx<'_> {
         Ok(())
     }
 
-    fn hear_of_clock(&mut self, key: u64, asked: Bounds, kind: Kind, tick: u64) -> Result<()> {
+    fn hear_of_clock(&mut self, key: u64, asked: Bounds, kind: Word, tick: u64) -> Result<()> {
         let Some(search) = self.follows.searches.get_mut(&key).filter(|it| it.bounds == asked)
         else {
             return Ok(());
         };
         let mut outdated = std::mem::take(&mut search.probes);
         let source = search.source.clone();
-        if kind == Kind::Soon {
+        if kind == Word::Soon {
             search.bounds.soon = Some(tick);
             outdated.extend(search.pine.take());
         } else {
             search.bounds.past = Some(tick);
         }
         outdated.into_iter().for_each(|read| self.reads().cancel_read(read));
-        if kind == Kind::Soon {
+        if kind == Word::Soon {
             self.read_pine(key, &source, tick)?;
         }
         self.narrow(key)
@@ -174,7 +174,7 @@ impl FollowCx<'_> {
 
     fn read_pine(&mut self, key: u64, series: &Source, tick: u64) -> Result<()> {
         let source =
-            Extension::new(Kind::Pine, tick, &series.path).beside(series, self.keys.ship())?;
+            Extension::new(Word::Pine, tick, &series.path).beside(series, self.keys.ship())?;
         let end = Self::then(move |cx, fetched: Result<Fetched, _>| {
             let unsound = || {
                 failure!(
@@ -185,7 +185,7 @@ impl FollowCx<'_> {
             cx.end_search(key, fetched.and_then(|it| parse_pine(&it.jam).ok_or_else(unsound)));
         });
         let read = self.reads().start_read(Plan::to_memory(source, MAX_ANSWER_BYTES), end)?;
-        self.reads().inquire_if_silent(read, &[Kind::Deny]);
+        self.reads().inquire_if_silent(read, &[Word::Deny]);
         self.follows.searches[key].pine = Some(read);
         Ok(())
     }

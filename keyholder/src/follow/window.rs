@@ -32,7 +32,7 @@ pub(super) struct Window {
 }
 
 /// A case that has been read. It is decoded only in its turn, as a noun can be much the larger.
-pub(super) struct Found {
+pub(super) struct ReadCase {
     pub(super) rift: u32,
     pub(super) path: Path,
     /// Empty if it is too large.
@@ -41,7 +41,7 @@ pub(super) struct Found {
 
 enum Slot {
     Reading(ReadKey),
-    Ready(Result<Found>),
+    Ready(Result<ReadCase>),
 }
 
 impl Window {
@@ -96,7 +96,7 @@ impl Window {
     }
 
     /// Returns whether the case was awaited. One whose read was cancelled as it ended is not.
-    pub(super) fn fill(&mut self, case: Case, outcome: Result<Found>) -> bool {
+    pub(super) fn fill(&mut self, case: Case, outcome: Result<ReadCase>) -> bool {
         let slot = self.slots.get_mut(&case).filter(|slot| slot.read().is_some());
         slot.map(|slot| *slot = Slot::Ready(outcome)).is_some()
     }
@@ -109,7 +109,7 @@ impl Window {
         }
     }
 
-    pub(super) fn take_due(&mut self) -> Option<(Case, Result<Found>)> {
+    pub(super) fn take_due(&mut self) -> Option<(Case, Result<ReadCase>)> {
         let slot = self.slots.first_entry().filter(|slot| *slot.key() == self.due)?;
         let is_ready = matches!(slot.get(), Slot::Ready(_));
         let (case, Slot::Ready(outcome)) = is_ready.then(|| slot.remove_entry())? else {

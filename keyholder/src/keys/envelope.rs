@@ -9,7 +9,7 @@ use mesa_wire::{Path, Rank, Ship};
 use super::Keys;
 use crate::crypto::{Cipher, Key, Pass, Ring, WirePath, binding};
 use crate::error::{Failure, Result};
-use crate::extension::Kind;
+use crate::extension::Word;
 
 /// How to send a message of ours. Only the keyholder builds the bytes that this signs.
 #[derive(Clone)]
@@ -24,7 +24,7 @@ pub(crate) struct Outbound {
 pub(crate) struct Inbound {
     pub(crate) topic: Topic,
     pub(crate) cipher: Option<Cipher>,
-    checker: Checker,
+    witness: Witness,
 }
 
 #[derive(Clone)]
@@ -36,7 +36,7 @@ enum Voucher {
 }
 
 #[derive(Clone)]
-enum Checker {
+enum Witness {
     Signature(Pass),
     Mac(Key),
 }
@@ -65,14 +65,14 @@ impl Outbound {
 
 impl Inbound {
     pub(crate) fn holds(&self, root: &Hash, authenticator: &Authenticator) -> bool {
-        match (&self.checker, authenticator) {
-            (Checker::Signature(pass), _) => {
+        match (&self.witness, authenticator) {
+            (Witness::Signature(pass), _) => {
                 signature_holds(pass, &self.topic, root, authenticator)
             }
-            (Checker::Mac(key), Authenticator::Mac(mac)) => {
+            (Witness::Mac(key), Authenticator::Mac(mac)) => {
                 key.verify_mac(&binding(self.topic.ship, &self.topic.path, root), mac)
             }
-            (Checker::Mac(_), Authenticator::Signature(_)) => false,
+            (Witness::Mac(_), Authenticator::Signature(_)) => false,
         }
     }
 }
@@ -124,8 +124,8 @@ impl Keys {
         };
         let secret = (space == Space::Private).then(|| self.secret(ship, &peer.pass));
         let (wire_path, cipher) = self.wire_path(ship, peer.life, space, secret.as_ref(), path)?;
-        let checker = secret.map_or(Checker::Signature(peer.pass), Checker::Mac);
-        Ok(Inbound { topic: topic(ship, peer.rift, &wire_path)?, cipher, checker })
+        let witness = secret.map_or(Witness::Signature(peer.pass), Witness::Mac);
+        Ok(Inbound { topic: topic(ship, peer.rift, &wire_path)?, cipher, witness })
     }
 
     /// Whom a name of ours is for and which path it hides, if it is made with current keys.
@@ -142,7 +142,7 @@ impl Keys {
                 let path = self.open_private(reader, reader_life, &sealed);
                 // A snubbed ship may learn that it is, and nothing else.
                 path.map_err(|stranger| stranger.filter(|_| !is_snubbed))?
-                    .filter(|path| !is_snubbed || Kind::of(path) == Some(Kind::Deny))
+                    .filter(|path| !is_snubbed || Word::of(path) == Some(Word::Deny))
                     .map(|path| (Audience::Ship(reader), path))
             }
             WirePath::Group { group, sealed } => {

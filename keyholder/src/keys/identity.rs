@@ -28,7 +28,7 @@ pub(crate) enum CheckedClaim {
 }
 
 #[derive(Clone)]
-pub(crate) struct Identity {
+pub(crate) struct OwnShip {
     pub(crate) ship: Ship,
     pub(crate) life: u32,
     pub(crate) rift: u32,
@@ -92,13 +92,13 @@ impl CheckedClaim {
         self,
         database: &Database,
         entropy: &mut Entropy,
-    ) -> Result<(Identity, Option<Identity>), Error> {
+    ) -> Result<(OwnShip, Option<OwnShip>), Error> {
         let Some(IdentityRecord { ship, life, rift, fake, ring }) = database.get(&())? else {
             let identity = self.into_new_identity(entropy);
             return Ok((identity.clone(), Some(identity)));
         };
         let ring = Ring::from_atom_bytes(&ring).map_err(|error| Error::Pier(error.to_string()))?;
-        let stored = Identity { ship, life, rift, fake, ring };
+        let stored = OwnShip { ship, life, rift, fake, ring };
         let refuse = |named: Ship, named_kind: &str| {
             let kind = if fake { "the fake ship " } else { "" };
             let text = format!(
@@ -125,12 +125,12 @@ impl CheckedClaim {
         Ok((stored, change))
     }
 
-    fn into_new_identity(self, entropy: &mut Entropy) -> Identity {
-        let first = |ship, ring, fake| Identity { ship, life: 1, rift: 0, fake, ring };
+    fn into_new_identity(self, entropy: &mut Entropy) -> OwnShip {
+        let first = |ship, ring, fake| OwnShip { ship, life: 1, rift: 0, fake, ring };
         match self {
             Self::Fake(ship) => first(ship, Ring::fake(ship), true),
             Self::Keys(KeyFile { ship, rift, life, ring }) => {
-                Identity { life, rift: rift.unwrap_or(0), ..first(ship, ring, false) }
+                OwnShip { life, rift: rift.unwrap_or(0), ..first(ship, ring, false) }
             }
             Self::Stored => {
                 let (ship, ring) = Ring::mine_comet(|out| entropy.fill(out));
@@ -140,7 +140,7 @@ impl CheckedClaim {
     }
 }
 
-impl Identity {
+impl OwnShip {
     /// What a key file would change this to, or `None` if it says nothing new.
     fn successor(&self, file: KeyFile) -> Result<Option<Self>, String> {
         let Self { ship, life, rift, fake, .. } = *self;
@@ -164,13 +164,13 @@ impl Identity {
 
 impl Keys {
     /// What a key file would change our identity to, or `None` if it says nothing new.
-    pub(crate) fn successor(&self, key_file: &[u8]) -> Result<Option<Identity>> {
+    pub(crate) fn successor(&self, key_file: &[u8]) -> Result<Option<OwnShip>> {
         let file = KeyFile::parse(key_file).map_err(|error| Cause::Key.says(error))?;
         self.identity.successor(file).map_err(|text| Cause::Key.says(text))
     }
 
-    pub(crate) fn take_identity(&mut self, runtime: &mut Runtime, identity: Identity) {
-        let Identity { ship, life, rift, fake, ref ring } = identity;
+    pub(crate) fn take_identity(&mut self, runtime: &mut Runtime, identity: OwnShip) {
+        let OwnShip { ship, life, rift, fake, ref ring } = identity;
         runtime.put(&(), &IdentityRecord { ship, life, rift, fake, ring: ring.to_bytes() });
         self.identity = identity;
         self.secrets.clear();

@@ -14,7 +14,7 @@ use std::num::NonZeroUsize;
 pub(crate) use envelope::{Inbound, Outbound, Unready};
 pub(crate) use groups::GRANT_PREFIX;
 pub use identity::Claim;
-pub(crate) use identity::{CheckedClaim, Entropy, Identity};
+pub(crate) use identity::{CheckedClaim, Entropy, OwnShip};
 use lru::LruCache;
 use mesa_arena::{Meter, Nanos, Rate};
 use mesa_serf_proto::host::SnubList;
@@ -34,7 +34,7 @@ const CACHED_KEYS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 const STRANGERS_WORK: Rate = Rate { burst: 1000, a_second: 2000 };
 
 pub(crate) struct Keys {
-    identity: Identity,
+    identity: OwnShip,
     entropy: Entropy,
     peers: BTreeMap<Ship, PeerRecord>,
     /// The peers that are comets and introduced themselves, longest known first.
@@ -80,7 +80,7 @@ impl Record for Snubs {
 
 impl Keys {
     pub(crate) fn load(
-        identity: Identity,
+        identity: OwnShip,
         entropy: Entropy,
         database: &Database,
     ) -> io::Result<Self> {
@@ -100,7 +100,7 @@ impl Keys {
         })
     }
 
-    pub(crate) fn identity(&self) -> &Identity {
+    pub(crate) fn identity(&self) -> &OwnShip {
         &self.identity
     }
 

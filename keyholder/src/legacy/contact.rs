@@ -15,8 +15,9 @@ const MAX_CONTACTS: usize = 65_536;
 /// timeout. Their allowance is counted in parts, this many to a probe.
 const PROBE: u64 = 1000;
 const PROBE_BURST: u64 = 128;
+const PROBES_A_SECOND_IF_SILENT: u64 = 4;
 const IF_HEARD: Rate = Rate { burst: PROBE_BURST * PROBE, a_second: 1000 * PROBE };
-const IF_SILENT: Rate = Rate { a_second: 4 * PROBE, ..IF_HEARD };
+const IF_SILENT: Rate = Rate { a_second: PROBES_A_SECOND_IF_SILENT * PROBE, ..IF_HEARD };
 const IF_GONE: Rate = Rate { a_second: PROBE / 4, ..IF_HEARD };
 const LONG_SILENCE: Duration = Duration::from_secs(30);
 /// A wait is looked at again within these bounds, since the rate may change.
@@ -64,7 +65,7 @@ impl LegacyCx<'_> {
 
     /// Whether one more probe may go to a ship, however much waits on it. Retries leave half of
     /// the allowance, so that a new message never waits behind old ones that get no answer.
-    pub(crate) fn may_probe(&mut self, ship: Ship, is_retry: bool) -> bool {
+    pub(super) fn may_probe(&mut self, ship: Ship, is_retry: bool) -> bool {
         let may = self.wait_to_probe(ship, is_retry).is_zero();
         let (now, nanos, contact) = (self.now, self.runtime.nanos(), self.contact(ship));
         if may {
@@ -75,7 +76,7 @@ impl LegacyCx<'_> {
     }
 
     /// How long it will be until one may, if nothing is heard meanwhile.
-    pub(crate) fn wait_to_probe(&mut self, ship: Ship, is_retry: bool) -> Duration {
+    pub(super) fn wait_to_probe(&mut self, ship: Ship, is_retry: bool) -> Duration {
         let (now, is_gone) = (self.now, self.unanswered_for(ship) >= LONG_SILENCE);
         let (nanos, contact) = (self.runtime.nanos(), self.contact(ship));
         let rate = match contact.heard.is_some_and(|(_, at)| now - at < SILENCE) {
@@ -90,12 +91,12 @@ impl LegacyCx<'_> {
     }
 
     /// How long a ship has been probed with no answer.
-    pub(crate) fn unanswered_for(&mut self, ship: Ship) -> Duration {
+    pub(super) fn unanswered_for(&mut self, ship: Ship) -> Duration {
         self.contact(ship).unanswered_since.map_or(Duration::ZERO, |since| self.now - since)
     }
 
     /// An authentic packet came that was news, and so is no replay from elsewhere.
-    pub(crate) fn note_news(&mut self, ship: Ship, origin: &Origin) {
+    pub(super) fn note_news(&mut self, ship: Ship, origin: &Origin) {
         self.note_alive(ship);
         let now = self.now;
         let contact = self.contact(ship);
@@ -115,7 +116,7 @@ impl LegacyCx<'_> {
     }
 
     /// Something that a ship signed has come, by whatever way.
-    pub(crate) fn note_alive(&mut self, ship: Ship) {
+    pub(super) fn note_alive(&mut self, ship: Ship) {
         self.routes().note_heard(ship);
         let contact = self.contact(ship);
         contact.unanswered_since = None;

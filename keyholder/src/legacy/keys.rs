@@ -20,7 +20,7 @@ impl LegacyCx<'_> {
     }
 
     /// Our attestation as a comet. It is the same proof as Mesa's, without the wrapping.
-    pub(crate) fn bare_attestation(&mut self, reader: Ship, reader_life: u32) -> Option<Vec<u8>> {
+    pub(super) fn bare_attestation(&mut self, reader: Ship, reader_life: u32) -> Option<Vec<u8>> {
         self.keys.spend_signature().then_some(())?;
         let value =
             attestation::make(&self.keys.identity().ring, self.keys.ship(), reader, reader_life);
@@ -28,7 +28,7 @@ impl LegacyCx<'_> {
     }
 
     /// Takes a comet's keys from its proof, and returns whether that held.
-    pub(crate) fn take_bare_attestation(&mut self, comet: Ship, proof: &[u8]) -> bool {
+    pub(super) fn take_bare_attestation(&mut self, comet: Ship, proof: &[u8]) -> bool {
         if !self.keys.spend_signature() {
             return false;
         }

@@ -66,11 +66,11 @@ impl Pump {
     }
 
     /// Whether what is due follows no answer.
-    pub(crate) fn is_probing(&self) -> bool {
+    pub(super) fn is_probing(&self) -> bool {
         self.sends == 0 || self.timeouts > 0
     }
 
-    pub(crate) fn first_unanswered(&self) -> u64 {
+    pub(super) fn first_unanswered(&self) -> u64 {
         let firsts = [self.flight.keys().next(), self.lost.first()];
         firsts.into_iter().flatten().copied().min().unwrap_or(self.unsent)
     }

@@ -13,14 +13,14 @@ use crate::runtime::{Context, Signal};
 pub(super) const KEYS_REQUEST: &[u8] = b"keys";
 
 /// The way to answer a packet that anyone may have sent.
-pub(crate) fn way_back(origin: &Origin) -> Way {
+pub(super) fn way_back(origin: &Origin) -> Way {
     let lanes = origin.next_hop.map(Lane::from).into_iter().chain([origin.lane]).collect();
     Way { lanes, reach: Reach::Metered, relay: None }
 }
 
 impl LegacyCx<'_> {
     /// The way to a ship by its route, and by the lanes in `via`.
-    pub(crate) fn way_to(&mut self, ship: Ship, via: &[SocketAddr], is_retry: bool) -> Way {
+    pub(super) fn way_to(&mut self, ship: Ship, via: &[SocketAddr], is_retry: bool) -> Way {
         Way {
             lanes: via.iter().copied().map(Lane::from).chain(self.last_relay(ship)).collect(),
             reach: if is_retry { Reach::Everywhere } else { Reach::Route },
@@ -29,13 +29,13 @@ impl LegacyCx<'_> {
     }
 
     /// The way to answer an authentic packet. The relay that it came by may not carry the answer.
-    pub(crate) fn way_to_answer(&mut self, ship: Ship, origin: &Origin) -> Way {
+    pub(super) fn way_to_answer(&mut self, ship: Ship, origin: &Origin) -> Way {
         let reach = if origin.relayed { Reach::Route } else { Reach::Named };
         Way { reach, relay: self.routes.galaxy_lane(self.keys, ship), ..way_back(origin) }
     }
 
     /// Encrypts and sends an Ames packet, if we have the ship's keys.
-    pub(crate) fn send_ames(&mut self, ship: Ship, way: &Way, plaintext: &Plaintext) {
+    pub(super) fn send_ames(&mut self, ship: Ship, way: &Way, plaintext: &Plaintext) {
         let Some(mut channel) = self.channel(ship, true) else { return };
         let is_fragment = matches!(plaintext.meaning, Meaning::Fragment { .. });
         let kind = if is_fragment { Kind::Fragment } else { Kind::Ack };
@@ -43,7 +43,7 @@ impl LegacyCx<'_> {
     }
 
     /// If we are a comet, sends our keys to a ship that may lack them.
-    pub(crate) fn introduce_self(&mut self, ship: Ship, way: &Way) {
+    pub(super) fn introduce_self(&mut self, ship: Ship, way: &Way) {
         let is_doubtful = way.reach == Reach::Everywhere || !self.contact(ship).knows_us;
         if is_doubtful && let Some(peer) = self.keys.peer(ship) {
             self.attest(ship, peer.life, way);
@@ -51,7 +51,7 @@ impl LegacyCx<'_> {
     }
 
     /// Asks a comet for its keys. Only a host can supply those of any other ship.
-    pub(crate) fn ask_for_keys(&mut self, ship: Ship, way: &Way) {
+    pub(super) fn ask_for_keys(&mut self, ship: Ship, way: &Way) {
         if ship.rank() == Rank::Comet {
             self.send_legacy(ship, way, Kind::Fragment, KEYS_REQUEST);
         } else {
@@ -59,13 +59,13 @@ impl LegacyCx<'_> {
         }
     }
 
-    pub(crate) fn send_legacy(&mut self, ship: Ship, way: &Way, kind: Kind, content: &[u8]) {
+    pub(super) fn send_legacy(&mut self, ship: Ship, way: &Way, kind: Kind, content: &[u8]) {
         let life = self.keys.peer(ship).map_or(1, |peer| peer.life);
         self.send_at_life(ship, life_tick(life), way, kind, content);
     }
 
     /// Sends to a ship that we need not know.
-    pub(crate) fn send_at_life(
+    pub(super) fn send_at_life(
         &mut self,
         to: Ship,
         tick: u8,

@@ -23,7 +23,7 @@ use crate::disk::Disk;
 use crate::error::Error;
 use crate::flow::{Flows, LONG_GONE};
 use crate::follow::Follows;
-use crate::keys::{CheckedClaim, Claim, Entropy, Identity, Keys};
+use crate::keys::{CheckedClaim, Claim, Entropy, Keys, OwnShip};
 use crate::legacy::Legacy;
 use crate::pier;
 use crate::read::Reads;
@@ -212,7 +212,7 @@ impl Node {
         self.routes.next_sought_galaxy()
     }
 
-    pub(crate) fn identity(&self) -> &Identity {
+    pub(crate) fn identity(&self) -> &OwnShip {
         self.keys.identity()
     }
 

@@ -5,7 +5,7 @@ use mesa_serf_proto::pipe::{Order, Piece};
 use mesa_wire::{Rank, Ship};
 
 use super::Node;
-use crate::keys::Identity;
+use crate::keys::OwnShip;
 use crate::runtime::{Asker, PeerChange, Signal};
 
 impl Node {
@@ -33,8 +33,8 @@ impl Node {
     }
 
     /// In the same commit as a new identity, this voids what a new rift voids.
-    pub(super) fn take_identity(&mut self, identity: Identity) {
-        let Identity { ship, rift, .. } = identity;
+    pub(super) fn take_identity(&mut self, identity: OwnShip) {
+        let OwnShip { ship, rift, .. } = identity;
         if rift != self.keys.identity().rift {
             self.flows().void_flows(None);
             self.runtime.notify(&Notice::Breach { ship, rift });

@@ -5,7 +5,7 @@ use mesa_serf_proto::pipe::Order;
 
 use super::Node;
 use crate::error::Result;
-use crate::keys::Identity;
+use crate::keys::OwnShip;
 use crate::runtime::Asker;
 use crate::store::NewCase;
 
@@ -156,7 +156,7 @@ impl Node {
         Ok(match request {
             Request::Hello { version } => {
                 self.runtime.note_hello(asker.host);
-                let &Identity { ship, life, rift, .. } = self.keys.identity();
+                let &OwnShip { ship, life, rift, .. } = self.keys.identity();
                 Reply::Hello { version: version.clamp(1, host::VERSION), ship, life, rift }
             }
             Request::Downloads => Reply::Downloads(self.reads.list()),

@@ -19,7 +19,7 @@ impl Record for Mark {
 }
 
 /// Says whether the pier is a copy, and marks these files as its own in the next commit.
-pub(crate) fn is_copy(disk: &dyn Disk, records: &mut Records) -> io::Result<bool> {
+pub(super) fn is_copy(disk: &dyn Disk, records: &mut Records) -> io::Result<bool> {
     let (now, before) = (Mark(disk.birthmark(format::FILE)?), records.database().get::<Mark>(&())?);
     if before.as_ref() != Some(&now) {
         records.put(&(), &now);

@@ -7,7 +7,7 @@ use mesa_serf_proto::host::{Download, SaveForm, Source, Space};
 use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 
-use super::sink::Place;
+use super::sink::Position;
 use super::{ReadCx, ReadKey};
 use crate::records::{Kind, Record};
 use crate::runtime::Context;
@@ -33,7 +33,7 @@ pub(super) struct Checkpoint {
     is_jam: bool,
     /// Kept whole, as evidence should the publisher vouch for another value later.
     pub(super) vouched: Header,
-    pub(super) place: Place,
+    pub(super) place: Position,
     pub(super) is_finished: bool,
 }
 
@@ -43,7 +43,7 @@ impl Record for Checkpoint {
 }
 
 impl Checkpoint {
-    pub(super) fn new(source: &Source, vouched: Header, form: SaveForm, place: Place) -> Self {
+    pub(super) fn new(source: &Source, vouched: Header, form: SaveForm, place: Position) -> Self {
         let (ship, path, space) = (source.ship, source.path.clone(), source.space);
         let is_jam = form == SaveForm::Jam;
         Self { ship, path, space, is_jam, vouched, place, is_finished: false }
@@ -64,7 +64,7 @@ impl Checkpoint {
 }
 
 impl ReadCx<'_> {
-    pub(crate) fn remove_checkpoint(&mut self, label: &Label) {
+    pub(super) fn remove_checkpoint(&mut self, label: &Label) {
         self.reads.graces.remove(label);
         if self.reads.checkpoints.remove(label).is_some() {
             self.runtime.remove::<Checkpoint>(label);

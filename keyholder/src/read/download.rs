@@ -11,7 +11,7 @@ use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 
 use super::checker::{Checked, Checking, Frame, FrameBytes};
 use super::checkpoint::Checkpoint;
-use super::sink::{Claimed, Fetched, Place, Recheck, Rechecked, Sink};
+use super::sink::{Claimed, Fetched, Position, Recheck, Rechecked, Sink};
 use super::{AskStage, Progress, Read, ReadCx, ReadKey};
 use crate::error::{Offence, Result};
 use crate::runtime::{Context, Scratch, Work};
@@ -58,9 +58,9 @@ pub(super) struct Offsets {
 }
 
 /// What a job leaves of a download.
-enum Written {
+enum AfterWrite {
     /// The place, if the file was synced, and the file's generation.
-    Going(Option<Place>, Option<u128>),
+    Going(Option<Position>, Option<u128>),
     /// Someone else has written to the file, so it must be hashed again.
     Disturbed,
     Finished(Fetched),
@@ -253,15 +253,15 @@ impl ReadCx<'_> {
         let generation = download.generation.filter(|_| read.disturbances < MAX_DISTURBANCES);
         let write = move || {
             if generation.is_some() && generation != sink.generation() {
-                return (sink, Ok(Written::Disturbed));
+                return (sink, Ok(AfterWrite::Disturbed));
             }
             let written = sink.absorb(frames, &scratch).and_then(|()| {
                 Ok(match sink.offset() {
-                    offset if offset == total_bytes => Written::Finished(sink.finish()?),
+                    offset if offset == total_bytes => AfterWrite::Finished(sink.finish()?),
                     offset if offset >= sync_from => {
-                        Written::Going(sink.sync()?, sink.generation())
+                        AfterWrite::Going(sink.sync()?, sink.generation())
                     }
-                    _ => Written::Going(None, sink.generation()),
+                    _ => AfterWrite::Going(None, sink.generation()),
                 })
             });
             (sink, written)
@@ -274,18 +274,18 @@ impl ReadCx<'_> {
         }
     }
 
-    fn take_written(&mut self, key: ReadKey, (sink, written): (Box<Sink>, Result<Written>)) {
+    fn take_written(&mut self, key: ReadKey, (sink, written): (Box<Sink>, Result<AfterWrite>)) {
         self.reads.note_movement(self.now, key, true);
         let read = &mut *self.reads.table[key];
         let (download, label) = (read.progress.download(), read.plan.label().cloned());
         download.offsets.written = sink.offset();
         let (is_stream, filled_bytes) = (read.plan.stream().is_some(), sink.filled_bytes());
         match written {
-            Ok(Written::Disturbed) => {
+            Ok(AfterWrite::Disturbed) => {
                 read.disturbances += 1;
                 self.restart_read(key);
             }
-            Ok(Written::Going(place, generation)) => {
+            Ok(AfterWrite::Going(place, generation)) => {
                 (download.sink, download.generation) = (Some(sink), generation);
                 if is_stream {
                     download.offsets.recorded = download.offsets.written;
@@ -296,14 +296,14 @@ impl ReadCx<'_> {
                 self.report_progress(key);
                 self.raise_limit(key);
             }
-            Ok(Written::Finished(Fetched { jam, .. }))
+            Ok(AfterWrite::Finished(Fetched { jam, .. }))
                 if read.plan.owner().is_some() && jam.len() > LEAF_BYTES =>
             {
                 read.progress = Progress::Whole(Some(jam));
                 self.stop_inquiry(key);
                 self.withdraw(key, None);
             }
-            Ok(Written::Finished(fetched)) => {
+            Ok(AfterWrite::Finished(fetched)) => {
                 let fetched = Fetched { header: read.vouched.take(), ..fetched };
                 if is_stream {
                     self.give_piece(key, filled_bytes, None);
@@ -316,7 +316,7 @@ impl ReadCx<'_> {
         }
     }
 
-    fn record_place(&mut self, key: ReadKey, place: Place) {
+    fn record_place(&mut self, key: ReadKey, place: Position) {
         let Read { plan, progress, keeps_progress: true, .. } = &mut *self.reads.table[key] else {
             return;
         };

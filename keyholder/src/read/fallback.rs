@@ -24,7 +24,7 @@ use crate::runtime::{Asker, Context, ReadNews, Scratch, Signal};
 const LABEL_RETRY: Duration = Duration::from_millis(100);
 
 /// A read that has no answer yet, and that could take one from elsewhere.
-pub(crate) struct Unanswered<'a> {
+pub(crate) struct OpenRead<'a> {
     pub(crate) source: &'a Source,
     pub(crate) max_bytes: u64,
     pub(crate) holder: Holder,
@@ -50,7 +50,7 @@ impl Plan {
         self.source.space != Space::Public
             || !matches!(self.purpose, Purpose::Value)
             || self.is_sealed()
-            || crate::extension::Kind::of(&self.source.path).is_some()
+            || crate::extension::Word::of(&self.source.path).is_some()
     }
 }
 
@@ -67,10 +67,10 @@ impl Reads {
         _ = if is_diverted { self.diverted.insert(ship) } else { self.diverted.remove(&ship) };
     }
 
-    pub(crate) fn unanswered(&self, key: ReadKey) -> Option<Unanswered<'_>> {
+    pub(crate) fn unanswered(&self, key: ReadKey) -> Option<OpenRead<'_>> {
         let Read { plan, asked, .. } =
             &**self.table.get(&key).filter(|read| read.may_fall_back())?;
-        Some(Unanswered {
+        Some(OpenRead {
             source: &plan.source,
             max_bytes: plan.max_bytes,
             holder: plan.holder(),
@@ -87,7 +87,7 @@ impl ReadCx<'_> {
         self.ask_in_mesa(key).unwrap_or_else(|failure| self.fail(key, failure));
     }
 
-    /// Tells the fallback of a read that is being asked for, and returns whether it is left to that.
+    /// Tells the fallback that a read is being asked for. Returns whether it is left to that.
     pub(super) fn goes_to_fallback(&mut self, key: ReadKey) -> bool {
         let Some(source) = self.reads.unanswered(key).map(|read| read.source) else { return false };
         let Some(source) = self.reads.diverted.contains(&source.ship).then(|| source.clone())

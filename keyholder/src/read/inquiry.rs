@@ -10,7 +10,7 @@ use smart_default::SmartDefault;
 
 use super::{Fetched, Plan, ReadCx, ReadKey};
 use crate::error::Result;
-use crate::extension::{Extension, Kind};
+use crate::extension::{Extension, Word};
 use crate::runtime::{Context, TICKS_A_SECOND, Timer};
 
 /// Added to the second that the driver waits, so that a slow answer causes no extra names.
@@ -33,7 +33,7 @@ pub(super) struct Inquiries {
 
 #[derive(Default)]
 pub(super) struct Inquiry {
-    reasons: &'static [Kind],
+    reasons: &'static [Word],
     /// `None` unless the read is getting no answer.
     silence: Option<Silence>,
 }
@@ -48,14 +48,14 @@ struct Silence {
 impl Inquiry {
     /// One for every reason, if there is a host to tell.
     pub(super) fn for_plan(plan: &Plan) -> Self {
-        let all = &[Kind::Nigh, Kind::Yore, Kind::Deny][..];
+        let all = &[Word::Nigh, Word::Yore, Word::Deny][..];
         Self { reasons: plan.watcher().map_or(&[], |_| all), ..Self::default() }
     }
 }
 
 impl ReadCx<'_> {
     /// Has a read ask about these reasons whenever it gets no answer.
-    pub(crate) fn inquire_if_silent(&mut self, key: ReadKey, reasons: &'static [Kind]) {
+    pub(crate) fn inquire_if_silent(&mut self, key: ReadKey, reasons: &'static [Word]) {
         // It may have ended, though its caller has yet to hear.
         let Some(read) = self.reads.table.get_mut(&key) else { return };
         let inquiry = &mut read.wait.inquiry;
@@ -117,7 +117,7 @@ impl ReadCx<'_> {
         let (subject, mut reasons) = (read.plan.source.clone(), read.wait.inquiry.reasons.to_vec());
         self.inquire_after(key, Duration::from_secs(ROUND_SECONDS));
         // Only a private read says who is asking, so only that can be refused.
-        reasons.retain(|&reason| reason != Kind::Deny || subject.space == Space::Private);
+        reasons.retain(|&reason| reason != Word::Deny || subject.space == Space::Private);
         if reasons.is_empty() {
             return;
         }
@@ -135,7 +135,7 @@ impl ReadCx<'_> {
     fn ask_question(
         &mut self,
         key: ReadKey,
-        reason: Kind,
+        reason: Word,
         date: u64,
         subject: &Source,
     ) -> Result<ReadKey> {
@@ -149,11 +149,11 @@ impl ReadCx<'_> {
                 return;
             }
             let failure = match reason {
-                Kind::Yore => failure!(
+                Word::Yore => failure!(
                     Deleted,
                     "{ship} has deleted {path}; ask it to publish the value again"
                 ),
-                Kind::Deny => failure!(
+                Word::Deny => failure!(
                     Refused,
                     "{ship} has refused this ship's private reads; ask it to allow them"
                 ),

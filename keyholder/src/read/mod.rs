@@ -7,6 +7,7 @@
 mod asking;
 mod checker;
 mod checkpoint;
+mod circular;
 mod delivery;
 mod download;
 pub(crate) mod fallback;
@@ -21,7 +22,6 @@ mod shelf;
 mod silence;
 mod sink;
 mod stream;
-mod window;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;

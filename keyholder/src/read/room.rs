@@ -41,14 +41,14 @@ pub(super) struct Rooms {
 /// A read's part in that.
 #[derive(Default)]
 pub(super) struct Seat {
-    state: State,
+    state: SeatState,
     bytes: u64,
     setbacks: u32,
     displaces_from: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum State {
+enum SeatState {
     #[default]
     Absent,
     /// In its holder's line, behind reads with fewer setbacks than this.
@@ -63,13 +63,13 @@ struct Room {
     holding: BTreeSet<(Holder, ReadKey)>,
     /// Those of them whose publisher has stopped answering.
     silent: BTreeSet<(Holder, ReadKey)>,
-    lines: BTreeMap<Holder, Line>,
+    lines: BTreeMap<Holder, MemoryLine>,
     has_eviction: bool,
     /// Values that are read, and on their way to a host's connection.
     leaving_bytes: u64,
 }
 
-struct Line {
+struct MemoryLine {
     /// Lines are served from the lowest, and each goes to the back when it has been.
     ticket: u64,
     reads: BTreeSet<(u32, ReadKey)>,
@@ -103,11 +103,11 @@ impl Rooms {
 
 impl Seat {
     pub(super) fn holds(&self, bytes: u64) -> bool {
-        self.state == State::Holding && self.bytes >= bytes
+        self.state == SeatState::Holding && self.bytes >= bytes
     }
 
     pub(super) fn is_evicted(&self) -> bool {
-        self.state == State::Evicted
+        self.state == SeatState::Evicted
     }
 }
 
@@ -131,14 +131,16 @@ impl Reads {
         let ticket = self.next_number();
         let read = &mut self.table[key];
         let seat = &mut read.seat;
-        (seat.state, seat.bytes) = (State::Waiting(seat.setbacks), bytes);
+        (seat.state, seat.bytes) = (SeatState::Waiting(seat.setbacks), bytes);
         let line = self.rooms.rooms[class(bytes)].lines.entry(read.plan.holder());
-        line.or_insert(Line { ticket, reads: BTreeSet::new() }).reads.insert((seat.setbacks, key));
+        line.or_insert(MemoryLine { ticket, reads: BTreeSet::new() })
+            .reads
+            .insert((seat.setbacks, key));
         self.has_room_changed = true;
     }
 
     pub(super) fn leave_line(&mut self, key: ReadKey) {
-        if let State::Waiting(_) = self.table[key].seat.state {
+        if let SeatState::Waiting(_) = self.table[key].seat.state {
             self.leave_room(key);
         }
     }
@@ -148,8 +150,8 @@ impl Reads {
         let read = &mut self.table[key];
         let (holder, room) = (read.plan.holder(), &mut self.rooms.rooms[class(read.seat.bytes)]);
         match std::mem::take(&mut read.seat.state) {
-            State::Absent => return,
-            State::Waiting(setbacks) => {
+            SeatState::Absent => return,
+            SeatState::Waiting(setbacks) => {
                 if let Some(line) = room.lines.get_mut(&holder)
                     && line.reads.remove(&(setbacks, key))
                     && line.reads.is_empty()
@@ -161,7 +163,7 @@ impl Reads {
                 room.shares.remove(holder, read.seat.bytes);
                 room.holding.remove(&(holder, key));
                 room.silent.remove(&(holder, key));
-                room.has_eviction &= state != State::Evicted;
+                room.has_eviction &= state != SeatState::Evicted;
             }
         }
         self.has_room_changed = true;
@@ -170,7 +172,7 @@ impl Reads {
     /// A read has had a frame, or with `false`, has had no answer for a moment.
     pub(super) fn note_movement(&mut self, now: Instant, key: ReadKey, has_moved: bool) {
         let read = &mut self.table[key];
-        if read.seat.state != State::Holding {
+        if read.seat.state != SeatState::Holding {
             return;
         }
         let (holder, room) = (read.plan.holder(), &mut self.rooms.rooms[class(read.seat.bytes)]);
@@ -262,14 +264,14 @@ impl ReadCx<'_> {
         room.lines.entry(holder).and_modify(|line| line.ticket = ticket);
         room.shares.add(self.now, holder, bytes);
         room.holding.insert((holder, key));
-        self.reads.table[key].seat.state = State::Holding;
+        self.reads.table[key].seat.state = SeatState::Holding;
         self.advance(key);
     }
 
     fn evict_read(&mut self, key: ReadKey) {
         let seat = &mut self.reads.table[key].seat;
         seat.displaces_from = Some(self.now + PATIENCE * (1 << seat.setbacks));
-        (seat.state, seat.setbacks) = (State::Evicted, MAX_DOUBLINGS.min(seat.setbacks + 1));
+        (seat.state, seat.setbacks) = (SeatState::Evicted, MAX_DOUBLINGS.min(seat.setbacks + 1));
         self.reads.rooms.rooms[class(seat.bytes)].has_eviction = true;
         self.withdraw(key, None);
         self.advance(key);

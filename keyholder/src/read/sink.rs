@@ -42,7 +42,7 @@ enum Output {
 
 /// A place in a download that is synced to its file: O(log n) hashes, and no data.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Place {
+pub(super) struct Position {
     prefix: Prefix,
     frontier: Vec<Hash>,
     layout: Layout,
@@ -86,7 +86,7 @@ impl Claimed {
     }
 }
 
-impl Place {
+impl Position {
     pub(super) fn offset(&self) -> u64 {
         self.prefix.bytes()
     }
@@ -142,9 +142,9 @@ impl Sink {
     }
 
     /// Goes on from `place`, with no look at what its file holds before that.
-    pub(super) fn skip_to(&mut self, place: Place) -> io::Result<()> {
+    pub(super) fn skip_to(&mut self, place: Position) -> io::Result<()> {
         let Output::File(output) = &mut self.output else { return Ok(()) };
-        let Place { prefix, frontier, layout, last_jam_byte } = place;
+        let Position { prefix, frontier, layout, last_jam_byte } = place;
         *output = FileOutput::resume(output.file(), layout, prefix.bytes(), last_jam_byte)?;
         (self.prefix, self.frontier) = (prefix, frontier);
         Ok(())
@@ -181,10 +181,10 @@ impl Sink {
     }
 
     /// Syncs the file, and only then gives the place that a record may claim.
-    pub(super) fn sync(&self) -> Result<Option<Place>> {
+    pub(super) fn sync(&self) -> Result<Option<Position>> {
         let Output::File(output) = &self.output else { return Ok(None) };
         let (prefix, frontier) = (self.prefix.clone(), self.frontier.clone());
-        Ok(output.sync()?.map(|(layout, last_jam_byte)| Place {
+        Ok(output.sync()?.map(|(layout, last_jam_byte)| Position {
             prefix,
             frontier,
             layout,
@@ -207,10 +207,10 @@ impl Recheck {
     pub(super) fn start(
         message: Claimed,
         cipher: Option<Cipher>,
-        place: Place,
+        place: Position,
         file: Arc<dyn DiskFile>,
     ) -> Rechecked {
-        let Place { prefix, frontier, layout, last_jam_byte } = place;
+        let Position { prefix, frontier, layout, last_jam_byte } = place;
         let resume = |()| FileOutput::resume(file.clone(), layout, prefix.bytes(), last_jam_byte);
         let Ok(output) = file.forget_cache().and_then(resume) else {
             return Rechecked::Changed;

@@ -13,10 +13,10 @@ use mesa_wire::lockstep::MAX_MESSAGE_BYTES;
 use mesa_wire::{Atom, Path};
 use zeroize::Zeroizing;
 
+use super::circular::CircularFile;
 use super::download::ahead_bytes;
 use super::plan::{Destination, Purpose};
-use super::sink::{Claimed, Place};
-use super::window::Window;
+use super::sink::{Claimed, Position};
 use super::{Fetched, Label, Plan, Read, ReadCx, ReadKey};
 use crate::crypto::Key;
 use crate::disk::DiskFile;
@@ -27,7 +27,7 @@ use crate::runtime::{Asker, Context, Continuation};
 const SLACK_BYTES: u64 = 2 * BLOCK_BYTES as u64;
 
 pub(super) struct Stream {
-    window: Arc<Window>,
+    window: Arc<CircularFile>,
     /// How much of the output comes before the download's own bytes.
     lead_bytes: u64,
     /// Where the host would like to go on from.
@@ -101,7 +101,7 @@ impl ReadCx<'_> {
         self.check_room_for_file(asker, &source)?;
         let bytes = ahead_bytes(self.reads.frame_bytes as u64) + SLACK_BYTES;
         let ring = self.runtime.disk().adopt(file).map_err(unwritable)?;
-        let window = Arc::new(Window { ring, bytes });
+        let window = Arc::new(CircularFile { ring, bytes });
         let label = Label::Pier(format!("stream {}", self.reads.next_number()));
         let mut destination = Destination::new(window.clone(), form, label);
         let lead_bytes = if form.is_some() { 0 } else { HEADER_BYTES as u64 };
@@ -179,7 +179,7 @@ impl ReadCx<'_> {
     }
 
     /// Tells the host that the ring holds the download's bytes up to `filled_bytes`.
-    pub(super) fn give_piece(&mut self, key: ReadKey, filled_bytes: u64, place: Option<Place>) {
+    pub(super) fn give_piece(&mut self, key: ReadKey, filled_bytes: u64, place: Option<Position>) {
         let bookmark = place.and_then(|place| {
             let place = postcard::to_stdvec(&place).ok()?;
             // The last byte keeps an atom from losing any zeros.
@@ -209,7 +209,7 @@ impl ReadCx<'_> {
         }
     }
 
-    fn bookmarked_place(&self, key: ReadKey) -> Option<Place> {
+    fn bookmarked_place(&self, key: ReadKey) -> Option<Position> {
         let bookmark = self.reads.table[key].plan.stream()?.bookmark.as_ref()?;
         let (mac, place) = bookmark.bytes().strip_suffix(&[1])?.split_first_chunk()?;
         self.bookmark_key(key)?.verify_mac(place, mac).then(|| postcard::from_bytes(place).ok())?

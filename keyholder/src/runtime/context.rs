@@ -136,8 +136,8 @@ macro_rules! context {
 /// Declares methods that each lend some of `self`'s fields to a lower part, as its context.
 /// `a = b` lends the field `b` as the trait object `a`.
 macro_rules! lend {
-    ($($visibility:vis fn $name:ident() -> $cx:ident { $($field:ident $(= $own:ident)?),* })*) => {$(
-        $visibility fn $name(&mut self) -> $cx<'_> {
+    ($($vis:vis fn $name:ident() -> $cx:ident { $($field:ident $(= $own:ident)?),* })*) => {$(
+        $vis fn $name(&mut self) -> $cx<'_> {
             let now = self.runtime.now();
             $cx { now, runtime: &mut self.runtime, $($field: lend!(@field self $field $($own)?)),* }
         }

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::ServeCx;
 use super::load::Whereabouts;
-use crate::extension::{Extension, Kind, Way, pine_value};
+use crate::extension::{Direction, Extension, Word, pine_value};
 use crate::records::{self, Database, Record};
 use crate::runtime::{Context, TICKS_A_SECOND, Timer};
 use crate::store::{BindingKey, HISTORY_TICKS, Stored, is_reserved};
@@ -62,7 +62,7 @@ impl ServeCx<'_> {
         audience: Audience,
         path: &Path,
     ) -> Option<Whereabouts> {
-        let extension = Extension::parse(path, Way::to(self.keys.ship(), audience))?;
+        let extension = Extension::parse(path, Direction::to(self.keys.ship(), audience))?;
         let Extension { kind, number, ref subject } = extension;
         let key = BindingKey::new(self.keys, audience, subject.clone()).ok()?;
         let rifts = key.rifts(self.keys);
@@ -70,33 +70,33 @@ impl ServeCx<'_> {
         let is_timely = number.abs_diff(self.runtime.clock().wall_tick(self.now)) <= MAX_SKEW_TICKS;
         let inline = |jam| Whereabouts::Stored(Stored::Inline(jam));
         let holds = match kind {
-            Kind::Wave | Kind::Rock => {
+            Word::Wave | Word::Rock => {
                 let is_kept = self.store.why_no_case(&key, extension.case()?).is_none();
                 return is_kept.then(|| Whereabouts::Binding(key.with_path(path.clone()), rifts));
             }
-            Kind::Pine => return self.pine(topic, &key, number).map(pine_value).map(inline),
-            Kind::Past => has_begun,
-            Kind::Soon => !has_begun,
+            Word::Pine => return self.pine(topic, &key, number).map(pine_value).map(inline),
+            Word::Past => has_begun,
+            Word::Soon => !has_begun,
             // Whatever the path, so that it tells nothing of what is there.
-            Kind::Deny => {
+            Word::Deny => {
                 is_timely && matches!(audience, Audience::Ship(it) if self.keys.is_snubbed(it))
             }
-            Kind::Nigh | Kind::Yore if Kind::of(subject).is_some() => {
-                let of = Extension::parse(subject, Way::to(self.keys.ship(), audience))?;
+            Word::Nigh | Word::Yore if Word::of(subject).is_some() => {
+                let of = Extension::parse(subject, Direction::to(self.keys.ship(), audience))?;
                 match self.store.why_no_case(&key.with_path(of.subject.clone()), of.case()?) {
                     // It may have been lost to damage.
-                    None if kind == Kind::Yore => {
+                    None if kind == Word::Yore => {
                         return Some(Whereabouts::Reason(kind, key, rifts));
                     }
                     // A deleted case never comes back, so that is true at any date.
-                    reason => reason == Some(kind) && (is_timely || kind == Kind::Yore),
+                    reason => reason == Some(kind) && (is_timely || kind == Word::Yore),
                 }
             }
-            Kind::Nigh | Kind::Yore if is_reserved(subject) => {
-                kind == Kind::Nigh
-                    && matches!(audience, Audience::Ship(it) if self.flows().holds_claim(it, subject))
+            Word::Nigh | Word::Yore if is_reserved(subject) => {
+                let Audience::Ship(reader) = audience else { return None };
+                kind == Word::Nigh && self.flows().holds_claim(reader, subject)
             }
-            Kind::Nigh | Kind::Yore => {
+            Word::Nigh | Word::Yore => {
                 return is_timely.then_some(Whereabouts::Reason(kind, key, rifts));
             }
         };

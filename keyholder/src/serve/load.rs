@@ -11,7 +11,7 @@ use super::wants::{Answers, Wanted};
 use crate::crypto::attestation;
 use crate::disk::Disk;
 use crate::error::{is_damage, is_lack_of_means};
-use crate::extension::Kind;
+use crate::extension::Word;
 use crate::keys::Outbound;
 use crate::records::Database;
 use crate::runtime::{Context, Signal};
@@ -24,7 +24,7 @@ pub(super) enum Whereabouts {
     /// In the records, if anywhere. It must have been bound under these rifts.
     Binding(BindingKey, [u32; 2]),
     /// The constant for a reason, if that is why such a binding has no value.
-    Reason(Kind, BindingKey, [u32; 2]),
+    Reason(Word, BindingKey, [u32; 2]),
 }
 
 /// What a load found.
@@ -57,7 +57,7 @@ impl ServeCx<'_> {
         let (generation, cipher) = (self.store.generation(), outbound.cipher.clone());
         let bindings_made = self.store.bindings_made();
         // A flow deletes its payload the moment that it is acked, and a series its old waves.
-        let is_fleeting = is_reserved(&path) || Kind::of(&path).is_some();
+        let is_fleeting = is_reserved(&path) || Word::of(&path).is_some();
         self.work(
             move || load(&*disk, &database, &outbound, whereabouts, wanted),
             move |cx, loaded| {
@@ -114,7 +114,7 @@ impl ServeCx<'_> {
             )
         } else if self.keys.is_void_grant(&path) {
             return None;
-        } else if Kind::of(&path).is_some() {
+        } else if Word::of(&path).is_some() {
             self.locate_extension(topic, audience, &path)?
         } else if let Some(message) = self.store.given(topic) {
             Whereabouts::Ready(message)
@@ -155,8 +155,8 @@ fn load(
         Whereabouts::Stored(stored) => stored.open(disk, cipher)?,
         Whereabouts::Reason(reason, key, rifts) => {
             let found = match key.find(database, rifts)? {
-                Bound::Never => Kind::Nigh,
-                Bound::Once => Kind::Yore,
+                Bound::Never => Word::Nigh,
+                Bound::Once => Word::Yore,
                 Bound::To(_) => return Ok(Loaded::Nothing),
             };
             if found != reason {

@@ -29,7 +29,8 @@ pub(crate) struct Server {
 }
 
 context!(ServeCx of Server {
-    server: Server, flows: Flows, carrier: dyn Carrier, reads: Reads, store: Store, routes: Routes, keys: Keys
+    server: Server, flows: Flows, carrier: dyn Carrier, reads: Reads,
+    store: Store, routes: Routes, keys: Keys
 });
 
 impl Server {

@@ -28,7 +28,7 @@ pub struct StoppedPier {
 }
 
 /// Hears how many bytes have been read, and of how many.
-type Progress<'a> = &'a mut dyn FnMut(u64, u64);
+type Onlooker<'a> = &'a mut dyn FnMut(u64, u64);
 
 impl StoppedPier {
     /// Looks at it, and changes nothing.
@@ -54,7 +54,7 @@ impl StoppedPier {
     }
 
     /// Reads all of it, changes nothing, and lists what is damaged.
-    pub fn check(&self, progress: Progress<'_>) -> Result<Vec<Finding>, Error> {
+    pub fn check(&self, progress: Onlooker<'_>) -> Result<Vec<Finding>, Error> {
         let mut found = Vec::from_iter(self.format_damage());
         match inspect(&self.disk, self.format)? {
             Ok((database, damage)) => {
@@ -79,7 +79,7 @@ impl StoppedPier {
     }
 
     /// Makes it sound, and lists what was damaged. `entropy` is secret and random.
-    pub fn repair(&self, entropy: [u8; 32], progress: Progress<'_>) -> Result<Vec<Finding>, Error> {
+    pub fn repair(&self, entropy: [u8; 32], progress: Onlooker<'_>) -> Result<Vec<Finding>, Error> {
         let mut aside = Aside::new(&*self.disk)?;
         let inspected = inspect(&self.disk, self.format)?;
         let (Ok((_, damage)) | Err(damage)) = &inspected;
@@ -144,7 +144,7 @@ impl StoppedPier {
     fn audit(
         &self,
         database: &Database,
-        progress: Progress<'_>,
+        progress: Onlooker<'_>,
     ) -> io::Result<Vec<(Holding, Finding)>> {
         let mut audit = Audit::new(holdings(&*self.disk, database)?);
         while audit.step(&*self.disk)? {

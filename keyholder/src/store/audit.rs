@@ -18,12 +18,12 @@ pub(crate) struct Holding {
     pub(crate) file: String,
     /// What it is, for people.
     pub(crate) what: String,
-    pub(super) proof: Proof,
+    pub(super) expected: Expected,
     /// Has its owner go on without it.
     pub(crate) give_up: Continuation,
 }
 
-pub(super) enum Proof {
+pub(super) enum Expected {
     Message(Stored),
     /// A pier of format 1 kept no hash of a peer's message.
     Jam {
@@ -46,7 +46,7 @@ pub(crate) struct Audit {
 impl Holding {
     /// Gives nothing for a value that is kept in its record.
     pub(crate) fn of_stored(stored: Stored, what: String, give_up: Continuation) -> Option<Self> {
-        Some(Self { file: stored.file_name()?, what, proof: Proof::Message(stored), give_up })
+        Some(Self { file: stored.file_name()?, what, expected: Expected::Message(stored), give_up })
     }
 
     pub(crate) fn of_jam(
@@ -55,14 +55,14 @@ impl Holding {
         what: String,
         give_up: Continuation,
     ) -> Self {
-        Self { file, what, proof: Proof::Jam { bytes, digest }, give_up }
+        Self { file, what, expected: Expected::Jam { bytes, digest }, give_up }
     }
 
     fn bytes(&self) -> u64 {
-        match &self.proof {
-            Proof::Message(stored) => stored.jam_bytes(),
-            Proof::Jam { bytes, .. } => *bytes,
-            Proof::Bundle => 0,
+        match &self.expected {
+            Expected::Message(stored) => stored.jam_bytes(),
+            Expected::Jam { bytes, .. } => *bytes,
+            Expected::Bundle => 0,
         }
     }
 }
@@ -105,8 +105,8 @@ impl Audit {
         if self.offset == 0 {
             file.forget_cache()?;
         }
-        let (start, bytes, digest) = match &holding.proof {
-            Proof::Message(stored) => {
+        let (start, bytes, digest) = match &holding.expected {
+            Expected::Message(stored) => {
                 let message = stored.clone().open(disk, None)?;
                 if self.offset == 0 {
                     message.first_page_body()?;
@@ -114,8 +114,8 @@ impl Audit {
                 self.offset += message.read_frame(self.offset)?.0.len() as u64;
                 return Ok(self.offset == message.total_bytes());
             }
-            Proof::Jam { bytes, digest } => (0, *bytes, *digest),
-            Proof::Bundle => {
+            Expected::Jam { bytes, digest } => (0, *bytes, *digest),
+            Expected::Bundle => {
                 let mut header = vec![0; HEADER_BYTES];
                 file.read_at(0, &mut header)?;
                 let header = Header::parse(&header).map_err(|_| damaged("its header"))?;

@@ -138,7 +138,7 @@ pub(crate) fn is_reserved(path: &Path) -> bool {
 }
 
 fn check_unreserved(path: &Path) -> Result<()> {
-    if is_reserved(path) || extension::Kind::of(path).is_some() {
+    if is_reserved(path) || extension::Word::of(path).is_some() {
         bail!(Path, "the node itself publishes under that prefix; pick another path");
     }
     Ok(())
@@ -235,7 +235,7 @@ impl StoreCx<'_> {
     }
 
     /// Drops a value whose file is damaged. The path stays taken, and takes that value again.
-    pub(crate) fn lose_value(&mut self, key: BindingKey) {
+    pub(super) fn lose_value(&mut self, key: BindingKey) {
         self.with_binding(key, move |cx, path, binding| {
             if let Ok(Some(mut binding)) = binding {
                 binding.value.take().into_iter().for_each(|value| cx.discard_stored(value));
@@ -273,7 +273,7 @@ impl StoreCx<'_> {
 
     fn describe(&self, key: BindingKey, binding: Binding) -> Option<Published> {
         let is_listed =
-            binding.rifts == key.rifts(self.keys) && extension::Kind::of(&key.path).is_none();
+            binding.rifts == key.rifts(self.keys) && extension::Word::of(&key.path).is_none();
         let bytes = binding.value.filter(|_| is_listed)?.jam_bytes();
         Some(Published { audience: key.audience(binding.group), path: key.path, bytes })
     }

@@ -6,7 +6,7 @@ use std::io;
 use mesa_serf_proto::bundle::EXTENSION;
 use mesa_serf_proto::host::Audience;
 
-use super::audit::{Holding, Proof};
+use super::audit::{Expected, Holding};
 use super::binding::Binding;
 use super::bundle::EVIDENCE_FOLDER;
 use super::{BindingKey, Replica, Store, StoreCx, series, stored};
@@ -42,7 +42,7 @@ pub(crate) fn evidence(disk: &dyn Disk) -> io::Result<impl Iterator<Item = Holdi
     Ok(names.filter(|name| name.ends_with(EXTENSION)).map(|name| Holding {
         file: format!("{EVIDENCE_FOLDER}/{name}"),
         what: "evidence against a publisher".into(),
-        proof: Proof::Bundle,
+        expected: Expected::Bundle,
         give_up: Box::new(|_| {}),
     }))
 }
@@ -51,7 +51,7 @@ pub(crate) fn evidence(disk: &dyn Disk) -> io::Result<impl Iterator<Item = Holdi
 /// every case that is bound.
 pub(crate) fn piece_together(records: &mut Records, holdings: &[Holding]) -> io::Result<()> {
     for holding in holdings {
-        if let Proof::Message(message) = &holding.proof {
+        if let Expected::Message(message) = &holding.expected {
             stored::mark_in_use(records, message);
         }
     }

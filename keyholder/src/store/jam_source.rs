@@ -41,7 +41,7 @@ pub(crate) enum Jam {
 }
 
 impl Jam {
-    pub(crate) fn of_bytes(jam: Vec<u8>) -> Self {
+    pub(super) fn of_bytes(jam: Vec<u8>) -> Self {
         if jam.len() <= INLINE_BYTES {
             Self::Inline(jam)
         } else {
@@ -127,13 +127,13 @@ impl JamSource {
         Self { opening, file, file_bytes, cipher: None, jam_bytes, generation: None }
     }
 
-    pub(crate) fn of_bytes(jam: Vec<u8>) -> Self {
+    pub(super) fn of_bytes(jam: Vec<u8>) -> Self {
         let jam_bytes = jam.len() as u64;
         Self::of_message(Arc::new(MemoryFile::new(jam)), jam_bytes, None)
     }
 
     /// The jam inside a message of `total_bytes` at the start of `file`.
-    pub(crate) fn of_message(
+    pub(super) fn of_message(
         file: Arc<dyn DiskFile>,
         total_bytes: u64,
         cipher: Option<Cipher>,
@@ -173,7 +173,7 @@ impl JamSource {
     }
 
     /// Fails if the file was written to since it was measured, as the jam may then be torn.
-    pub(crate) fn check_unchanged(&self) -> io::Result<()> {
+    pub(super) fn check_unchanged(&self) -> io::Result<()> {
         match self.generation {
             Some(generation) if generation != self.file.generation()? => {
                 let cause = "it changed while it was being read; try again once it is complete";

@@ -70,7 +70,7 @@ impl Message {
     }
 
     /// The message if it is one leaf, and otherwise its proof.
-    pub(crate) fn first_page_body(&self) -> io::Result<Vec<u8>> {
+    pub(super) fn first_page_body(&self) -> io::Result<Vec<u8>> {
         let (total_bytes, authenticator) = (self.total_bytes, Authenticator::Mac([0; 16]));
         let mut head = Head { total_bytes, authenticator, body: Vec::new() };
         let proof = if self.total_bytes > BLOCK_BYTES as u64 {

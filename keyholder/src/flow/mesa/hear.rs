@@ -7,11 +7,11 @@ use mesa_serf_proto::host::{Audience, Source};
 use mesa_serf_proto::pipe::{Head, Order, Origin, Topic};
 use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 
-use super::path::Part;
+use super::path::FlowPart;
 use crate::disk::Bytes;
 use crate::error::{Cause, Doing, Result};
 use crate::flow::carrier::FlowNews;
-use crate::flow::incoming::{Beginning, Standing};
+use crate::flow::incoming::{Beginning, Novelty};
 use crate::flow::records::{Arrived, Cork};
 use crate::flow::{Dropped, FlowCx, FlowId, FlowRef, Opener, budget, inbox, message};
 use crate::keys::Inbound;
@@ -50,26 +50,27 @@ impl FlowCx<'_> {
             return Err(Dropped::PokeOverLimit);
         }
         // Only the latest corks are kept, but any may be repeated.
-        if matches!(&beginning, Beginning::Whole(jam) if self.flows.is_closed(id) && *jam == message::cork())
-            && id.opener == Opener::Them
+        if id.opener == Opener::Them
+            && self.flows.is_closed(id)
+            && matches!(&beginning, Beginning::Whole(jam) if *jam == message::cork())
             && !self.flows.was_cork(id, number)
         {
             self.flows.corks.put(self.runtime.records(), id, Cork(number));
         }
-        let mut standing = self.standing(id, number);
+        let mut novelty = self.novelty(id, number);
         // Filler takes the place of a long message that its sender has lost.
         let arrived = self.flows.table.get(&id).and_then(|flow| flow.arrived.get(&number));
         if let (Some(Arrived::Pulling { .. }), Beginning::Whole(jam)) = (arrived, &beginning)
             && mesa_wire::Noun::cue(jam).is_err()
         {
             self.drop_arrived(id, number..);
-            standing = self.standing(id, number);
-        } else if standing.is_err() && self.catch_up(id, number) {
-            standing = self.standing(id, number);
+            novelty = self.novelty(id, number);
+        } else if novelty.is_err() && self.catch_up(id, number) {
+            novelty = self.novelty(id, number);
         }
-        let standing = standing?;
+        let novelty = novelty?;
         // Anyone can replay a poke from anywhere, so one that is answered already teaches nothing.
-        if !matches!(standing, Standing::Answered { .. }) {
+        if !matches!(novelty, Novelty::Answered { .. }) {
             self.routes().note_heard(id.ship);
             self.note_active(id);
             self.tell_carrier(FlowNews::SpokeMesa(id.ship));
@@ -77,10 +78,10 @@ impl FlowCx<'_> {
                 self.routes().learn_lane(id.ship, origin.lane);
             }
         }
-        match standing {
-            Standing::New => self.receive(id, number, beginning)?,
-            Standing::Pending => {}
-            Standing::Answered { .. } => self.announce_ack(id, number),
+        match novelty {
+            Novelty::New => self.receive(id, number, beginning)?,
+            Novelty::Pending => {}
+            Novelty::Answered { .. } => self.announce_ack(id, number),
         }
         Ok(())
     }
@@ -96,7 +97,7 @@ impl FlowCx<'_> {
         let flow = FlowRef { id, epoch: flow.epoch };
         self.expire_pulls_later();
         let plan = Plan::to_memory(
-            Source { via, ..self.peers_part(id, Part::Message(number)) },
+            Source { via, ..self.peers_part(id, FlowPart::Message(number)) },
             max_bytes,
         );
         if budget::fits_in_memory(max_bytes) {
@@ -154,11 +155,11 @@ impl FlowCx<'_> {
             }
             _ => return Err(Dropped::PokeMisnamed),
         };
-        let Some((id, Part::Ack(number))) = FlowId::parse_own(sender, &path) else {
+        let Some((id, FlowPart::Ack(number))) = FlowId::parse_own(sender, &path) else {
             return Err(Dropped::PokeMisnamed);
         };
         // The ack's name fixes what the message's must be, down to the last byte.
-        let source = self.peers_part(id, Part::Message(number));
+        let source = self.peers_part(id, FlowPart::Message(number));
         match self.keys.inbound(sender, source.space, &source.path) {
             Ok(inbound) if inbound.topic == *payload => Ok((id, number, inbound)),
             _ => Err(Dropped::PokeMisnamed),

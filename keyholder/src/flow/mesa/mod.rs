@@ -8,10 +8,10 @@ mod send;
 use mesa_serf_proto::host::{Audience, Source, Space};
 use mesa_serf_proto::pipe::Order;
 use mesa_wire::{Path, Ship};
-use path::{By, Part};
+use path::{By, FlowPart};
 
 use super::carrier::FlowNews;
-use super::incoming::Standing;
+use super::incoming::Novelty;
 use super::{FlowId, Opener, message};
 use crate::flow::FlowCx;
 use crate::keys::{Outbound, Unready};
@@ -31,60 +31,60 @@ impl FlowCx<'_> {
         let (id, part) = FlowId::parse_own(reader, path)?;
         let flow = self.flows.table.get(&id);
         let jam = match part {
-            Part::Message(number) => {
+            FlowPart::Message(number) => {
                 let flow = flow.filter(|flow| number <= flow.sendable)?;
                 let index = number.checked_sub(flow.record.acked + 1)?;
                 return Some(flow.queue.get(index as usize)?.message.clone());
             }
-            Part::Ack(number) => match self.standing(id, number) {
-                Ok(Standing::Answered { is_nack }) => message::ack(is_nack),
+            FlowPart::Ack(number) => match self.novelty(id, number) {
+                Ok(Novelty::Answered { is_nack }) => message::ack(is_nack),
                 _ => return None,
             },
-            Part::Explanation(number) => {
+            FlowPart::Explanation(number) => {
                 let nacks = &flow.filter(|flow| number <= flow.ackable)?.record.nacks;
                 nacks.iter().find(|(nacked, _)| *nacked == number)?.1.clone()
             }
-            Part::Gone
+            FlowPart::Gone
                 if id.opener == Opener::Us
                     && self.flows.is_closed(id)
                     && !self.flows.closing.contains(&id) =>
             {
                 message::gone()
             }
-            Part::Gone => return None,
+            FlowPart::Gone => return None,
         };
         Some(Stored::Inline(jam))
     }
 
     /// Answers whoever has poked us with a message whose ack now exists.
-    pub(in crate::flow) fn announce_ack_in_mesa(&mut self, id: FlowId, number: u64) {
-        self.announce(id, Part::Ack(number));
+    pub(super) fn announce_ack_in_mesa(&mut self, id: FlowId, number: u64) {
+        self.announce(id, FlowPart::Ack(number));
     }
 
     /// Once we say that a flow is gone the peer forgets it, and would not ack its cork again.
-    pub(in crate::flow) fn announce_gone(&mut self, id: FlowId) {
+    pub(super) fn announce_gone(&mut self, id: FlowId) {
         self.flows.closing.insert(id);
         self.when_durable(move |cx| {
             cx.flows.closing.remove(&id);
-            cx.announce(id, Part::Gone);
+            cx.announce(id, FlowPart::Gone);
         });
     }
 
     /// Where the peer's ack of a message of ours is.
-    pub(in crate::flow) fn ack_source(&self, id: FlowId, number: u64) -> Source {
-        self.peers_part(id, Part::Ack(number))
+    pub(super) fn ack_source(&self, id: FlowId, number: u64) -> Source {
+        self.peers_part(id, FlowPart::Ack(number))
     }
 
     /// A part of a flow could not be read for a peer.
     pub(crate) fn suspect_part(&mut self, audience: Audience, path: &Path) {
         if let Audience::Ship(reader) = audience
-            && let Some((id, Part::Message(_))) = FlowId::parse_own(reader, path)
+            && let Some((id, FlowPart::Message(_))) = FlowId::parse_own(reader, path)
         {
             self.suspect_next(id);
         }
     }
 
-    fn announce(&mut self, id: FlowId, part: Part) {
+    fn announce(&mut self, id: FlowId, part: FlowPart) {
         let Some(Stored::Inline(jam)) = self.flow_value(id.ship, &id.path(part, By::Us)) else {
             return;
         };
@@ -94,11 +94,11 @@ impl FlowCx<'_> {
         }
     }
 
-    fn own_part(&mut self, id: FlowId, part: Part) -> Result<Outbound, Unready> {
+    fn own_part(&mut self, id: FlowId, part: FlowPart) -> Result<Outbound, Unready> {
         self.keys.outbound(Audience::Ship(id.ship), &id.path(part, By::Us))
     }
 
-    fn peers_part(&self, id: FlowId, part: Part) -> Source {
+    fn peers_part(&self, id: FlowId, part: FlowPart) -> Source {
         Source {
             ship: id.ship,
             path: id.path(part, By::Them(self.keys.ship())),

@@ -9,7 +9,7 @@ const PREFIX: &str = "/a/x/1//flow/";
 
 /// Something that one end of a flow publishes for the other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Part {
+pub(super) enum FlowPart {
     /// Its own message with this number.
     Message(u64),
     /// Its answer to the other's message.
@@ -29,14 +29,14 @@ pub(super) enum By {
 }
 
 impl FlowId {
-    pub(super) fn path(self, part: Part, by: By) -> Path {
+    pub(super) fn path(self, part: FlowPart, by: By) -> Path {
         let direction = if (by == By::Us) == (self.opener == Opener::Us) { "for" } else { "bak" };
         let reader = if let By::Them(us) = by { us } else { self.ship };
         let (kind, number) = match part {
-            Part::Message(number) => ("poke", Some(number)),
-            Part::Ack(number) => ("ack", Some(number)),
-            Part::Explanation(number) => ("naxp", Some(number)),
-            Part::Gone => ("cork", None),
+            FlowPart::Message(number) => ("poke", Some(number)),
+            FlowPart::Ack(number) => ("ack", Some(number)),
+            FlowPart::Explanation(number) => ("naxp", Some(number)),
+            FlowPart::Gone => ("cork", None),
         };
         let number =
             number.map_or(String::new(), |number| format!("/{}", aura::decimal(number.into())));
@@ -48,17 +48,17 @@ impl FlowId {
     }
 
     /// The flow and the part that we would publish for `reader` at `path`.
-    pub(super) fn parse_own(reader: Ship, path: &Path) -> Option<(Self, Part)> {
+    pub(super) fn parse_own(reader: Ship, path: &Path) -> Option<(Self, FlowPart)> {
         let decimal = |text| u64::try_from(aura::parse_decimal(text)?).ok();
         let mut segments = path.as_str().strip_prefix(PREFIX)?.split('/');
         let bone = decimal(segments.next()?).filter(|bone| bone.is_multiple_of(BONE_STEP))?;
         let (kind, direction) = (segments.next()?, segments.next()?);
         let number = segments.nth(1).and_then(decimal).filter(|&number| number > 0);
         let part = match kind {
-            "poke" => Part::Message(number?),
-            "ack" => Part::Ack(number?),
-            "naxp" => Part::Explanation(number?),
-            _ => Part::Gone,
+            "poke" => FlowPart::Message(number?),
+            "ack" => FlowPart::Ack(number?),
+            "naxp" => FlowPart::Explanation(number?),
+            _ => FlowPart::Gone,
         };
         let id = Self {
             ship: reader,

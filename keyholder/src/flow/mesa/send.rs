@@ -6,7 +6,7 @@ use mesa_serf_proto::pipe::{Head, Topic};
 use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 use mesa_wire::packet::{self, Body, MAX_PACKET_BYTES, Packet};
 
-use super::path::Part;
+use super::path::FlowPart;
 use crate::crypto::Cipher;
 use crate::error::Result;
 use crate::flow::carrier::FlowNews;
@@ -28,7 +28,7 @@ impl FlowCx<'_> {
     pub(in crate::flow) fn cipher_of_next(&mut self, id: FlowId) -> Option<Cipher> {
         let flow = self.flows.table.get(&id)?;
         let number = flow.last_number() + 1;
-        self.own_part(id, Part::Message(number)).ok()?.cipher
+        self.own_part(id, FlowPart::Message(number)).ok()?.cipher
     }
 
     /// Starts on a flow's next message, if it is idle and has one. Real ships take one at a time.
@@ -47,7 +47,7 @@ impl FlowCx<'_> {
         else {
             return;
         };
-        let outbound = match self.own_part(id, Part::Message(number)) {
+        let outbound = match self.own_part(id, FlowPart::Message(number)) {
             Ok(outbound) => outbound,
             Err(Unready::Stranger(ship)) => {
                 return self.runtime.raise(Signal::KeysWanted(ship, Vec::new()));
@@ -81,7 +81,7 @@ impl FlowCx<'_> {
         self.work(load, move |cx, loaded| match loaded {
             Err(error) => cx.retry_later(flow, &error),
             Ok(_) if !cx.set_sending(flow, Sending::Idle) => {}
-            Ok((head, root, topic)) => match cx.own_part(flow.id, Part::Message(number)) {
+            Ok((head, root, topic)) => match cx.own_part(flow.id, FlowPart::Message(number)) {
                 Ok(current) if current.topic == topic && cx.is_next(flow, number, &digest) => {
                     cx.poke(flow, number, topic, head, &root)
                 }
@@ -160,7 +160,7 @@ impl FlowCx<'_> {
     }
 
     fn read_explanation(&mut self, flow: FlowRef, number: u64) {
-        let source = self.peers_part(flow.id, Part::Explanation(number));
+        let source = self.peers_part(flow.id, FlowPart::Explanation(number));
         let plan = Plan::to_memory(source, MAX_EXPLANATION_BYTES as u64);
         self.read_part(flow, plan, move |cx, explanation| {
             let error = explanation.ok().and_then(|it| message::parse_explanation(&it.jam));
@@ -173,7 +173,7 @@ impl FlowCx<'_> {
     /// awaited only for a moment.
     fn await_gone(&mut self, id: FlowId) {
         self.finish_peers_cork(id);
-        let plan = Plan::to_memory(self.peers_part(id, Part::Gone), LEAF_BYTES as u64);
+        let plan = Plan::to_memory(self.peers_part(id, FlowPart::Gone), LEAF_BYTES as u64);
         let forget = Self::then(move |cx, _| cx.flows.corks.forget(cx.runtime.records(), id..=id));
         self.reads().read_for(GONE_PATIENCE, plan, forget);
     }

@@ -4,7 +4,7 @@ use mesa_serf_proto::host::{PeerProtocol, Protocol};
 use mesa_wire::Ship;
 use serde::{Deserialize, Serialize};
 
-use super::Stream;
+use super::Sequence;
 use super::switch::Switch;
 use crate::error::Result;
 use crate::flow::{FlowId, Opener};
@@ -32,7 +32,7 @@ impl Record for Agreement {
 
 /// A peer that messages wait on, and that may not speak the protocol that they went in.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Doubt {
+pub(super) enum Responsiveness {
     /// It has answered since the timer was set.
     Answered,
     Waiting,
@@ -41,7 +41,7 @@ pub(super) enum Doubt {
 }
 
 impl Legacy {
-    pub(crate) fn agreement(&self, ship: Ship) -> Agreement {
+    pub(in crate::legacy) fn agreement(&self, ship: Ship) -> Agreement {
         self.ames.agreements.get(&ship).copied().unwrap_or_default()
     }
 
@@ -79,7 +79,7 @@ impl LegacyCx<'_> {
     }
 
     /// A peer has sent or asked for a new message in `protocol`.
-    pub(crate) fn note_spoken(&mut self, ship: Ship, protocol: Protocol) {
+    pub(super) fn note_spoken(&mut self, ship: Ship, protocol: Protocol) {
         match (self.legacy.agreement(ship).agreed, protocol) {
             (None, _) => self.agree(ship, protocol, false),
             (Some(Protocol::Mesa), Protocol::Legacy) => {
@@ -92,24 +92,24 @@ impl LegacyCx<'_> {
     }
 
     /// A peer has answered one of our messages in `protocol`.
-    pub(in crate::legacy) fn note_answered(&mut self, ship: Ship, protocol: Protocol) {
+    pub(super) fn note_answered(&mut self, ship: Ship, protocol: Protocol) {
         let doubt = self.legacy.ames.doubts.get_mut(&ship);
-        let doubt = doubt.map(|(doubt, _)| std::mem::replace(doubt, Doubt::Answered));
+        let doubt = doubt.map(|(doubt, _)| std::mem::replace(doubt, Responsiveness::Answered));
         if doubt.is_some() && protocol == Protocol::Mesa {
             self.contact(ship).has_spoken_ames = false;
         }
         let Agreement { agreed, pin, .. } = self.legacy.agreement(ship);
         if agreed.is_none()
-            || doubt == Some(Doubt::Silent) && pin.is_none() && agreed != Some(protocol)
+            || doubt == Some(Responsiveness::Silent) && pin.is_none() && agreed != Some(protocol)
         {
             self.agree(ship, protocol, false);
         }
     }
 
     /// Does what Ames must for a flow's next message, and returns whether Mesa carries it too.
-    pub(in crate::legacy) fn send_next_in_ames(&mut self, id: FlowId) -> bool {
+    pub(super) fn send_next_in_ames(&mut self, id: FlowId) -> bool {
         let Some(flow) = self.flows.glance(id).filter(|_| self.legacy.is_on) else {
-            self.legacy.ames.pushes.remove(&Stream::Explanations(id));
+            self.legacy.ames.pushes.remove(&Sequence::Explanations(id));
             return true;
         };
         let Agreement { agreed, pin, is_declined } = self.legacy.agreement(id.ship);
@@ -133,7 +133,7 @@ impl LegacyCx<'_> {
             self.watch_for_silence(id.ship);
         }
         let in_both = may_fall_back
-            && matches!(self.legacy.ames.doubts.get(&id.ship), Some((Doubt::Silent, _)));
+            && matches!(self.legacy.ames.doubts.get(&id.ship), Some((Responsiveness::Silent, _)));
         if chosen == Protocol::Legacy || in_both {
             let may_upgrade = pin.is_none() && !is_declined;
             self.push_message(id, chosen == Protocol::Mesa || may_upgrade);
@@ -158,10 +158,10 @@ impl LegacyCx<'_> {
             self.flows.ids(Some(ship)).into_iter().for_each(|id| self.forget_explanations(id));
         }
         let doubt = self.legacy.ames.doubts.get_mut(&ship);
-        let doubt = doubt.map(|(doubt, _)| std::mem::replace(doubt, Doubt::Answered));
+        let doubt = doubt.map(|(doubt, _)| std::mem::replace(doubt, Responsiveness::Answered));
         let was_in_use = old.pin.or(old.agreed).unwrap_or(Protocol::Mesa);
         if was_in_use != old.pin.unwrap_or(protocol)
-            || doubt == Some(Doubt::Silent)
+            || doubt == Some(Responsiveness::Silent)
             || is_declined && !old.is_declined
         {
             self.defer(move |cx| cx.flows().restart_flows(Some(ship)));
@@ -179,7 +179,7 @@ impl LegacyCx<'_> {
     }
 
     /// Returns whether there was room.
-    pub(super) fn put_agreement(&mut self, ship: Ship, agreement: Agreement) -> bool {
+    fn put_agreement(&mut self, ship: Ship, agreement: Agreement) -> bool {
         let agreements = &mut self.legacy.ames.agreements;
         if agreement == Agreement::default() {
             agreements.remove(&ship);
@@ -205,11 +205,11 @@ impl LegacyCx<'_> {
     /// One timer for each peer, however many messages wait on it.
     fn watch_for_silence(&mut self, ship: Ship) {
         if !self.legacy.ames.doubts.contains_key(&ship) {
-            self.check_silence_later(ship, Doubt::Waiting);
+            self.check_silence_later(ship, Responsiveness::Waiting);
         }
     }
 
-    fn check_silence_later(&mut self, ship: Ship, doubt: Doubt) {
+    fn check_silence_later(&mut self, ship: Ship, doubt: Responsiveness) {
         let timer = self.after(FALLBACK_AFTER, move |cx| {
             let mut ids = cx.flows.ids(Some(ship));
             ids.retain(|id| cx.flows.glance(*id).is_some_and(|flow| flow.next.is_some()));
@@ -217,9 +217,13 @@ impl LegacyCx<'_> {
             else {
                 return;
             };
-            let new = if old == Doubt::Answered { Doubt::Waiting } else { Doubt::Silent };
+            let new = if old == Responsiveness::Answered {
+                Responsiveness::Waiting
+            } else {
+                Responsiveness::Silent
+            };
             cx.check_silence_later(ship, new);
-            if old == Doubt::Waiting {
+            if old == Responsiveness::Waiting {
                 ids.into_iter().for_each(|id| cx.flows().send_next(id));
             }
         });

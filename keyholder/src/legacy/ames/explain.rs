@@ -1,4 +1,4 @@
-//! Naxplanations: the messages that say why pleas were nacked, on a stream of their own.
+//! Naxplanations: the messages that say why pleas were nacked, on a sequence of their own.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -7,7 +7,7 @@ use mesa_wire::Noun;
 use mesa_wire::legacy::{FRAGMENT_BYTES, Meaning, Plaintext};
 use serde::{Deserialize, Serialize};
 
-use super::{Fragment, Stream};
+use super::{Fragment, Sequence};
 use crate::flow::message::{self, MAX_EXPLANATION_BYTES};
 use crate::flow::{FlowId, Opener};
 use crate::legacy::{LegacyCx, Refused};
@@ -54,7 +54,7 @@ impl LegacyCx<'_> {
     /// Sends the ack of a processed message, or its nack and then why.
     pub(super) fn send_answer(&mut self, id: FlowId, number: u64, way: Way) {
         let answer = |is_nack| {
-            let bone = Stream::Messages(id).our_bone();
+            let bone = Sequence::Messages(id).our_bone();
             Plaintext { bone, number, meaning: Meaning::Ack { is_nack } }
         };
         let queued = self.legacy.ames.explanations.get(&id).map(|held| &held.queue);
@@ -82,19 +82,19 @@ impl LegacyCx<'_> {
     }
 
     pub(super) fn push_explanation(&mut self, id: FlowId) {
-        let (ames, stream) = (&self.legacy.ames, Stream::Explanations(id));
+        let (ames, sequence) = (&self.legacy.ames, Sequence::Explanations(id));
         if let Some(Explanations { done, queue, .. }) = ames.explanations.get(&id)
             && let Some((_, jam)) = queue.front()
             && self.legacy.is_on
-            && !ames.pushes.contains_key(&stream)
+            && !ames.pushes.contains_key(&sequence)
         {
-            self.push_held(stream, done + 1, jam.clone());
+            self.push_held(sequence, done + 1, jam.clone());
         }
     }
 
     /// The peer has acked the first explanation in the queue.
     pub(super) fn settle_explanation(&mut self, id: FlowId) {
-        self.legacy.ames.pushes.remove(&Stream::Explanations(id));
+        self.legacy.ames.pushes.remove(&Sequence::Explanations(id));
         let Some(explanations) = self.legacy.ames.explanations.get_mut(&id) else { return };
         explanations.queue.pop_front();
         explanations.done += 1;
@@ -106,7 +106,7 @@ impl LegacyCx<'_> {
     }
 
     pub(super) fn forget_explanations(&mut self, id: FlowId) {
-        self.legacy.ames.pushes.remove(&Stream::Explanations(id));
+        self.legacy.ames.pushes.remove(&Sequence::Explanations(id));
         if self.legacy.ames.explanations.remove(&id).is_some() {
             self.runtime.remove::<Explanations>(&id);
         }

@@ -77,7 +77,7 @@ impl LegacyCx<'_> {
         Ok(())
     }
 
-    pub(in crate::legacy) fn announce_ack_in_ames(&mut self, id: FlowId, number: u64) {
+    pub(super) fn announce_ack_in_ames(&mut self, id: FlowId, number: u64) {
         if self.legacy.ames.unanswered.remove(&(id, number)) {
             self.forget_debt(id, number);
             let way = self.way_to(id.ship, &[], false);
@@ -91,7 +91,7 @@ impl LegacyCx<'_> {
     }
 
     /// Makes a flow's awaited message from its fragments. Returns whether they are all here.
-    pub(in crate::legacy) fn assemble(&mut self, id: FlowId) -> bool {
+    pub(super) fn assemble(&mut self, id: FlowId) -> bool {
         let Some(flow) = self.flows.glance(id) else { return false };
         let Some((&number, Arrived::Pulling { .. })) = flow.arrived.last_key_value() else {
             return false;

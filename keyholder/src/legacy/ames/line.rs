@@ -5,15 +5,15 @@ use std::collections::VecDeque;
 
 use mesa_wire::Ship;
 
-use super::Stream;
+use super::Sequence;
 use crate::legacy::LegacyCx;
 use crate::runtime::{Context, Timer};
 
-/// A push, by its stream and its serial number.
-type Waiter = (Stream, u64);
+/// A push, by its sequence and its serial number.
+type Waiter = (Sequence, u64);
 
 #[derive(Default)]
-pub(super) struct Line {
+pub(super) struct ProbeLine {
     /// New messages, and then retries.
     queues: [VecDeque<Waiter>; 2],
     /// Those that wait, at no cost, for the ship to be heard.
@@ -34,15 +34,15 @@ impl LegacyCx<'_> {
         let asleep = &mut ames.lines.entry(ship).or_default().asleep;
         // Pushes that have ended are cleared out whenever the list would grow.
         if asleep.len() == asleep.capacity() {
-            asleep.retain(|&(stream, serial)| {
-                ames.pushes.get(&stream).is_some_and(|it| it.serial == serial)
+            asleep.retain(|&(sequence, serial)| {
+                ames.pushes.get(&sequence).is_some_and(|it| it.serial == serial)
             });
         }
         asleep.push(waiter);
     }
 
     /// A ship has been heard, in either protocol.
-    pub(in crate::legacy) fn wake_line(&mut self, ship: Ship) {
+    pub(super) fn wake_line(&mut self, ship: Ship) {
         let Some(line) = self.legacy.ames.lines.get_mut(&ship) else { return };
         line.queues[1].extend(line.asleep.drain(..));
         self.contact(ship).unanswered_since = None;
@@ -53,9 +53,9 @@ impl LegacyCx<'_> {
         for is_retry in [false, true] {
             while self.wait_to_probe(ship, is_retry).is_zero()
                 && let Some(line) = self.legacy.ames.lines.get_mut(&ship)
-                && let Some((stream, serial)) = line.queues[usize::from(is_retry)].pop_front()
+                && let Some((sequence, serial)) = line.queues[usize::from(is_retry)].pop_front()
             {
-                self.leave_line(stream, serial);
+                self.leave_line(sequence, serial);
             }
         }
         self.move_line_later(ship);

@@ -7,7 +7,7 @@ use mesa_wire::Ship;
 use mesa_wire::legacy::FRAGMENT_BYTES;
 use smart_default::SmartDefault;
 
-use super::Stream;
+use super::Sequence;
 use super::push::{RUN_BYTES, unwrap};
 use crate::disk::{Bytes, Disk, scratch_file};
 use crate::flow::FlowId;
@@ -45,10 +45,10 @@ impl LongPushes {
 
 impl LegacyCx<'_> {
     pub(super) fn prepare_long(&mut self, id: FlowId) {
-        let (stream, next) =
-            (Stream::Messages(id), self.flows.glance(id).and_then(|flow| flow.next));
+        let (sequence, next) =
+            (Sequence::Messages(id), self.flows.glance(id).and_then(|flow| flow.next));
         let Some(stored) = next.map(|queued| queued.message.clone()) else { return };
-        let serial = self.legacy.ames.pushes[stream].serial;
+        let serial = self.legacy.ames.pushes[sequence].serial;
         if !self.claim_long(id, serial) {
             return self.prepare_long_later(id);
         }
@@ -59,13 +59,13 @@ impl LegacyCx<'_> {
                 return;
             }
             long.release(|other, _| other == id && source.is_err());
-            let push = cx.legacy.ames.pushes.get_mut(&stream);
+            let push = cx.legacy.ames.pushes.get_mut(&sequence);
             let Some(push) = push.filter(|push| push.serial == serial) else { return };
             match source {
                 Ok(source) => {
                     push.pump.count = source.length.div_ceil(FRAGMENT_BYTES as u64);
                     push.source = Some(source);
-                    cx.pump(stream);
+                    cx.pump(sequence);
                 }
                 Err(Unshaped::Disk(error)) => {
                     tracing::error!("cannot send a message to {}: {error}", id.ship);
@@ -83,14 +83,14 @@ impl LegacyCx<'_> {
         let is_silent = self.unanswered_for(id.ship) >= PATIENCE;
         let retry = if is_silent { RETRY_IF_SILENT } else { RETRY };
         let retry = self.after(retry, move |cx| cx.prepare_long(id));
-        self.legacy.ames.pushes[Stream::Messages(id)].retry = retry;
+        self.legacy.ames.pushes[Sequence::Messages(id)].retry = retry;
     }
 
     fn claim_long(&mut self, id: FlowId, serial: u64) -> bool {
         let ames = &mut self.legacy.ames;
         let pushes = &ames.pushes;
         ames.long.release(|id, serial| {
-            pushes.get(&Stream::Messages(id)).is_none_or(|push| push.serial != serial)
+            pushes.get(&Sequence::Messages(id)).is_none_or(|push| push.serial != serial)
         });
         if ames.long.shares.held(id.ship) >= MAX_LONG_TO_ONE_SHIP {
             return false;
@@ -103,7 +103,7 @@ impl LegacyCx<'_> {
                 let mut holders = ames.long.holders.iter().copied();
                 let (other, _) = holders.rfind(|(it, _)| it.ship == ship).expect("it has a share");
                 ames.long.release(|it, _| it == other);
-                let push = &mut ames.pushes[Stream::Messages(other)];
+                let push = &mut ames.pushes[Sequence::Messages(other)];
                 push.source = None;
                 push.runs.clear();
                 self.prepare_long_later(other);

@@ -18,7 +18,7 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
-use agreement::{Agreement, Doubt};
+use agreement::{Agreement, Responsiveness};
 pub(super) use channel::Channel;
 use explain::Explanations;
 use mesa_serf_proto::host::Protocol;
@@ -37,11 +37,11 @@ use crate::runtime::{Context, Table, Timer};
 #[derive(Default)]
 pub(super) struct Ames {
     agreements: BTreeMap<Ship, Agreement>,
-    doubts: BTreeMap<Ship, (Doubt, Timer)>,
+    doubts: BTreeMap<Ship, (Responsiveness, Timer)>,
     /// For each peer that is to be offered a switch, when.
     offers: BTreeMap<Ship, Timer>,
-    pushes: Table<Stream, Push>,
-    lines: BTreeMap<Ship, line::Line>,
+    pushes: Table<Sequence, Push>,
+    lines: BTreeMap<Ship, line::ProbeLine>,
     long: long::LongPushes,
     partials: Partials,
     /// Messages that came in Ames, and whose acks do not exist yet.
@@ -60,7 +60,7 @@ impl Record for Unanswered {
 
 /// One of the numbered sequences of a flow.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Stream {
+enum Sequence {
     Messages(FlowId),
     Explanations(FlowId),
 }
@@ -142,7 +142,7 @@ impl Carrier for Legacy {
     }
 }
 
-impl Stream {
+impl Sequence {
     fn id(self) -> FlowId {
         let (Self::Messages(id) | Self::Explanations(id)) = self;
         id
@@ -156,7 +156,7 @@ impl Stream {
             | if self == Self::Messages(id) { 0 } else { 2 }
     }
 
-    /// The stream of a bone on a peer's packet.
+    /// The sequence of a bone on a peer's packet.
     fn of(ship: Ship, bone: u64) -> Self {
         let opener = if bone & 1 == 0 { Opener::Us } else { Opener::Them };
         let id = FlowId { ship, opener, bone: bone & !3 };
@@ -172,7 +172,7 @@ impl Fragment<'_> {
 
 impl LegacyCx<'_> {
     /// Takes an authentic packet.
-    pub(crate) fn hear_plaintext(
+    pub(super) fn hear_plaintext(
         &mut self,
         ship: Ship,
         Plaintext { bone, number, meaning }: Plaintext,
@@ -181,28 +181,30 @@ impl LegacyCx<'_> {
         if !self.flows().has_flows_of(ship) {
             return Err(Refused::OverLimit);
         }
-        let stream = Stream::of(ship, bone);
+        let sequence = Sequence::of(ship, bone);
         let heard = match meaning {
             // Each fragment waits for a commit, so none is taken while commits are behind.
             Meaning::Fragment { .. } if self.runtime.is_out_of_room() || self.runtime.is_busy() => {
                 Err(Refused::OverLimit)
             }
             Meaning::Fragment { count, index, data } => {
-                let (bone, data) = (stream.our_bone(), data.bytes());
+                let (bone, data) = (sequence.our_bone(), data.bytes());
                 let fragment = Fragment { ship, bone, number, count, index, data, origin };
-                match stream {
-                    Stream::Messages(id) => self.hear_fragment(id, &fragment),
-                    Stream::Explanations(id) => self.hear_explanation(id, &fragment),
+                match sequence {
+                    Sequence::Messages(id) => self.hear_fragment(id, &fragment),
+                    Sequence::Explanations(id) => self.hear_explanation(id, &fragment),
                 }
             }
-            Meaning::FragmentAck { index } => self.hear_fragment_ack(stream, number, index, origin),
-            Meaning::Ack { is_nack } => self.hear_ack(stream, number, is_nack, origin),
+            Meaning::FragmentAck { index } => {
+                self.hear_fragment_ack(sequence, number, index, origin)
+            }
+            Meaning::Ack { is_nack } => self.hear_ack(sequence, number, is_nack, origin),
         };
-        heard.inspect(|()| self.flows().note_active(stream.id()))
+        heard.inspect(|()| self.flows().note_active(sequence.id()))
     }
 
     /// Forgets what Ames holds for a flow that has ended.
-    pub(super) fn forget_in_ames(&mut self, id: FlowId) {
+    fn forget_in_ames(&mut self, id: FlowId) {
         self.forget_explanations(id);
         self.drop_partials((id, 0)..=(id, u64::MAX));
         let unanswered = self.legacy.ames.unanswered.extract_if((id, 0)..=(id, u64::MAX), |_| true);
@@ -210,7 +212,7 @@ impl LegacyCx<'_> {
     }
 
     /// Gives the answers that a stop cut short.
-    pub(super) fn resume_in_ames(&mut self, id: FlowId) {
+    fn resume_in_ames(&mut self, id: FlowId) {
         let ackable = self.flows.glance(id).map_or(0, |flow| flow.ackable);
         let due =
             Vec::from_iter(self.legacy.ames.unanswered.range((id, 0)..=(id, ackable)).copied());
@@ -218,8 +220,8 @@ impl LegacyCx<'_> {
     }
 
     /// Stops what Ames is doing for a flow, and keeps all that it would need to go on.
-    pub(super) fn pause_in_ames(&mut self, id: FlowId) {
-        self.legacy.ames.pushes.remove(&Stream::Explanations(id));
+    fn pause_in_ames(&mut self, id: FlowId) {
+        self.legacy.ames.pushes.remove(&Sequence::Explanations(id));
         let next = self.flows.glance(id).map_or(0, |flow| flow.heard) + 1;
         if let Some(partial) = self.legacy.ames.partials.whole((id, next)) {
             partial.assembly = Assembly::Idle;
@@ -227,7 +229,7 @@ impl LegacyCx<'_> {
     }
 
     /// After a breach, of one ship or of ours, nothing that was agreed or half heard stands.
-    pub(super) fn void_in_ames(&mut self, ship: Option<Ship>) {
+    fn void_in_ames(&mut self, ship: Option<Ship>) {
         let ids = FlowId::range(ship);
         self.drop_partials((*ids.start(), 0)..=(*ids.end(), u64::MAX));
 

@@ -35,12 +35,12 @@ const ONE_CLASS_BYTES: u64 = 2 << 30;
 /// make some. Another ship waits for less.
 const STALLED_AFTER: Duration = Duration::from_secs(600);
 
-type Key = (FlowId, u64);
+type MessageId = (FlowId, u64);
 
 #[derive(Default)]
 pub(super) struct Partials {
-    table: Table<Key, Partial>,
-    ships: BTreeMap<Ship, Usage>,
+    table: Table<MessageId, Partial>,
+    ships: BTreeMap<Ship, Claims>,
     /// Messages, and the bytes that they claim.
     classes: BTreeMap<Class, [Shares<Ship>; 2]>,
 }
@@ -69,22 +69,22 @@ pub(super) enum Assembly {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Piece(Vec<u8>);
+struct HeldFragment(Vec<u8>);
 
 #[derive(Clone, Copy, Default)]
-struct Usage {
+struct Claims {
     messages: u64,
     bytes: u64,
 }
 
 impl Record for Partial {
     const KIND: Kind = Kind::Partial;
-    type Key = Key;
+    type Key = MessageId;
 }
 
-impl Record for Piece {
+impl Record for HeldFragment {
     const KIND: Kind = Kind::Fragment;
-    type Key = (Key, u64);
+    type Key = (MessageId, u64);
 }
 
 impl Partial {
@@ -107,11 +107,11 @@ impl Partials {
     }
 
     /// The message, if all of its fragments are here.
-    pub(super) fn whole(&mut self, key: Key) -> Option<&mut Partial> {
+    pub(super) fn whole(&mut self, key: MessageId) -> Option<&mut Partial> {
         self.table.get_mut(&key).filter(|partial| partial.gapless == partial.count)
     }
 
-    fn insert(&mut self, now: Instant, key: Key, partial: Partial) {
+    fn insert(&mut self, now: Instant, key: MessageId, partial: Partial) {
         let (ship, bytes) = (key.0.ship, partial.max_bytes());
         let usage = self.ships.entry(ship).or_default();
         (usage.messages, usage.bytes) = (usage.messages + 1, usage.bytes + bytes);
@@ -168,20 +168,20 @@ impl LegacyCx<'_> {
             partial.gapless += 1;
         }
         self.runtime.put(&key, partial);
-        self.runtime.put(&(key, index), &Piece(data.to_vec()));
+        self.runtime.put(&(key, index), &HeldFragment(data.to_vec()));
         Ok(true)
     }
 
-    pub(super) fn drop_partials(&mut self, keys: RangeInclusive<Key>) {
+    pub(super) fn drop_partials(&mut self, keys: RangeInclusive<MessageId>) {
         let Partials { table, ships, classes } = &mut self.legacy.ames.partials;
         for (key, partial) in table.extract_if(keys, |_, _| true) {
             self.runtime.remove::<Partial>(&key);
             for index in (0..partial.gapless).chain(partial.early.iter().copied()) {
-                self.runtime.remove::<Piece>(&(key, index));
+                self.runtime.remove::<HeldFragment>(&(key, index));
             }
             let (ship, claimed) = (key.0.ship, partial.max_bytes());
-            if let Some(Usage { messages: messages @ 2.., bytes }) = ships.remove(&ship) {
-                ships.insert(ship, Usage { messages: messages - 1, bytes: bytes - claimed });
+            if let Some(Claims { messages: messages @ 2.., bytes }) = ships.remove(&ship) {
+                ships.insert(ship, Claims { messages: messages - 1, bytes: bytes - claimed });
             }
             let shares = classes.get_mut(&Class::of(ship)).into_iter().flatten();
             shares.zip([1, claimed]).for_each(|(it, amount)| it.finish(self.now, ship, amount));
@@ -213,7 +213,11 @@ impl LegacyCx<'_> {
 
     /// A message that may give way. Its sender will never repeat what was acked, so it must be one
     /// that can be nacked now: a plea that is next on its flow.
-    fn find_stalled(&mut self, may_give: impl Fn(Ship) -> bool, after: Duration) -> Option<Key> {
+    fn find_stalled(
+        &mut self,
+        may_give: impl Fn(Ship) -> bool,
+        after: Duration,
+    ) -> Option<MessageId> {
         let now = self.now;
         let partials = self.legacy.ames.partials.table.iter_mut();
         let stalled =
@@ -224,7 +228,7 @@ impl LegacyCx<'_> {
         stalled.collect::<Vec<_>>().into_iter().find(|&key| self.can_nack(key))
     }
 
-    fn can_nack(&self, (id, number): Key) -> bool {
+    fn can_nack(&self, (id, number): MessageId) -> bool {
         match self.flows.glance(id) {
             _ if id.opener == Opener::Us => false,
             None => number == 1 && self.flows.can_open_peers_flow(id),
@@ -238,11 +242,11 @@ impl LegacyCx<'_> {
 /// The jam of a whole message whose fragments are durable.
 pub(super) fn read(
     database: std::sync::Arc<Database>,
-    key: Key,
+    key: MessageId,
     max_bytes: u64,
 ) -> io::Result<Bytes> {
     let fragment = move |index: u64| {
-        let piece = database.get::<Piece>(&(key, index))?;
+        let piece = database.get::<HeldFragment>(&(key, index))?;
         piece.map(|piece| piece.0).ok_or_else(|| damaged("a half-received message"))
     };
     let size = FRAGMENT_BYTES as u64;

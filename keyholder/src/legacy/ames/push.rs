@@ -1,4 +1,4 @@
-//! Sending one message on a stream, a fragment at a time, until it is acked.
+//! Sending one message in a sequence, a fragment at a time, until it is acked.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -9,7 +9,7 @@ use mesa_serf_proto::pipe::Origin;
 use mesa_wire::legacy::{FRAGMENT_BYTES, Meaning, Plaintext};
 use mesa_wire::{Atom, Noun};
 
-use super::Stream;
+use super::Sequence;
 use super::partial::MAX_MESSAGE_BYTES;
 use crate::disk::Bytes;
 use crate::flow::{FlowId, Opener, message};
@@ -52,80 +52,81 @@ impl LegacyCx<'_> {
     /// Starts on a flow's next message. One that Ames may refuse for its size is held back for as
     /// long as Mesa may yet carry it.
     pub(super) fn push_message(&mut self, id: FlowId, may_use_mesa: bool) {
-        let stream = Stream::Messages(id);
+        let sequence = Sequence::Messages(id);
         let Some(flow) = self.flows.glance(id) else { return };
         let (number, queued) = (flow.number, flow.next.filter(|_| flow.is_sendable));
-        let Some(queued) = queued.filter(|_| !self.legacy.ames.pushes.contains_key(&stream)) else {
+        let Some(queued) = queued.filter(|_| !self.legacy.ames.pushes.contains_key(&sequence))
+        else {
             return;
         };
         match &queued.message {
             Stored::Inline(jam) if queued.is_filler() => {
-                self.push_held(stream, number, jam.clone())
+                self.push_held(sequence, number, jam.clone())
             }
             Stored::Inline(jam) => match Noun::cue(jam).ok().and_then(|it| unwrap(id, &it)) {
-                Some(body) => self.push_held(stream, number, body.jam()),
+                Some(body) => self.push_held(sequence, number, body.jam()),
                 None => tracing::error!("a message to {} is malformed, and needs Mesa", id.ship),
             },
             stored if may_use_mesa && stored.jam_bytes() > MAX_MESSAGE_BYTES => {}
             _ => {
-                self.open_push(stream, number);
+                self.open_push(sequence, number);
                 self.prepare_long(id);
             }
         }
     }
 
-    pub(super) fn push_held(&mut self, stream: Stream, number: u64, jam: Vec<u8>) {
-        let push = self.open_push(stream, number);
+    pub(super) fn push_held(&mut self, sequence: Sequence, number: u64, jam: Vec<u8>) {
+        let push = self.open_push(sequence, number);
         push.pump.count = jam.len().div_ceil(FRAGMENT_BYTES) as u64;
         push.runs.insert(0, jam);
-        self.pump(stream);
+        self.pump(sequence);
     }
 
-    pub(in crate::legacy) fn stop_pushing(&mut self, id: FlowId) {
-        self.legacy.ames.pushes.remove(&Stream::Messages(id));
+    pub(super) fn stop_pushing(&mut self, id: FlowId) {
+        self.legacy.ames.pushes.remove(&Sequence::Messages(id));
     }
 
     pub(super) fn is_nacked(&self, id: FlowId) -> bool {
-        self.legacy.ames.pushes.get(&Stream::Messages(id)).is_some_and(|push| push.is_nacked)
+        self.legacy.ames.pushes.get(&Sequence::Messages(id)).is_some_and(|push| push.is_nacked)
     }
 
     pub(super) fn hear_fragment_ack(
         &mut self,
-        stream: Stream,
+        sequence: Sequence,
         number: u64,
         index: u64,
         origin: &Origin,
     ) -> Result<(), Refused> {
-        let push = self.legacy.ames.pushes.get_mut(&stream).filter(|push| push.number == number);
+        let push = self.legacy.ames.pushes.get_mut(&sequence).filter(|push| push.number == number);
         // The last fragment stays in flight until the message is acked.
         let push = push.filter(|push| index < push.pump.count.saturating_sub(1));
         if !push.is_some_and(|push| push.pump.answer(self.now, index)) {
             return Err(Refused::Unasked);
         }
-        self.note_news(stream.id().ship, origin);
-        self.note_answered(stream.id().ship, Protocol::Legacy);
-        self.legacy.ames.long.note_answered(self.now, stream.id().ship);
-        self.pump(stream);
+        self.note_news(sequence.id().ship, origin);
+        self.note_answered(sequence.id().ship, Protocol::Legacy);
+        self.legacy.ames.long.note_answered(self.now, sequence.id().ship);
+        self.pump(sequence);
         Ok(())
     }
 
     pub(super) fn hear_ack(
         &mut self,
-        stream: Stream,
+        sequence: Sequence,
         number: u64,
         is_nack: bool,
         origin: &Origin,
     ) -> Result<(), Refused> {
-        let (id, push) = (stream.id(), self.legacy.ames.pushes.get_mut(&stream));
+        let (id, push) = (sequence.id(), self.legacy.ames.pushes.get_mut(&sequence));
         let push = push.filter(|push| push.number == number).ok_or(Refused::Unasked)?;
         push.is_nacked = is_nack;
         let round_trip = push.pump.round_trip;
         self.contact(id.ship).round_trip = round_trip;
         self.note_news(id.ship, origin);
-        match stream {
-            Stream::Explanations(_) => self.settle_explanation(id),
-            Stream::Messages(_) if is_nack && id.opener == Opener::Us => {}
-            Stream::Messages(_) => _ = self.settle_in_ames(id, None),
+        match sequence {
+            Sequence::Explanations(_) => self.settle_explanation(id),
+            Sequence::Messages(_) if is_nack && id.opener == Opener::Us => {}
+            Sequence::Messages(_) => _ = self.settle_in_ames(id, None),
         }
         Ok(())
     }
@@ -141,11 +142,11 @@ impl LegacyCx<'_> {
         may
     }
 
-    fn open_push(&mut self, stream: Stream, number: u64) -> &mut Push {
+    fn open_push(&mut self, sequence: Sequence, number: u64) -> &mut Push {
         let push = Push {
             serial: self.runtime.next_serial(),
             number,
-            pump: Pump::new(self.now, 0, self.contact(stream.id().ship).round_trip),
+            pump: Pump::new(self.now, 0, self.contact(sequence.id().ship).round_trip),
             runs: BTreeMap::new(),
             source: None,
             is_in_line: false,
@@ -154,37 +155,37 @@ impl LegacyCx<'_> {
             timeout: Timer::default(),
             retry: Timer::default(),
         };
-        self.legacy.ames.pushes.insert(stream, push);
-        &mut self.legacy.ames.pushes[stream]
+        self.legacy.ames.pushes.insert(sequence, push);
+        &mut self.legacy.ames.pushes[sequence]
     }
 
-    pub(super) fn find_push(&mut self, stream: Stream, serial: u64) -> Option<&mut Push> {
-        self.legacy.ames.pushes.get_mut(&stream).filter(|push| push.serial == serial)
+    fn find_push(&mut self, sequence: Sequence, serial: u64) -> Option<&mut Push> {
+        self.legacy.ames.pushes.get_mut(&sequence).filter(|push| push.serial == serial)
     }
 
     /// A push has come to the front of its ship's line.
-    pub(super) fn leave_line(&mut self, stream: Stream, serial: u64) {
-        if let Some(push) = self.find_push(stream, serial) {
+    pub(super) fn leave_line(&mut self, sequence: Sequence, serial: u64) {
+        if let Some(push) = self.find_push(sequence, serial) {
             push.is_in_line = false;
-            self.pump(stream);
+            self.pump(sequence);
         }
     }
 
     /// Sends what the window allows, and sets the timer.
-    pub(super) fn pump(&mut self, stream: Stream) {
-        let Some(push) = self.legacy.ames.pushes.get(&stream) else { return };
-        let (ship, is_retry) = (stream.id().ship, push.pump.timeouts > 0);
+    pub(super) fn pump(&mut self, sequence: Sequence) {
+        let Some(push) = self.legacy.ames.pushes.get(&sequence) else { return };
+        let (ship, is_retry) = (sequence.id().ship, push.pump.timeouts > 0);
         let has_run = |index| push.runs.contains_key(&(index / RUN_FRAGMENTS));
         let is_probe = push.pump.is_probing() && push.pump.due().is_some_and(has_run);
         if is_probe && push.is_in_line {
             return;
         }
-        let waiter = (stream, push.serial);
+        let waiter = (sequence, push.serial);
         let sleeps = is_probe
-            && self.flows.is_patient(self.keys, stream.id())
+            && self.flows.is_patient(self.keys, sequence.id())
             && self.unanswered_for(ship) >= ABSENCE;
         if sleeps || is_probe && !self.may_probe(ship, is_retry) {
-            self.legacy.ames.pushes[stream].is_in_line = true;
+            self.legacy.ames.pushes[sequence].is_in_line = true;
             return if sleeps {
                 self.sleep_in_line(waiter)
             } else {
@@ -194,28 +195,28 @@ impl LegacyCx<'_> {
         let way = self.way_to(ship, &[], is_retry);
         if self.keys.peer(ship).is_none() {
             self.ask_for_keys(ship, &way);
-            return self.watch_push(stream, self.now + HELD_BACK);
+            return self.watch_push(sequence, self.now + HELD_BACK);
         }
         if is_probe {
             self.introduce_self(ship, &way);
         }
-        while let Some(push) = self.legacy.ames.pushes.get_mut(&stream) {
+        while let Some(push) = self.legacy.ames.pushes.get_mut(&sequence) {
             let due = push.pump.due();
             let Some((index, data)) = due.and_then(|index| Some((index, push.fragment(index)?)))
             else {
                 let deadline = push.pump.deadline();
-                due.inspect(|index| self.load_run(stream, index / RUN_FRAGMENTS));
-                return self.watch_push(stream, deadline);
+                due.inspect(|index| self.load_run(sequence, index / RUN_FRAGMENTS));
+                return self.watch_push(sequence, deadline);
             };
             push.pump.sent(self.now, index);
             let meaning = Meaning::Fragment { count: push.pump.count, index, data };
-            let plaintext = Plaintext { bone: stream.our_bone(), number: push.number, meaning };
+            let plaintext = Plaintext { bone: sequence.our_bone(), number: push.number, meaning };
             self.send_ames(ship, &way, &plaintext);
         }
     }
 
-    fn load_run(&mut self, stream: Stream, run: u64) {
-        let push = self.legacy.ames.pushes.get_mut(&stream).filter(|push| !push.is_loading);
+    fn load_run(&mut self, sequence: Sequence, run: u64) {
+        let push = self.legacy.ames.pushes.get_mut(&sequence).filter(|push| !push.is_loading);
         let Some((source, push)) = push.and_then(|push| Some((push.source.clone()?, push))) else {
             return;
         };
@@ -224,27 +225,27 @@ impl LegacyCx<'_> {
         push.is_loading = true;
         let load = move || source.get(run * RUN_BYTES, RUN_BYTES);
         self.work(load, move |cx, bytes: io::Result<_>| {
-            let Some(push) = cx.find_push(stream, serial) else { return };
+            let Some(push) = cx.find_push(sequence, serial) else { return };
             push.is_loading = false;
             match bytes {
                 // It may have given its memory back meanwhile.
                 Ok(_) if push.source.is_none() => {}
                 Ok(bytes) => {
                     push.runs.insert(run, bytes);
-                    cx.pump(stream);
+                    cx.pump(sequence);
                 }
                 // The timer tries again.
                 Err(error) => {
-                    tracing::error!("cannot send to {}: {error}", stream.id().ship);
-                    cx.flows().suspect_next(stream.id());
+                    tracing::error!("cannot send to {}: {error}", sequence.id().ship);
+                    cx.flows().suspect_next(sequence.id());
                 }
             }
         });
     }
 
-    fn watch_push(&mut self, stream: Stream, at: Instant) {
+    fn watch_push(&mut self, sequence: Sequence, at: Instant) {
         let expire = Self::later(move |cx| {
-            let pump = &mut cx.legacy.ames.pushes[stream].pump;
+            let pump = &mut cx.legacy.ames.pushes[sequence].pump;
             let is_silent = pump.expire(cx.now) && pump.timeouts >= TIMEOUTS_OF_SILENCE;
             let Pump { count, timeouts, round_trip, .. } = *pump;
             if count > 1 && timeouts >= TIMEOUTS_OF_A_RESTART[usize::from(count > RUN_FRAGMENTS)] {
@@ -253,11 +254,11 @@ impl LegacyCx<'_> {
                 pump.timeouts = 1;
             }
             if is_silent {
-                cx.routes().doubt(stream.id().ship);
+                cx.routes().doubt(sequence.id().ship);
             }
-            cx.pump(stream);
+            cx.pump(sequence);
         });
-        self.legacy.ames.pushes[stream].timeout.set(self.runtime, at - self.now, expire);
+        self.legacy.ames.pushes[sequence].timeout.set(self.runtime, at - self.now, expire);
     }
 }
 

@@ -8,7 +8,7 @@ use mesa_wire::{Noun, Ship};
 
 use super::agreement::Agreement;
 use crate::flow::carrier::{Arrived, Queued};
-use crate::flow::message::{self, Heard};
+use crate::flow::message::{self, PeerMessage};
 use crate::flow::{FlowId, Opener};
 use crate::legacy::LegacyCx;
 use crate::runtime::Context;
@@ -59,12 +59,14 @@ impl Switch {
 
 impl LegacyCx<'_> {
     /// Answers a flow's next plea if it is about switching, and returns whether it was.
-    pub(in crate::legacy) fn take_switch(&mut self, id: FlowId, number: u64) -> bool {
+    pub(super) fn take_switch(&mut self, id: FlowId, number: u64) -> bool {
         let plea = match self.flows.glance(id).and_then(|flow| flow.arrived.get(&number)) {
             Some(Arrived::Inline(jam)) if jam.len() <= MAX_PLEA_BYTES => Noun::cue(jam).ok(),
             _ => None,
         };
-        let Some(Heard::Plea { vane, path, payload }) = plea.as_ref().and_then(Heard::parse) else {
+        let Some(PeerMessage::Plea { vane, path, payload }) =
+            plea.as_ref().and_then(PeerMessage::parse)
+        else {
             return false;
         };
         let is_it = |switch: &Switch| vane.bytes().is_empty() && payload == switch.words().1;
@@ -98,7 +100,7 @@ impl LegacyCx<'_> {
     }
 
     /// One of our messages has been answered, and may have been a switch.
-    pub(in crate::legacy) fn finish_switch(&mut self, id: FlowId, message: &Stored, is_nack: bool) {
+    pub(super) fn finish_switch(&mut self, id: FlowId, message: &Stored, is_nack: bool) {
         let Some(switch) = Switch::real(message).filter(|_| id.opener == Opener::Us) else {
             return;
         };

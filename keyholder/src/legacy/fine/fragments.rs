@@ -32,7 +32,7 @@ const SPILL_BYTES: usize = 256 << 10;
 const HELD_BACK: Duration = Duration::from_secs(4);
 
 impl LegacyCx<'_> {
-    pub(crate) fn hear_fine_response(
+    pub(in crate::legacy) fn hear_fine_response(
         &mut self,
         ship: Ship,
         response: &Response<'_>,

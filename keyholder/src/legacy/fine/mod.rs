@@ -41,12 +41,12 @@ impl Name {
     }
 
     /// What a fragment's signature covers.
-    pub(crate) fn fragment_statement(&self, number: u32, data: &[u8]) -> Vec<u8> {
+    pub(super) fn fragment_statement(&self, number: u32, data: &[u8]) -> Vec<u8> {
         Noun::tuple([self.to_noun(), number.into(), Atom::from_bytes(data).into()]).jam()
     }
 
     /// What a message's signature covers, given the jam of its value.
-    pub(crate) fn message_statement(&self, jam: Bytes) -> Result<Bytes, Unshaped> {
+    pub(super) fn message_statement(&self, jam: Bytes) -> Result<Bytes, Unshaped> {
         reshape(jam, |value| {
             Some(Noun::tuple([self.ship.into(), self.life.into(), self.to_noun(), value.clone()]))
         })

@@ -38,20 +38,20 @@ pub(crate) struct FineServer {
     /// The store's generation when the runs were made.
     generation: u64,
     #[default(LruCache::new(CACHED_RUNS))]
-    runs: LruCache<RunKey, Arc<Run>>,
+    runs: LruCache<RunKey, Arc<SignedRun>>,
     /// `None` for a value that Fine cannot carry.
     #[default(LruCache::new(CACHED_SIGNATURES))]
     signatures: LruCache<Name, Option<[u8; 64]>>,
-    open: BTreeMap<RunKey, Vec<Waiter>>,
+    open: BTreeMap<RunKey, Vec<Requester>>,
 }
 
-struct Run {
+struct SignedRun {
     count: u32,
     /// The content of each response.
     contents: Vec<Vec<u8>>,
 }
 
-struct Waiter {
+struct Requester {
     ship: Ship,
     life_tick: u8,
     way: Way,
@@ -59,7 +59,7 @@ struct Waiter {
 }
 
 impl LegacyCx<'_> {
-    pub(crate) fn hear_fine_request(
+    pub(in crate::legacy) fn hear_fine_request(
         &mut self,
         packet: &Packet<'_>,
         Request { number, path }: Request<'_>,
@@ -73,7 +73,7 @@ impl LegacyCx<'_> {
             server.runs.clear();
         }
         let (ship, life_tick) = (packet.sender, packet.lives[0]);
-        let waiter = Waiter { ship, life_tick, way: way_back(origin), number };
+        let waiter = Requester { ship, life_tick, way: way_back(origin), number };
         let key = (name, (number - 1) / RUN_FRAGMENTS);
         let Some(run) = server.runs.get(&key).cloned() else {
             let waiters = self.open_run(key, path).filter(|waiters| waiters.len() < MAX_WAITING);
@@ -87,14 +87,14 @@ impl LegacyCx<'_> {
         Ok(())
     }
 
-    fn answer_from(&mut self, run: &Run, waiter: &Waiter) {
+    fn answer_from(&mut self, run: &SignedRun, waiter: &Requester) {
         if let Some(content) = run.contents.get(((waiter.number - 1) % RUN_FRAGMENTS) as usize) {
             self.send_at_life(waiter.ship, waiter.life_tick, &waiter.way, Kind::Response, content);
         }
     }
 
     /// Starts to make a run unless that is under way, and gives those who wait for it.
-    fn open_run(&mut self, key: RunKey, path: Path) -> Option<&mut Vec<Waiter>> {
+    fn open_run(&mut self, key: RunKey, path: Path) -> Option<&mut Vec<Requester>> {
         let open = &mut self.legacy.server.open;
         if !open.contains_key(&key) && open.len() < MAX_OPEN_RUNS {
             open.insert(key.clone(), Vec::new());
@@ -109,12 +109,14 @@ impl LegacyCx<'_> {
         self.legacy.server.open.get_mut(&key)
     }
 
-    /// Gives `then` the jam at a public path. As in Mesa, a path with no value gets no answer. Each
-    /// read of it is checked: signing reads it twice, and would give the key away if the two differed.
+    /// Gives `then` the jam at a public path. As in Mesa, a path with no value gets no answer.
+    ///
+    /// Each read of it is checked. Signing reads it twice, and would give the key away if the two
+    /// readings differed.
     fn open_public(&mut self, path: Path, then: impl Sequel<Legacy, Option<Bytes>>) {
         let outbound = self.keys.outbound(Audience::Public, &path);
         let key = BindingKey::new(self.keys, Audience::Public, path.clone());
-        let is_the_nodes = is_reserved(&path) || crate::extension::Kind::of(&path).is_some();
+        let is_the_nodes = is_reserved(&path) || crate::extension::Word::of(&path).is_some();
         let (Ok(outbound), Ok(key), false) = (outbound, key, is_the_nodes) else {
             return then(self, None);
         };
@@ -192,7 +194,12 @@ impl LegacyCx<'_> {
     }
 }
 
-fn make_run(ring: &Ring, (name, run): &RunKey, head: [u8; 64], jam: &Bytes) -> io::Result<Run> {
+fn make_run(
+    ring: &Ring,
+    (name, run): &RunKey,
+    head: [u8; 64],
+    jam: &Bytes,
+) -> io::Result<SignedRun> {
     let count = (SIGNATURE_BYTES + jam.length).div_ceil(FRAGMENT_BYTES as u64);
     let count = u32::try_from(count).map_err(|_| io::ErrorKind::FileTooLarge)?;
     let run_bytes = u64::from(RUN_FRAGMENTS) * FRAGMENT_BYTES as u64;
@@ -205,5 +212,5 @@ fn make_run(ring: &Ring, (name, run): &RunKey, head: [u8; 64], jam: &Bytes) -> i
         let signature = ring.sign(&name.fragment_statement(number, data));
         Response { request: Request { number, path: &name.text }, signature, count, data }.encode()
     });
-    Ok(Run { count, contents: contents.collect() })
+    Ok(SignedRun { count, contents: contents.collect() })
 }

@@ -17,7 +17,7 @@ use record::SeriesRecord;
 use super::binding::Binding;
 use super::{BindingKey, Store, Stored};
 use crate::error::Result;
-use crate::extension::{self, Extension, Way};
+use crate::extension::{self, Direction, Extension};
 use crate::records::{Database, Records};
 use crate::runtime::{Asker, Context, Signal, Turnstile};
 use crate::store::StoreCx;
@@ -51,7 +51,7 @@ pub(super) fn load(database: &Database) -> io::Result<Catalogue> {
 
 /// Adds a binding to what is known of its series, if it is a case of one.
 pub(super) fn note_case(found: &mut FoundCases, key: &BindingKey, binding: &Binding) {
-    let extension = Way::ALL.into_iter().find_map(|way| Extension::parse(&key.path, way));
+    let extension = Direction::ALL.into_iter().find_map(|way| Extension::parse(&key.path, way));
     if let Some((case, extension)) = extension.and_then(|it| Some((it.case()?, it))) {
         let series = found.entry(key.with_path(extension.subject));
         series.or_insert((binding.rifts, Vec::new())).1.push(case);
@@ -89,8 +89,8 @@ impl Store {
     }
 
     /// Why a case has no value, if it has none.
-    pub(crate) fn why_no_case(&self, series: &BindingKey, case: Case) -> Option<extension::Kind> {
-        use extension::Kind::{Nigh, Yore};
+    pub(crate) fn why_no_case(&self, series: &BindingKey, case: Case) -> Option<extension::Word> {
+        use extension::Word::{Nigh, Yore};
         let Some(Series { record, history, .. }) = self.series.get(series) else {
             return Some(Nigh);
         };
@@ -185,10 +185,10 @@ impl StoreCx<'_> {
     }
 
     fn series_handle(&mut self, audience: Audience, path: Path) -> Result<Handle> {
-        let wave = Extension::new(extension::Kind::Wave, LONGEST_NUMBER, &path);
-        let way = Way::to(self.keys.ship(), audience);
+        let wave = Extension::new(extension::Word::Wave, LONGEST_NUMBER, &path);
+        let way = Direction::to(self.keys.ship(), audience);
         // The longest name that a subscriber needs asks whether a wave was deleted.
-        let longest = Extension::new(extension::Kind::Yore, LONGEST_NUMBER, &wave.to_path(way)?);
+        let longest = Extension::new(extension::Word::Yore, LONGEST_NUMBER, &wave.to_path(way)?);
         self.keys.outbound(audience, &longest.to_path(way)?)?;
         Ok(Handle { audience, key: BindingKey::new(self.keys, audience, path)? })
     }
@@ -261,6 +261,6 @@ impl StoreCx<'_> {
 
     fn case_path(&self, series: &Handle, case: Case) -> Result<Path> {
         Extension::of_case(case, &series.key.path)
-            .to_path(Way::to(self.keys.ship(), series.audience))
+            .to_path(Direction::to(self.keys.ship(), series.audience))
     }
 }

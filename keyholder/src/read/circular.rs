@@ -8,12 +8,12 @@ use crate::disk::DiskFile;
 
 /// Keeps only the latest bytes that were written, and nothing durably.
 #[derive(Debug)]
-pub(super) struct Window {
+pub(super) struct CircularFile {
     pub(super) ring: Arc<dyn DiskFile>,
     pub(super) bytes: u64,
 }
 
-impl Window {
+impl CircularFile {
     /// For each unbroken part of a transfer, its place in the ring and in the buffer.
     fn parts(&self, offset: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
         let mut done = 0;
@@ -25,7 +25,7 @@ impl Window {
     }
 }
 
-impl DiskFile for Window {
+impl DiskFile for CircularFile {
     fn size(&self) -> io::Result<u64> {
         Ok(self.bytes)
     }
