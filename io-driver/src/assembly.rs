@@ -7,11 +7,16 @@ use mesa_arena::{Arena, Pool};
 use mesa_serf_proto::pipe::MAX_FRAGMENT_SCALE;
 use mesa_wire::lockstep::{self, Hash, LEAF_BYTES, Pair, Verifier};
 use mesa_wire::packet::{Auth, Data};
+use mesa_wire::run::{Layout, Portion};
 
 /// Leaves are verified in multiples of this, the most that one vector instruction hashes.
 const VECTOR_LEAVES: u64 = 16;
 
-const SLOT_BYTES: usize = 4;
+/// The scale of that many.
+pub(crate) const VECTOR_SCALE: u32 = VECTOR_LEAVES.ilog2();
+
+/// A [`Slot`], then where a slice has cut the leaf's record if only one side of that has come.
+const SLOT_BYTES: usize = 6;
 
 /// The frames of one message that are not yet whole.
 pub(crate) struct Assembly {
@@ -73,22 +78,11 @@ impl Assembly {
         scale: u32,
     ) -> Option<Self> {
         let (leaves, leaf) = (lockstep::fragment_count(total_bytes, 0), offset / LEAF_BYTES as u64);
-        let spans = |scale: u32| {
-            let fragments = lockstep::fragment_count(total_bytes, scale);
-            lockstep::frontier_spans(leaf >> scale, fragments).len()
-        };
-        let largest = leaf.trailing_zeros().min((leaves - 1).max(1).ilog2());
-        let frame_scale = (frame_bytes / LEAF_BYTES).ilog2();
+        let (largest, frame_scale) =
+            (largest_scale(leaf, leaves), (frame_bytes / LEAF_BYTES).ilog2());
         let scale = (scale.min(largest).min(frame_scale)..=largest.min(MAX_FRAGMENT_SCALE))
-            .find(|&scale| spans(scale) <= frontier.len())?;
-        let frontier = match frontier.len() - spans(scale) {
-            0 => frontier.to_vec(),
-            excess if excess <= scale as usize && excess < frontier.len() => {
-                lockstep::scale_proof(frontier, excess as u32)
-            }
-            _ => return None,
-        };
-        let verifier = Verifier::resume(total_bytes, scale, leaf >> scale, &frontier)?;
+            .find(|&scale| frontier_len(total_bytes, leaf, scale) <= frontier.len())?;
+        let verifier = verifier_at(total_bytes, leaf, frontier, scale)?;
         Some(Self {
             total_bytes,
             leaves,
@@ -103,6 +97,32 @@ impl Assembly {
 
     pub(crate) fn scale(&self) -> u32 {
         self.scale
+    }
+
+    pub(crate) fn layout(&self) -> Layout {
+        Layout { total_bytes: self.total_bytes, scale: self.scale }
+    }
+
+    /// Verifies fragments of `scale` from now on, if that is larger and this is a place to change.
+    /// They need fewer pairs, but there is no way back.
+    pub(crate) fn coarsen(&mut self, scale: u32) -> Option<()> {
+        let steps = scale.checked_sub(self.scale).filter(|&steps| steps > 0)?;
+        let coarsened = |verifier: &Verifier| {
+            let leaf = verifier.position() << self.scale;
+            let is_possible = scale <= largest_scale(leaf, self.leaves).min(self.frame_scale);
+            is_possible.then(|| verifier_at(self.total_bytes, leaf, &verifier.frontier(), scale))?
+        };
+        (self.verifier, self.verifier_at_frame) =
+            (coarsened(&self.verifier)?, coarsened(&self.verifier_at_frame)?);
+        self.scale = scale;
+        for frame in &mut self.frames {
+            let [_, pairs] = frame.arena.regions_mut();
+            let pairs: &mut [Pair] = pairs.as_chunks_mut().0;
+            for fragment in 0..pairs.len().div_ceil(1 << scale) {
+                pairs[fragment] = pairs[fragment << steps];
+            }
+        }
+        Some(())
     }
 
     /// What a frame of `bytes` counts against the pool.
@@ -222,6 +242,38 @@ impl Assembly {
         true
     }
 
+    /// Keeps what a slice has of a leaf in an open frame, unverified. Returns whether the leaf is now
+    /// whole. The slice's scale must be no larger than ours.
+    #[inline]
+    pub(crate) fn store_portion(&mut self, portion: &Portion, body: &[u8], source: u8) -> bool {
+        let Some((frame, index)) = self.locate(portion.leaf) else { return false };
+        let [bytes, pairs, slots] = self.frames[frame].arena.regions_mut();
+        let [of_pair, of_leaf] = portion.ranges();
+        let (pair, leaf) = body.split_at(of_pair.len());
+        if !pair.is_empty() && portion.leaf.trailing_zeros() >= self.scale {
+            pairs[(index >> self.scale) * size_of::<Pair>()..][of_pair].copy_from_slice(pair);
+        }
+        mesa_arena::prefetch_after(bytes, index * LEAF_BYTES + of_leaf.start, leaf.len());
+        bytes[index * LEAF_BYTES..][of_leaf].copy_from_slice(leaf);
+
+        // The cut is where a head ends, or minus where a tail starts.
+        let slot @ &mut [.., low, high] = &mut slots.as_chunks_mut::<SLOT_BYTES>().0[index];
+        let known = i16::from_le_bytes([low, high]);
+        let cut = match (portion.is_head, portion.is_tail) {
+            (true, true) => 0,
+            (true, false) => portion.offsets.end as i16,
+            (false, true) => -(portion.offsets.start as i16),
+            (false, false) => return false,
+        };
+        let is_whole = cut == 0 || cut.signum() == -known.signum() && cut + known >= 0;
+        if is_whole {
+            *slot = Slot::Here { source }.to_bytes();
+        } else {
+            slot[SLOT_BYTES - 2..].copy_from_slice(&cut.to_le_bytes());
+        }
+        is_whole
+    }
+
     /// Writes leaves of one open frame, and leaves their slots to the caller.
     pub(crate) fn put_bytes(&mut self, leaf: u64, data: &[u8]) {
         if let Some((frame, index)) = self.locate(leaf) {
@@ -295,19 +347,40 @@ impl Slot {
     fn to_bytes(self) -> [u8; SLOT_BYTES] {
         match self {
             Self::Missing => [0; SLOT_BYTES],
-            Self::Asked { source, ticket } => [1, source, ticket as u8, (ticket >> 8) as u8],
-            Self::Here { source } => [2, source, 0, 0],
+            Self::Asked { source, ticket } => [1, source, ticket as u8, (ticket >> 8) as u8, 0, 0],
+            Self::Here { source } => [2, source, 0, 0, 0, 0],
         }
     }
 
     #[inline]
-    fn from_bytes([state, source, low, high]: [u8; SLOT_BYTES]) -> Self {
+    fn from_bytes([state, source, low, high, ..]: [u8; SLOT_BYTES]) -> Self {
         match state {
             0 => Self::Missing,
             1 => Self::Asked { source, ticket: u16::from_le_bytes([low, high]) },
             _ => Self::Here { source },
         }
     }
+}
+
+/// A fragment must start at `leaf`, and must not be the whole message.
+fn largest_scale(leaf: u64, leaves: u64) -> u32 {
+    leaf.trailing_zeros().min((leaves - 1).max(1).ilog2())
+}
+
+fn frontier_len(total_bytes: u64, leaf: u64, scale: u32) -> usize {
+    lockstep::frontier_spans(leaf >> scale, lockstep::fragment_count(total_bytes, scale)).len()
+}
+
+/// A verifier of fragments of `scale`, from the frontier that those or smaller ones leave at `leaf`.
+fn verifier_at(total_bytes: u64, leaf: u64, frontier: &[Hash], scale: u32) -> Option<Verifier> {
+    let frontier = match frontier.len().checked_sub(frontier_len(total_bytes, leaf, scale))? {
+        0 => frontier.to_vec(),
+        excess if excess <= scale as usize && excess < frontier.len() => {
+            lockstep::scale_proof(frontier, excess as u32)
+        }
+        _ => return None,
+    };
+    Verifier::resume(total_bytes, scale, leaf >> scale, &frontier)
 }
 
 fn region_lengths(bytes: usize) -> [usize; 3] {

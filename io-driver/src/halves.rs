@@ -14,6 +14,7 @@ use arrayvec::ArrayVec;
 use lru::LruCache;
 use mesa_serf_proto::pipe::Lane;
 use mesa_wire::packet::MAX_PACKET_BYTES;
+use mesa_wire::run;
 
 use crate::tally::Dropped;
 use crate::{Outbox, Transmit};
@@ -81,8 +82,11 @@ impl Halves {
         instead: &mut Outbox,
     ) -> bool {
         let Transmit { lane, bytes, segment_bytes } = transmit;
-        // Fragments of more than 1 KiB have a fall-back of their own.
-        if lane.remote.is_ipv4() || !(SAFE_BYTES + 1..=MAX_PACKET_BYTES).contains(segment_bytes) {
+        // Slices, and fragments of more than 1 KiB, have fall-backs of their own.
+        if lane.remote.is_ipv4()
+            || !(SAFE_BYTES + 1..=MAX_PACKET_BYTES).contains(segment_bytes)
+            || run::is_ours(bytes)
+        {
             return false;
         }
         if self.paths.len() == MAX_LANES && !self.paths.contains(&lane.remote) {

@@ -15,6 +15,7 @@ mod driver;
 mod engine;
 mod fetch;
 mod gate;
+mod grants;
 mod halves;
 mod keepalive;
 mod mirrored;

@@ -3,6 +3,7 @@
 use mesa_arena::Arena;
 use mesa_serf_proto::pipe::Lane;
 use mesa_wire::packet::{self, Packet};
+use mesa_wire::run::Datagram;
 use mesa_wire::stun::Stun;
 
 const CAPACITY_BYTES: usize = 1 << 20;
@@ -19,7 +20,7 @@ const MAX_SEGMENTS: usize = 128;
 pub(crate) const SAFE_SEGMENTS: usize = 64;
 
 /// The most payload in one send, over IPv6 as well as IPv4.
-const MAX_BATCH_BYTES: usize = 65_535 - 40 - 8;
+pub(crate) const MAX_BATCH_BYTES: usize = 65_535 - 40 - 8;
 
 /// The packets that the engine has written and a back end has yet to send.
 pub struct Outbox {
@@ -96,7 +97,20 @@ impl Outbox {
 
     /// Sends a finished datagram of another protocol, and returns whether there was room.
     pub(crate) fn push_foreign(&mut self, lane: &Lane, datagram: &[u8]) -> bool {
-        self.reserve(lane, datagram.len(), false).map(|out| out.copy_from_slice(datagram)).is_some()
+        self.reserve_foreign(lane, datagram.len())
+            .map(|out| out.copy_from_slice(datagram))
+            .is_some()
+    }
+
+    /// Returns whether there was room.
+    pub(crate) fn push_extension(&mut self, lane: &Lane, datagram: &Datagram<'_>) -> bool {
+        self.reserve_foreign(lane, datagram.encoded_len()).map(|out| datagram.write(out)).is_some()
+    }
+
+    /// Room for a datagram that needs no checksum of Mesa's.
+    #[inline]
+    pub(crate) fn reserve_foreign(&mut self, lane: &Lane, length: usize) -> Option<&mut [u8]> {
+        self.reserve(lane, length, false)
     }
 
     /// Whether pages that can wait should leave the rest of the room to packets that cannot.

@@ -6,6 +6,7 @@ use mesa_serf_proto::pipe::{Lane, Parcel, Report};
 use mesa_wire::packet::{Body, Packet};
 
 use crate::gate::{Gate, Work};
+use crate::grants::Grants;
 use crate::halves::Halves;
 use crate::reports::Reports;
 use crate::sizes::Sizes;
@@ -19,6 +20,7 @@ pub(crate) struct Output {
     pub(crate) tally: Tally,
     pub(crate) gate: Gate,
     pub(crate) sizes: Sizes,
+    pub(crate) grants: Grants,
     pub(crate) halves: Halves,
     pub(crate) soundings: Soundings,
 }
@@ -34,13 +36,14 @@ pub(crate) struct Post<'a> {
 
 impl Output {
     pub(crate) fn new(config: &Config, seed: u64) -> Self {
-        let (outbox, gate) = (Outbox::new(), Gate::new(seed));
+        let (outbox, gate) = (Outbox::new(), Gate::new(config.runs, seed));
         Self {
             outbox,
             reports: Reports::new(),
             tally: Tally::default(),
             gate,
             sizes: Sizes::new(&config.large_links),
+            grants: Grants::new(config.runs, seed),
             halves: Halves::new(seed),
             soundings: Soundings::new(seed),
         }
@@ -95,13 +98,22 @@ impl Output {
 impl Post<'_> {
     #[inline]
     pub(crate) fn send(&mut self, page: &Packet<'_>) {
-        if let Some(credit_bytes) = self.credit_bytes {
-            if self.sent_bytes + page.encoded_len() > credit_bytes {
-                return self.refuse(Dropped::Unproven);
-            }
-            self.sent_bytes += page.encoded_len();
+        if self.credit_bytes.is_none() || self.spend(page.encoded_len()) {
+            self.out.push(self.lane, page);
         }
-        self.out.push(self.lane, page);
+    }
+
+    /// Room for a slice.
+    #[inline]
+    pub(crate) fn reserve(&mut self, length: usize) -> Option<&mut [u8]> {
+        if !self.spend(length) {
+            return None;
+        }
+        let Output { outbox, tally, .. } = &mut *self.out;
+        outbox.reserve_foreign(self.lane, length).or_else(|| {
+            tally.dropped(Dropped::Overload, 1);
+            None
+        })
     }
 
     pub(crate) fn refuse(&mut self, reason: Dropped) {
@@ -111,6 +123,21 @@ impl Post<'_> {
     #[inline]
     pub(crate) fn is_crowded(&self) -> bool {
         self.out.outbox.is_crowded()
+    }
+
+    pub(crate) fn should_flush(&self) -> bool {
+        self.out.outbox.should_flush()
+    }
+
+    #[inline]
+    fn spend(&mut self, bytes: usize) -> bool {
+        let is_allowed = self.credit_bytes.is_none_or(|credit| self.sent_bytes + bytes <= credit);
+        if is_allowed {
+            self.sent_bytes += bytes
+        } else {
+            self.refuse(Dropped::Unproven)
+        }
+        is_allowed
     }
 }
 

@@ -115,3 +115,15 @@ fn a_packet_in_hex_is_explained_and_so_is_a_bad_one() {
     peek[20] ^= 1;
     assert!(line(&peek).contains("the checksum is wrong"));
 }
+
+#[test]
+fn the_datagrams_of_runs_are_explained() {
+    let cases = [
+        ("7000c0050002e067010000000303030303030303", "gauge 00000001: wants 1472 bytes"),
+        ("700340000002e067010000000405000000000000616263", "3 bytes from offset 64 of leaf 5"),
+    ];
+    for (datagram, words) in cases {
+        let line = String::from_utf8(decode(datagram).stdout).unwrap();
+        assert!(line.contains(words), "{line}");
+    }
+}

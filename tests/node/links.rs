@@ -89,6 +89,30 @@ fn pages_and_pokes_cross_a_narrow_ipv6_path() {
     }
 }
 
+/// IP would split a longer datagram and join it again, so only the count of packets shows its size.
+#[test]
+fn slices_fill_the_link_whatever_its_mtu_and_are_never_split() {
+    let sample = Sample::random(16 * MIB);
+    for addresses in [["192.0.2.1", "192.0.2.2"], ["2001:db8::1", "2001:db8::2"]] {
+        let Some(ends) = linked(addresses) else { return skip(NEEDS) };
+        let [zod, nec] = [(0, ZOD), (1, NEC)].map(|(end, ship)| {
+            let listen = std::net::SocketAddr::new(addresses[end].parse().unwrap(), 0).to_string();
+            ends[end].enter(|| Launch::new(ship).listen(&listen).start())
+        });
+        zod.introduce(&nec);
+        zod.publish("/file", &sample, &[]);
+        for (mtu, sizes) in [(9000, 3000..9000), (1500, 1250..1500), (1280, 1100..1280)] {
+            ends.iter().for_each(|end| end.run(&format!("ip link set net mtu {mtu}")));
+            // Until it takes up another offer, a reader whose path has narrowed asks for pages.
+            wait_until("slices that fit", || {
+                let before = nec.count("counters", "packets_in");
+                nec.assert_gets(&zod, "/file", &[], &sample);
+                sizes.contains(&(16 * MIB / (nec.count("counters", "packets_in") - before)))
+            });
+        }
+    }
+}
+
 /// A galaxy on a dual-stack socket, its star across IPv6, and a reader across IPv4.
 #[test]
 fn a_relay_passes_pages_and_pokes_between_narrow_paths() {

@@ -35,6 +35,7 @@ mod reasons;
 mod relay;
 mod resume;
 mod roller;
+mod runs;
 mod series;
 mod soak;
 mod sockets;

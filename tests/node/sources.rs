@@ -79,6 +79,8 @@ fn forge_fragments(direction: Direction, datagram: &[u8]) -> Verdict {
     }
     let mut forged = datagram.to_vec();
     *forged.last_mut().unwrap() ^= 1;
-    mesa_wire::packet::set_checksums(&mut forged, datagram.len());
+    if !mesa_wire::run::is_ours(datagram) {
+        mesa_wire::packet::set_checksums(&mut forged, datagram.len());
+    }
     Verdict::Replace(vec![forged])
 }

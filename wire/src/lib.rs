@@ -15,6 +15,8 @@ mod noun;
 #[doc(hidden)]
 pub mod packet;
 mod path;
+#[doc(hidden)]
+pub mod run;
 mod saved_text;
 mod ship;
 #[doc(hidden)]

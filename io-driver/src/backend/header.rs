@@ -9,7 +9,7 @@ use mesa_serf_proto::pipe::Lane;
 use crate::{Datagrams, Transmit};
 
 pub(super) const ADDRESS_BYTES: usize = size_of::<libc::sockaddr_in6>().next_multiple_of(8);
-/// Room for a segment size and a local address.
+/// Room for a segment size, a local address, and word that IP split the datagram.
 pub(super) const CONTROL_BYTES: usize = 96;
 
 const WORD: usize = size_of::<usize>();
@@ -109,6 +109,12 @@ pub(super) fn datagrams<'a>(
             (libc::SOL_IP, libc::IP_PKTINFO) => lane.local = Some(field::<4>(data, 4)?.into()),
             (libc::SOL_IPV6, libc::IPV6_PKTINFO) => {
                 lane.local = Some(Ipv6Addr::from(field::<16>(data, 0)?).to_canonical());
+            }
+            // The socket lets IP split anything, but a slice or a grant must cross its path whole.
+            (libc::SOL_IP, libc::IP_RECVFRAGSIZE) | (libc::SOL_IPV6, libc::IPV6_RECVFRAGSIZE)
+                if mesa_wire::run::is_ours(bytes) =>
+            {
+                return None;
             }
             _ => {}
         }

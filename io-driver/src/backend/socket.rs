@@ -45,7 +45,7 @@ impl Socket {
             }
         }
 
-        if let Err(error) = allow_splitting(&udp) {
+        if let Err(error) = allow_splitting(&udp, address.is_ipv6()) {
             tracing::warn!("large packets may be lost on a narrow path: {error}");
         }
 
@@ -55,7 +55,7 @@ impl Socket {
         platform.send_offload = config.offload && getsockopt(&udp, sockopt::UdpGsoSegment).is_ok();
         platform.receive_offload =
             config.offload && setsockopt(&udp, sockopt::UdpGroSegment, &true).is_ok();
-        let takes_large = !config.large_links.is_empty();
+        let takes_large = config.runs || !config.large_links.is_empty();
         let receive_bytes = if platform.receive_offload || takes_large {
             JOINED_BYTES
         } else {
@@ -69,10 +69,17 @@ impl Socket {
     }
 }
 
-/// Some paths drop a large IPv4 datagram that no router may split, and do not say so.
-fn allow_splitting(udp: &UdpSocket) -> nix::Result<()> {
-    let (fd, name, value) = (udp.as_raw_fd(), libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DONT);
+/// Some paths drop a large IPv4 datagram that no router may split, and do not say so. We ask to be
+/// told of any that did come in pieces.
+fn allow_splitting(udp: &UdpSocket, is_ipv6: bool) -> nix::Result<()> {
+    set_option(udp, libc::SOL_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DONT)?;
+    set_option(udp, libc::SOL_IP, libc::IP_RECVFRAGSIZE, 1)?;
+    if is_ipv6 { set_option(udp, libc::SOL_IPV6, libc::IPV6_RECVFRAGSIZE, 1) } else { Ok(()) }
+}
+
+fn set_option(udp: &UdpSocket, level: i32, name: i32, value: i32) -> nix::Result<()> {
+    let fd = udp.as_raw_fd();
     let (pointer, length) = ((&raw const value).cast(), size_of_val(&value) as _);
     // SAFETY: the value outlives the call, and has the length that is given.
-    Errno::result(unsafe { libc::setsockopt(fd, libc::SOL_IP, name, pointer, length) }).map(drop)
+    Errno::result(unsafe { libc::setsockopt(fd, level, name, pointer, length) }).map(drop)
 }

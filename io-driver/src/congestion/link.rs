@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use mesa_serf_proto::pipe::LinkStatus;
+use mesa_wire::run::MAX_RUN_LEAVES;
 
 use super::pacer::Pacer;
-use super::{Ack, Controller, MAX_WINDOW, RoundTrip};
+use super::{Ack, Controller, Loss, MAX_WINDOW, RoundTrip};
 use crate::Congestion;
 
 /// The least time by which one page may overtake another before the other counts as lost.
@@ -17,6 +18,17 @@ const MAX_REORDERING_QUARTERS: u32 = 4;
 
 /// That allowance is withdrawn after this many losses in a row that were real, as in RFC 8985.
 const REORDERING_MEMORY: u32 = 16;
+
+/// How long a path is remembered.
+const MEMORY_LIFETIME: Duration = Duration::from_secs(600);
+
+/// The path may have changed, so a link starts with half of what it held, and no more than this.
+const MAX_REMEMBERED_WINDOW: u32 = 2048;
+
+const RUNS_A_WINDOW: u32 = 32;
+
+/// Four leaves fill three Ethernet frames.
+const MIN_RUN: u32 = 4;
 
 pub(crate) struct Link {
     pub(crate) address: SocketAddr,
@@ -40,6 +52,15 @@ pub(crate) struct Link {
     used_at: Instant,
 }
 
+/// What is kept of a link that has gone idle, for the next on its lane to start from.
+#[derive(Clone, Copy)]
+pub(crate) struct Memory {
+    address: SocketAddr,
+    window: u32,
+    round_trip: Duration,
+    pub(crate) used_at: Instant,
+}
+
 /// The link's state when a fragment was asked for, from which its answer gives a delivery rate.
 #[derive(Clone, Copy)]
 pub(crate) struct Stamp {
@@ -56,11 +77,16 @@ impl Link {
         address: SocketAddr,
         congestion: Congestion,
         seed: u64,
+        memory: Option<Memory>,
     ) -> Self {
+        let memory =
+            memory.filter(|it| it.address == address && now - it.used_at < MEMORY_LIFETIME);
+        let mut round_trip = RoundTrip::default();
+        memory.inspect(|memory| round_trip.update(memory.round_trip));
         Self {
             address,
-            controller: congestion.controller(now, seed),
-            round_trip: RoundTrip::default(),
+            controller: congestion.controller(now, seed, memory.map_or(0, |memory| memory.window)),
+            round_trip,
             pacer: Pacer::new(now),
             in_flight: 0,
             delivered: 0,
@@ -76,20 +102,29 @@ impl Link {
         }
     }
 
-    /// How many fragments may be asked for now. If only pacing holds them, says until when.
-    pub(crate) fn admit(&mut self, now: Instant) -> Result<u32, Instant> {
+    /// How many fragments may be asked for now, as a multiple of `unit`. If only pacing holds them,
+    /// says until when.
+    pub(crate) fn admit(&mut self, now: Instant, unit: u32) -> Result<u32, Instant> {
         if self.spare_at.take_if(|spare_at| *spare_at < now).is_some() {
             self.underused_until = self.delivered + u64::from(self.in_flight) + 1;
         }
         let room = self.window().saturating_sub(self.in_flight);
         let admitted = match self.controller.pacing_rate(&self.round_trip) {
-            Some(rate) if room > 0 => self.pacer.admit(now, rate, room),
+            Some(rate) if room >= unit => self.pacer.admit(now, rate, room, unit),
             _ => Ok(room),
         };
+        let admitted = admitted.map(|count| count - count % unit);
         if !matches!(admitted, Ok(1..)) {
             self.spare_at = None;
         }
         admitted
+    }
+
+    /// How many fragments one request should stand for. If it is lost then so are they all, and that
+    /// must not look like congestion.
+    pub(crate) fn run_length(&self) -> u32 {
+        let least = (self.window() / 4).clamp(1, MIN_RUN);
+        (self.window() / RUNS_A_WINDOW).clamp(least, MAX_RUN_LEAVES.into())
     }
 
     /// The stamp for fragments that are about to be asked for.
@@ -147,9 +182,9 @@ impl Link {
         });
     }
 
-    pub(crate) fn on_lost(&mut self, now: Instant, count: u32, asked_at: Instant) {
-        self.in_flight -= count;
-        self.controller.on_loss(now, count, asked_at);
+    pub(crate) fn on_lost(&mut self, now: Instant, loss: Loss) {
+        self.in_flight -= loss.leaves;
+        self.controller.on_loss(now, loss);
         self.losses_since_reordering += 1;
         if self.losses_since_reordering == REORDERING_MEMORY {
             (self.reordering_quarters, self.losses_since_reordering) = (1, 0);
@@ -164,8 +199,13 @@ impl Link {
     /// A download has heard nothing since `since`. That is the path's doing only if none has.
     pub(crate) fn on_silence(&mut self, now: Instant, since: Instant) {
         if self.delivered_at <= since {
-            self.controller.on_silence(now);
+            self.restart(now);
         }
+    }
+
+    /// Its losses were not congestion, and the path may be another one now.
+    pub(crate) fn restart(&mut self, now: Instant) {
+        self.controller.on_silence(now);
     }
 
     /// A fragment that counted as lost was only late.
@@ -210,6 +250,12 @@ impl Link {
     /// When it last had work, unless it has some now.
     pub(crate) fn idle_since(&self) -> Option<Instant> {
         (self.in_flight == 0).then_some(self.used_at)
+    }
+
+    pub(crate) fn memory(&self) -> Memory {
+        let window = (self.controller.proven_window() / 2).min(MAX_REMEMBERED_WINDOW);
+        let (address, round_trip) = (self.address, self.round_trip.least());
+        Memory { address, window, round_trip, used_at: self.used_at }
     }
 
     pub(crate) fn status(&self) -> LinkStatus {

@@ -11,7 +11,7 @@ mod vere;
 
 use std::time::{Duration, Instant};
 
-pub(crate) use link::{Link, Stamp};
+pub(crate) use link::{Link, Memory, Stamp};
 use mesa_arena::RoundTrip;
 
 use crate::Congestion;
@@ -22,8 +22,7 @@ const MAX_WINDOW: u32 = 16 << 10;
 trait Controller: Send {
     fn on_ack(&mut self, ack: &Ack);
 
-    /// `count` fragments were lost, the latest of them asked for at `asked_at`.
-    fn on_loss(&mut self, now: Instant, count: u32, asked_at: Instant);
+    fn on_loss(&mut self, now: Instant, loss: Loss);
 
     /// Nothing at all has come for a whole timeout.
     fn on_silence(&mut self, now: Instant);
@@ -31,6 +30,11 @@ trait Controller: Send {
     fn window(&self) -> u32;
 
     fn pacing_rate(&self, round_trip: &RoundTrip) -> Option<f64>;
+
+    /// How many fragments the path has been seen to hold, if it keeps track of that.
+    fn proven_window(&self) -> u32 {
+        0
+    }
 
     /// For a controller that sees loss only by timeout: that timeout.
     fn loss_timeout(&self) -> Option<Duration> {
@@ -57,6 +61,16 @@ struct Ack {
     starts_round: bool,
 }
 
+/// Fragments that have been given up for lost.
+#[derive(Clone, Copy)]
+pub(crate) struct Loss {
+    pub(crate) leaves: u32,
+    /// How many peeks or runs they were asked for in.
+    pub(crate) peeks: u32,
+    /// When the latest of those was sent.
+    pub(crate) asked_at: Instant,
+}
+
 impl Congestion {
     pub(crate) fn name(self) -> &'static str {
         match self {
@@ -66,9 +80,9 @@ impl Congestion {
         }
     }
 
-    fn controller(self, now: Instant, seed: u64) -> Box<dyn Controller> {
+    fn controller(self, now: Instant, seed: u64, window: u32) -> Box<dyn Controller> {
         match self {
-            Self::Bbr => Box::new(bbr::Bbr::new(now, seed)),
+            Self::Bbr => Box::new(bbr::Bbr::new(now, seed, window)),
             Self::NewReno => Box::new(new_reno::NewReno::new()),
             Self::Vere => Box::new(vere::Vere::new()),
         }

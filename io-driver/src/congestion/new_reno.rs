@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::{Ack, Controller, MAX_WINDOW, RoundTrip};
+use super::{Ack, Controller, Loss, MAX_WINDOW, RoundTrip};
 
 const INITIAL_WINDOW: f64 = 10.0;
 const MIN_WINDOW: f64 = 2.0;
@@ -39,7 +39,7 @@ impl Controller for NewReno {
         self.window = (self.window + growth * f64::from(ack.count)).min(MAX_WINDOW.into());
     }
 
-    fn on_loss(&mut self, now: Instant, _count: u32, asked_at: Instant) {
+    fn on_loss(&mut self, now: Instant, Loss { asked_at, .. }: Loss) {
         if !self.in_recovery(asked_at) {
             self.halve(now);
         }

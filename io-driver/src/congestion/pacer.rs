@@ -11,7 +11,7 @@ const MAX_CREDIT_SECONDS: f64 = 0.004;
 const MAX_BURST: f64 = 64.0;
 
 /// A new link may ask for this many at once.
-const INITIAL_CREDIT: f64 = 32.0;
+const INITIAL_CREDIT: f64 = super::bbr::INITIAL_WINDOW;
 
 pub(super) struct Pacer {
     credit: f64,
@@ -23,10 +23,16 @@ impl Pacer {
         Self { credit: INITIAL_CREDIT, updated_at: now }
     }
 
-    /// How many of `wanted` may go now, or when to ask again.
-    pub(super) fn admit(&mut self, now: Instant, rate: f64, wanted: u32) -> Result<u32, Instant> {
+    /// How many of `wanted` may go now, which is at least a `unit` of them, or when to ask again.
+    pub(super) fn admit(
+        &mut self,
+        now: Instant,
+        rate: f64,
+        wanted: u32,
+        unit: u32,
+    ) -> Result<u32, Instant> {
         let rate = rate.max(1.0);
-        let burst = (rate * BURST_SECONDS).clamp(1.0, MAX_BURST).floor();
+        let burst = (rate * BURST_SECONDS).min(MAX_BURST).floor().max(unit.into());
         let cap = (rate * MAX_CREDIT_SECONDS).max(2.0 * burst).max(self.credit.min(INITIAL_CREDIT));
         let elapsed = now.saturating_duration_since(self.updated_at).as_secs_f64();
         self.credit = (self.credit + rate * elapsed).min(cap);

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Ack, Controller, MAX_WINDOW, RoundTrip};
+use super::{Ack, Controller, Loss, MAX_WINDOW, RoundTrip};
 
 const INITIAL_THRESHOLD: u32 = 10_000;
 const MIN_TIMEOUT: Duration = Duration::from_millis(200);
@@ -49,7 +49,7 @@ impl Controller for Vere {
         }
     }
 
-    fn on_loss(&mut self, now: Instant, _count: u32, asked_at: Instant) {
+    fn on_loss(&mut self, now: Instant, Loss { asked_at, .. }: Loss) {
         // One expiry of the timer halves once, however many fragments it covers.
         if self.halved_at.is_none_or(|halved_at| asked_at >= halved_at) {
             self.window = (self.window / 2).max(1);
@@ -98,7 +98,9 @@ mod tests {
         assert_eq!(vere.window(), 1);
         assert_eq!([1, 2, 16].map(|count| answer(&mut vere, count)), [2, 4, 20]);
         assert_eq!(vere.loss_timeout(), Some(Duration::from_millis(200)));
-        (0..2).for_each(|_| vere.on_loss(now + MIN_TIMEOUT, 5, now));
+        (0..2).for_each(|_| {
+            vere.on_loss(now + MIN_TIMEOUT, Loss { leaves: 5, peeks: 5, asked_at: now })
+        });
         assert_eq!([9, 1, 11].map(|count| answer(&mut vere, count)), [10, 11, 12]);
     }
 }

@@ -3,6 +3,7 @@
 mod legacy;
 mod legacy_queue;
 mod packets;
+mod runs;
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -91,7 +92,7 @@ impl Engine {
             Order::Patient { read } => fetcher.make_patient(now, read),
             Order::Refuse { read } => fetcher.refuse(read, out),
             Order::Fetch { read, origin, head, offset, frontier, limit } => {
-                fetcher.fetch(now, read, &origin, head, (offset, &frontier), &out.sizes);
+                fetcher.fetch(now, read, &origin, head, (offset, &frontier), out);
                 fetcher.allow(now, read, limit);
             }
             Order::Allow { read, limit } => fetcher.allow(now, read, limit),

@@ -6,17 +6,19 @@ use arrayvec::ArrayVec;
 use mesa_serf_proto::pipe::{Head, Lane, MAX_FRAGMENT_SCALE, Origin, Report, Topic};
 use mesa_wire::lockstep::{LEAF_BYTES, MAX_MESSAGE_BYTES};
 use mesa_wire::packet::{self, Body, Data, MAX_HOPS, Name, Packet, PacketError, Part};
+use mesa_wire::run;
 use mesa_wire::stun::Stun;
 
 use super::{Datagrams, Engine};
 use crate::gate::Work;
+use crate::grants::Grants;
 use crate::halves::Halves;
 use crate::serve::{Asker, Request};
 use crate::sponsees::Upstream;
 use crate::tally::{Counted, Dropped};
 
 /// Packets that are decoded before any is handled.
-const DECODED_AT_ONCE: usize = 64;
+pub(super) const DECODED_AT_ONCE: usize = 64;
 
 impl Engine {
     /// Takes in what one receive gave.
@@ -26,7 +28,17 @@ impl Engine {
         if bytes.is_empty() {
             self.out.tally.dropped(Dropped::Malformed, 1);
         }
-        self.sort(now, datagrams);
+        // The extension's datagrams are set apart first, since they have no checksum to work out.
+        let (mut rest, segment_bytes) = (bytes, segment_bytes.clamp(1, bytes.len().max(1)));
+        while !rest.is_empty() {
+            let is_extension = run::is_ours(&rest[..segment_bytes.min(rest.len())]);
+            let alike =
+                rest.chunks(segment_bytes).take_while(|it| run::is_ours(it) == is_extension);
+            let bytes;
+            (bytes, rest) = rest.split_at(alike.map(<[u8]>::len).sum());
+            let alike = Datagrams { bytes, segment_bytes, ..datagrams };
+            if is_extension { self.handle_extension(now, alike) } else { self.sort(now, alike) }
+        }
     }
 
     fn sort(&mut self, now: Instant, Datagrams { lane, bytes, segment_bytes }: Datagrams<'_>) {
@@ -63,7 +75,12 @@ impl Engine {
             Stun::Request { id } => {
                 self.out.tally.count(Counted::StunRequests, 1);
                 let id = self.out.soundings.answer(lane, id, self.identity.is_some());
+                let offer = self.out.grants.offer_in(id);
+                let id = offer.map_or(id, Grants::consent);
                 self.out.outbox.push_stun(lane, &Stun::Response { id, address: lane.remote });
+                if let Some(nonce) = offer {
+                    self.out.grants.take_up(now, lane, nonce, &mut self.out.outbox);
+                }
                 Ok(())
             }
             Stun::Response { id, address } => {
@@ -104,18 +121,30 @@ impl Engine {
         run: &[Packet<'_>],
     ) -> Result<(), Dropped> {
         let name = first_name(&run[0]);
-        let scale = scale_of(name)?;
-        let of_mirror = self.mirrored.contains(name);
-        let asker = Asker { lane: *lane, scale, wants_first: name.part == Part::First, of_mirror };
-        let upstream = if of_mirror { None } else { self.supplier(name)? };
-        let request = Request { asker, hops: run[0].hops, upstream };
+        let request @ Request { asker, .. } = self.request(lane, name, run[0].hops)?;
         if asker.wants_first {
             self.server.handle_first_peek(now, &request, name, &mut self.out);
         } else {
-            let leaves = run.iter().filter_map(|packet| first_leaf(first_name(packet), scale));
+            let leaves =
+                run.iter().filter_map(|packet| first_leaf(first_name(packet), asker.scale));
             self.server.handle_fragment_peeks(now, &request, name, leaves, &mut self.out);
+            self.out.gate.remind(now, lane, &mut self.out.outbox);
         }
         Ok(())
+    }
+
+    /// What a peek for `name` asks of us.
+    pub(super) fn request(
+        &self,
+        lane: &Lane,
+        name: &Name<'_>,
+        hops: u8,
+    ) -> Result<Request, Dropped> {
+        let (scale, of_mirror) = (scale_of(name)?, self.mirrored.contains(name));
+        let wants_first = name.part == Part::First;
+        let asker = Asker { lane: *lane, scale, wants_first, of_mirror, slicing: None };
+        let upstream = if of_mirror { None } else { self.supplier(name)? };
+        Ok(Request { asker, hops, upstream })
     }
 
     /// A page may answer both a read of ours and those that we relay.
@@ -173,7 +202,8 @@ impl Engine {
         if !self.out.admit(now, lane, Work::Name) {
             return Err(Dropped::RateLimited);
         }
-        let asker = Asker { lane: *lane, scale: 0, wants_first: true, of_mirror: false };
+        let asker =
+            Asker { lane: *lane, scale: 0, wants_first: true, of_mirror: false, slicing: None };
         self.server.await_ack(now, &asker, ack, &mut self.out)?;
         if let Some(upstream) = upstream {
             self.out.push(&upstream.lane, &Packet { hops: packet.hops + 1, ..*packet });

@@ -2,15 +2,17 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::time::Instant;
 
 use mesa_arena::Pool;
 use mesa_serf_proto::pipe::{Ask, Head, Lane, Origin, Parcel, Report};
 use mesa_wire::packet::{Body, Data, Part};
+use mesa_wire::run::{Datagram, Grant, Layout, Run, Slice, Tag};
 
-use super::flight::{Flight, Verdict};
+use super::flight::{Flight, Verdict, leaves_in};
 use super::peer::Links;
-use crate::assembly::{Assembly, Finding, Pace, Slot};
+use crate::assembly::{Assembly, Finding, Pace, Slot, VECTOR_SCALE};
 use crate::congestion::Stamp;
 use crate::output::Output;
 use crate::sizes::LARGE_SILENCE;
@@ -29,6 +31,8 @@ const MAX_PEEKS_AT_ONCE: u32 = 512;
 
 pub(super) struct Download {
     pub(super) head: Head,
+    /// What its slices carry in place of a name.
+    pub(super) tag: Tag,
     pub(super) limit_bytes: u64,
     /// Whether another read wants the message too, or has done.
     pub(super) is_shared: bool,
@@ -82,9 +86,10 @@ pub(super) struct Outlook {
 }
 
 impl Download {
-    pub(super) fn new(head: Head, assembly: Assembly) -> Self {
+    pub(super) fn new(head: Head, tag: Tag, assembly: Assembly) -> Self {
         Self {
             head,
+            tag,
             limit_bytes: 0,
             is_shared: false,
             next_leaf: assembly.end(),
@@ -146,21 +151,23 @@ impl Download {
         }
     }
 
-    /// Takes fragments that came on `lane`. Returns whether that is one of its sources.
-    pub(super) fn receive<'a>(
+    /// The live source at `address`, which has just been heard from.
+    pub(super) fn hear(&mut self, now: Instant, address: SocketAddr) -> Option<usize> {
+        let is_sender = |it: &Source| it.health == Health::Live && it.lane.remote == address;
+        let sender = self.sources.iter().position(is_sender)?;
+        self.sources[sender].heard_at = now;
+        Some(sender)
+    }
+
+    pub(super) fn take_pages<'a>(
         &mut self,
         now: Instant,
-        lane: &Lane,
+        sender: usize,
         pages: impl Iterator<Item = (u64, Data<'a>)>,
-        ask: &Ask,
         links: &mut Links,
         out: &mut Output,
-    ) -> bool {
-        let is_sender =
-            |source: &Source| source.health == Health::Live && source.lane.remote == lane.remote;
-        let Some(sender) = self.sources.iter().position(is_sender) else { return false };
-        self.sources[sender].heard_at = now;
-        let (mut stored, mut misshapen) = (0, 0);
+    ) {
+        let (mut stored, mut misshapen, mut were_first_asks) = (0, 0, false);
         for (leaf, data) in pages {
             match self.assembly.slot(leaf) {
                 _ if leaf >= self.next_leaf => out.tally.dropped(Dropped::Unasked, 1),
@@ -168,22 +175,74 @@ impl Download {
                 Some(_) if !self.assembly.store(leaf, &data, sender as u8) => misshapen += 1,
                 Some(slot) => {
                     stored += 1;
-                    match slot {
-                        Slot::Asked { source, ticket } => {
-                            self.sources[usize::from(source)].flight.answer(now, ticket);
-                        }
-                        _ => links.get(now, lane.remote).on_reordered(),
-                    }
+                    were_first_asks |= !self.is_overdue(slot);
+                    self.answer(now, sender, leaf, slot, links);
                 }
             }
         }
         out.tally.count(Counted::FragmentsFetched, stored);
-        for source in self.sources.iter_mut().filter(|source| source.health == Health::Live) {
-            source.flight.settle(now, links.get(now, source.lane.remote), self.is_shared);
+        if were_first_asks && let Some(vigil) = out.grants.vigil(self.sources[sender].lane.remote) {
+            vigil.on_pages();
         }
+        self.settle(now, links);
         for _ in 0..misshapen {
             self.blame(now, sender, links, out);
         }
+    }
+
+    pub(super) fn take_slices<'a>(
+        &mut self,
+        now: Instant,
+        sender: usize,
+        slices: impl Iterator<Item = &'a Slice<'a>>,
+        links: &mut Links,
+        out: &mut Output,
+    ) {
+        let (mut stored, mut longest_bytes, mut is_late) = (0, 0, false);
+        for &Slice { scale, mut place, mut body, .. } in slices {
+            if scale > self.assembly.scale() || place.leaf >= self.next_leaf {
+                out.tally.dropped(Dropped::Unasked, 1);
+                continue;
+            }
+            longest_bytes = body.len().max(longest_bytes);
+            let (layout, mut is_new) = (Layout { scale, ..self.assembly.layout() }, false);
+            while let Some(portion) = layout.take(&mut place, body.len()) {
+                let bytes;
+                (bytes, body) = body.split_at(portion.offsets.len());
+                let slot =
+                    self.assembly.slot(portion.leaf).filter(|_| portion.leaf < self.next_leaf);
+                // What is overdue is asked for in pages, so a slice of it was only late.
+                is_late |= slot.is_some_and(|slot| self.is_overdue(slot));
+                let slot = slot.filter(|&slot| match slot {
+                    Slot::Here { .. } => false,
+                    Slot::Asked { source, .. } if usize::from(source) == sender => true,
+                    // A leaf comes from one source alone, so that a false one can be blamed.
+                    _ => portion.is_head && portion.is_tail,
+                });
+                let Some(slot) = slot else { continue };
+                is_new = true;
+                if self.assembly.store_portion(&portion, bytes, sender as u8) {
+                    stored += 1;
+                    self.answer(now, sender, portion.leaf, slot, links);
+                }
+            }
+            if !is_new {
+                out.tally.dropped(Dropped::Duplicate, 1);
+            }
+        }
+        out.tally.count(Counted::FragmentsFetched, stored);
+        let address = self.sources[sender].lane.remote;
+        if let Some(vigil) = out.grants.vigil(address) {
+            vigil.on_slice(longest_bytes);
+        }
+        if is_late {
+            links.get(now, address).on_reordered();
+        }
+        self.settle(now, links);
+    }
+
+    /// Hands over the frames that are whole, and asks again for what is false.
+    pub(super) fn verify(&mut self, now: Instant, ask: &Ask, links: &mut Links, out: &mut Output) {
         while let Some(finding) = self.assembly.verify(Pace::Batched) {
             match finding {
                 Finding::Frame { arena, bytes, frontier } => {
@@ -196,7 +255,6 @@ impl Download {
                 }
             }
         }
-        true
     }
 
     /// Asks the source at `address`, if there is one, for 1 KiB fragments from now on.
@@ -276,6 +334,35 @@ impl Download {
         self.sources.iter().filter(|source| source.health == Health::Live)
     }
 
+    /// Whether a leaf has been given up for lost, and has yet to come.
+    #[inline]
+    fn is_overdue(&self, slot: Slot) -> bool {
+        match slot {
+            Slot::Missing => true,
+            Slot::Asked { source, ticket } => {
+                self.sources[usize::from(source)].flight.is_repeat(ticket)
+            }
+            Slot::Here { .. } => false,
+        }
+    }
+
+    /// Stops waiting for a leaf that has come.
+    #[inline]
+    fn answer(&mut self, now: Instant, sender: usize, leaf: u64, slot: Slot, links: &mut Links) {
+        match slot {
+            Slot::Asked { source, ticket } => {
+                self.sources[usize::from(source)].flight.answer(now, ticket, leaf)
+            }
+            _ => links.get(now, self.sources[sender].lane.remote).on_reordered(),
+        }
+    }
+
+    fn settle(&mut self, now: Instant, links: &mut Links) {
+        for source in self.sources.iter_mut().filter(|source| source.health == Health::Live) {
+            source.flight.settle(now, links.get(now, source.lane.remote), self.is_shared);
+        }
+    }
+
     fn check_flight(
         &mut self,
         now: Instant,
@@ -297,18 +384,30 @@ impl Download {
                 return None;
             }
             let link = means.links.get(now, address);
+            let mut vigil = out.grants.vigil(address);
+            if vigil.as_ref().is_some_and(|vigil| vigil.has_failed(now, link.overdue())) {
+                out.grants.revoke(address);
+                link.restart(now);
+                self.abandon_flight(now, index, means.links);
+                return None;
+            }
             let verdict = source.flight.check(now, link, |leaf| {
+                vigil.iter_mut().for_each(|vigil| vigil.on_lost());
                 assembly.set_slot(leaf, Slot::Missing);
                 again.push_back(leaf);
             });
             match verdict {
                 Verdict::Wait(deadline) => return deadline,
                 Verdict::Probe(leaf) => {
-                    self.peek(index, leaf, link.stamp(now), true, means.ask, out);
-                    link.on_asked(now, 1);
+                    self.assembly.set_slot(leaf, Slot::Missing);
+                    let asked = self.peek(index, leaf, link.stamp(now), true, means.ask, out);
+                    link.on_asked(now, asked);
                 }
                 Verdict::Dead if self.fall_back(now, address, means.links, out) => {}
-                Verdict::Dead => self.drop_source(now, index, Health::Dead, means.links),
+                Verdict::Dead => {
+                    out.grants.revoke(address);
+                    self.drop_source(now, index, Health::Dead, means.links);
+                }
             }
             outlook.needs_sources = true;
         }
@@ -325,13 +424,20 @@ impl Download {
     ) -> Option<Instant> {
         let source = &mut self.sources[index];
         source.scale = out.sizes.scale(now, source.lane.remote).min(self.assembly.scale());
+        let grant = out.grants.get(now, source.lane.remote).filter(|_| source.scale == 0);
         let link = means.links.get(now, source.lane.remote);
-        let allowed = match link.admit(now) {
-            Ok(allowed) => allowed.min(source.flight.room()).min(MAX_PEEKS_AT_ONCE),
+        let unit = if grant.is_some() { link.run_length() } else { 1 };
+        let most = source.flight.room().min(MAX_PEEKS_AT_ONCE / unit * unit);
+        let allowed = match link.admit(now, unit) {
+            Ok(allowed) => allowed.min(most),
             Err(until) => return Some(until),
         };
         if allowed == 0 {
             return None;
+        }
+        // Among several mirrors, it takes a pair for each leaf to show which of them lies.
+        if grant.is_some() && means.ask.via.len() <= 1 {
+            self.assembly.coarsen(VECTOR_SCALE);
         }
         let stamp = link.stamp(now);
         let mut asked = 0;
@@ -339,8 +445,13 @@ impl Download {
             let Some((leaf, repeated)) = self.next_to_ask(means.pool, means.max_frames) else {
                 break;
             };
-            self.peek(index, leaf, stamp, repeated, means.ask, out);
-            asked += 1 + self.join_peek(index, leaf, stamp, repeated);
+            // What was lost is asked for singly, which works wherever anything does.
+            if let Some(grant) = grant.as_ref().filter(|_| !repeated) {
+                let end = self.assembly.end().min(leaf + u64::from(unit.min(allowed - asked)));
+                asked += self.run(index, leaf..end, stamp, grant, means.ask, out);
+            } else {
+                asked += self.peek(index, leaf, stamp, repeated, means.ask, out);
+            }
         }
         link.on_asked(now, asked);
         outlook.has_asked |= asked > 0;
@@ -349,7 +460,7 @@ impl Download {
             link.on_underused();
             return None;
         }
-        link.admit(now).map_or_else(Some, |more| (more > 0).then_some(now))
+        link.admit(now, unit).map_or_else(Some, |more| (more > 0).then_some(now))
     }
 
     #[inline]
@@ -367,6 +478,7 @@ impl Download {
         has_room.then(|| (self.next_leaf - 1, false))
     }
 
+    /// Asks for the fragment that has `leaf`, and counts the missing leaves that it will bring.
     #[inline]
     fn peek(
         &mut self,
@@ -376,40 +488,63 @@ impl Download {
         repeated: bool,
         ask: &Ask,
         out: &mut Output,
-    ) {
-        let source = &mut self.sources[index];
-        let ticket = source.flight.push(leaf, stamp, repeated);
-        self.assembly.set_slot(leaf, Slot::Asked { source: index as u8, ticket });
-        let name = ask.topic.name(Part::Fragment(leaf >> source.scale)).scaled(source.scale);
-        out.send(&source.lane, Body::Peek(name));
+    ) -> u32 {
+        let Source { ref lane, scale, .. } = self.sources[index];
+        out.send(lane, Body::Peek(ask.topic.name(Part::Fragment(leaf >> scale)).scaled(scale)));
         if repeated {
             out.tally.count(Counted::FragmentsAskedAgain, 1);
         }
+        let first = leaf >> scale << scale;
+        self.expect(index, first..self.assembly.end().min(first + (1 << scale)), stamp, repeated)
     }
 
-    /// Records the other leaves that a peek for `leaf` will bring, and counts them.
+    /// Asks for the next `leaves` at once, and counts them.
+    fn run(
+        &mut self,
+        index: usize,
+        leaves: Range<u64>,
+        stamp: Stamp,
+        grant: &Grant,
+        ask: &Ask,
+        out: &mut Output,
+    ) -> u32 {
+        let (source, count) = (&self.sources[index], (leaves.end - leaves.start) as u32);
+        let run = Run {
+            tag: self.tag,
+            pass: grant.pass,
+            slice_bytes: grant.bytes,
+            layout: self.assembly.layout(),
+            leaves: count as u16,
+            name: ask.topic.name(Part::Fragment(leaves.start)),
+        };
+        if !out.outbox.push_extension(&source.lane, &Datagram::Run(run)) {
+            out.tally.dropped(Dropped::Overload, 1);
+        }
+        out.tally.count(Counted::RunsAsked, 1);
+        if let Some(vigil) = out.grants.vigil(source.lane.remote) {
+            vigil.on_asked(stamp.asked_at, count, usize::from(grant.bytes) - Slice::OVERHEAD_BYTES);
+        }
+        self.expect(index, leaves, stamp, false)
+    }
+
+    /// Records one request for those of `leaves` that are missing, and counts them.
     #[inline]
-    fn join_peek(&mut self, index: usize, leaf: u64, stamp: Stamp, repeated: bool) -> u32 {
-        let source = &mut self.sources[index];
-        if source.scale == 0 {
-            return 0;
+    fn expect(&mut self, index: usize, leaves: Range<u64>, stamp: Stamp, repeated: bool) -> u32 {
+        self.next_leaf = self.next_leaf.max(leaves.end);
+        let missing =
+            leaves.clone().filter(|&leaf| self.assembly.slot(leaf) == Some(Slot::Missing));
+        let open = missing.fold(0, |bits, leaf| bits | 1 << (leaf - leaves.start));
+        let ticket = self.sources[index].flight.push(leaves.start, open, stamp, repeated);
+        for leaf in leaves_in(leaves.start, open) {
+            self.assembly.set_slot(leaf, Slot::Asked { source: index as u8, ticket });
         }
-        let first = leaf >> source.scale << source.scale;
-        let end = self.assembly.end().min(first + (1 << source.scale));
-        self.next_leaf = self.next_leaf.max(end);
-        let mut joined = 0;
-        for leaf in first..end {
-            if self.assembly.slot(leaf) == Some(Slot::Missing) {
-                let ticket = source.flight.push(leaf, stamp, repeated);
-                self.assembly.set_slot(leaf, Slot::Asked { source: index as u8, ticket });
-                joined += 1;
-            }
-        }
-        joined
+        open.count_ones()
     }
 
     fn blame(&mut self, now: Instant, index: usize, links: &mut Links, out: &mut Output) {
         out.tally.dropped(Dropped::Forged, 1);
+        // A slice has no checksum, so the fault may be the path's. Pages will tell.
+        out.grants.revoke(self.sources[index].lane.remote);
         self.fall_back(now, self.sources[index].lane.remote, links, out);
         let verified = self.assembly.verified_leaves();
         if std::mem::replace(&mut self.verified_at_last_forgery, verified) != verified {

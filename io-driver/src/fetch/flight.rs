@@ -2,11 +2,13 @@
 //!
 //! Loss is found as in RFC 8985: a peek is lost once a later one is answered and it is overdue
 //! itself. When nothing at all comes, the latest peek is repeated to draw such an answer.
+//!
+//! A peek for a large fragment, or a run, stands for several leaves, which come in order.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use crate::congestion::{Link, Stamp};
+use crate::congestion::{Link, Loss, Stamp};
 
 /// A lane is dead once this many timeouts in a row have passed, and at least this long.
 const MAX_TIMEOUTS: u32 = 3;
@@ -15,14 +17,17 @@ const MIN_DEATH: Duration = Duration::from_millis(500);
 /// Tickets are 16 bits, so the record of peeks must stay shorter than that.
 const MAX_PEEKS: usize = u16::MAX as usize - 64;
 
+/// The leaves that one peek can stand for.
+const WIDTH: u64 = u64::BITS as u64;
+
 pub(super) struct Flight {
     /// In the order that they were sent. The first is unanswered.
     peeks: VecDeque<Peek>,
     first_number: u64,
-    /// Peeks numbered below this were sent before one that has been answered.
+    /// Leaves below this were asked for before one that has come. Each peek counts for [`WIDTH`].
     overtaken_below: u64,
-    /// The answers that the link has not been told of: how many, and the one sent last.
-    answers: Option<(u32, Peek)>,
+    /// The answers that the link has not been told of: how many, and the index of the last peek.
+    answers: Option<(u32, usize)>,
     /// When a page last came, or the first peek went out after none was.
     quiet_since: Instant,
     was_ever_answered: bool,
@@ -32,10 +37,11 @@ pub(super) struct Flight {
 
 #[derive(Clone, Copy)]
 struct Peek {
-    leaf: u64,
+    first_leaf: u64,
+    /// A bit for each leaf that it still waits for.
+    open: u64,
     stamp: Stamp,
     repeated: bool,
-    open: bool,
 }
 
 /// What the flight's timers call for.
@@ -75,30 +81,38 @@ impl Flight {
         MAX_PEEKS.saturating_sub(self.peeks.len()) as u32
     }
 
-    /// Records a peek, and returns the ticket that finds it.
+    /// Records a peek for the `open` leaves from `first_leaf`, and returns the ticket that finds it.
     #[inline]
-    pub(super) fn push(&mut self, leaf: u64, stamp: Stamp, repeated: bool) -> u16 {
+    pub(super) fn push(&mut self, first_leaf: u64, open: u64, stamp: Stamp, repeated: bool) -> u16 {
         if self.peeks.is_empty() && self.timeouts == 0 {
             self.quiet_since = stamp.asked_at;
         }
-        self.peeks.push_back(Peek { leaf, stamp, repeated, open: true });
+        self.peeks.push_back(Peek { first_leaf, open, stamp, repeated });
         (self.first_number + self.peeks.len() as u64 - 1) as u16
     }
 
-    /// Closes a peek. Call [`settle`](Self::settle) after a batch of these.
+    /// Whether a peek asks for what has been asked for before.
     #[inline]
-    pub(super) fn answer(&mut self, now: Instant, ticket: u16) {
-        let index = usize::from(ticket.wrapping_sub(self.first_number as u16));
-        let Some(peek) = self.peeks.get_mut(index).filter(|peek| peek.open) else { return };
-        peek.open = false;
+    pub(super) fn is_repeat(&self, ticket: u16) -> bool {
+        self.peeks.get(self.index_of(ticket)).is_some_and(|peek| peek.repeated)
+    }
+
+    /// Strikes a leaf from its peek. Call [`settle`](Self::settle) after a batch of these.
+    #[inline]
+    pub(super) fn answer(&mut self, now: Instant, ticket: u16, leaf: u64) {
+        let index = self.index_of(ticket);
+        let Some(peek) = self.peeks.get_mut(index) else { return };
+        let place = leaf.wrapping_sub(peek.first_leaf);
+        if place >= WIDTH || peek.open & 1 << place == 0 {
+            return;
+        }
+        peek.open ^= 1 << place;
         if !peek.repeated {
-            self.overtaken_below = self.overtaken_below.max(self.first_number + index as u64);
+            let rank = (self.first_number + index as u64) * WIDTH + place;
+            self.overtaken_below = self.overtaken_below.max(rank);
         }
-        let (count, latest) = self.answers.get_or_insert((0, *peek));
-        *count += 1;
-        if peek.stamp.asked_at > latest.stamp.asked_at {
-            *latest = *peek;
-        }
+        let (count, latest) = self.answers.get_or_insert((0, index));
+        (*count, *latest) = (*count + 1, index.max(*latest));
         self.quiet_since = now;
     }
 
@@ -106,11 +120,13 @@ impl Flight {
     /// sooner than ever may answer another download's peek, and says nothing of the round trip.
     pub(super) fn settle(&mut self, now: Instant, link: &mut Link, is_shared: bool) {
         let Some((count, latest)) = self.answers.take() else { return };
+        let latest = self.peeks[latest];
         if latest.repeated {
             if now - latest.stamp.asked_at >= link.too_soon() {
                 let earlier =
                     self.peeks.partition_point(|peek| peek.stamp.asked_at < latest.stamp.asked_at);
-                self.overtaken_below = self.overtaken_below.max(self.first_number + earlier as u64);
+                let rank = (self.first_number + earlier as u64) * WIDTH;
+                self.overtaken_below = self.overtaken_below.max(rank);
             } else if self.timeouts == 0 {
                 link.on_reordered();
             }
@@ -153,10 +169,11 @@ impl Flight {
             }
             return Verdict::Dead;
         }
-        let latest = self.peeks.iter_mut().rfind(|peek| peek.open);
+        let latest = self.peeks.iter_mut().rfind(|peek| peek.open != 0);
         let leaf = latest.map(|peek| {
-            peek.open = false;
-            peek.leaf
+            let place = peek.open.ilog2();
+            peek.open ^= 1 << place;
+            peek.first_leaf + u64::from(place)
         });
         self.trim();
         link.on_abandoned(leaf.is_some().into());
@@ -166,47 +183,68 @@ impl Flight {
     /// Stops waiting, and gives `abandoned` each leaf that was out.
     pub(super) fn abandon(&mut self, link: &mut Link, abandoned: impl FnMut(u64)) {
         self.first_number += self.peeks.len() as u64;
-        let open = self.peeks.drain(..).filter(|peek| peek.open);
-        link.on_abandoned(open.map(|peek| peek.leaf).map(abandoned).count() as u32);
+        let open = self.peeks.drain(..).flat_map(|peek| leaves_in(peek.first_leaf, peek.open));
+        link.on_abandoned(open.map(abandoned).count() as u32);
         self.timeouts = 0;
+    }
+
+    #[inline]
+    fn index_of(&self, ticket: u16) -> usize {
+        ticket.wrapping_sub(self.first_number as u16).into()
     }
 
     fn is_dead(&self, now: Instant) -> bool {
         self.timeouts >= MAX_TIMEOUTS && now - self.quiet_since >= MIN_DEATH
     }
 
-    /// Declares lost the peeks below `number` that are older than `age`, and returns when the
+    /// Declares lost the leaves below `rank` that are older than `age`, and returns when the
     /// next will be.
     fn expire(
         &mut self,
         now: Instant,
         link: &mut Link,
-        number: u64,
+        rank: u64,
         age: Duration,
         mut lost: impl FnMut(u64),
     ) -> Option<Instant> {
-        let mut losses = None;
+        let mut loss = None::<Loss>;
         let deadline = loop {
-            let Some(peek) = self.peeks.front_mut().filter(|_| self.first_number < number) else {
+            let Some(peek) = self.peeks.front_mut() else { break None };
+            let places = rank.saturating_sub(self.first_number * WIDTH).min(WIDTH);
+            let overtaken = peek.open & u64::MAX.unbounded_shr((WIDTH - places) as u32);
+            if overtaken == 0 {
                 break None;
-            };
-            if now < peek.stamp.asked_at + age {
-                break Some(peek.stamp.asked_at + age);
             }
-            peek.open = false;
-            lost(peek.leaf);
-            losses = Some((losses.map_or(1, |(count, _)| count + 1), peek.stamp.asked_at));
+            let asked_at = peek.stamp.asked_at;
+            if now < asked_at + age {
+                break Some(asked_at + age);
+            }
+            peek.open ^= overtaken;
+            leaves_in(peek.first_leaf, overtaken).for_each(&mut lost);
+            let (leaves, peeks) = loss.map_or((0, 0), |loss| (loss.leaves, loss.peeks));
+            loss =
+                Some(Loss { leaves: leaves + overtaken.count_ones(), peeks: peeks + 1, asked_at });
             self.trim();
         };
-        if let Some((count, asked_at)) = losses {
-            link.on_lost(now, count, asked_at);
+        if let Some(loss) = loss {
+            link.on_lost(now, loss);
         }
         deadline
     }
 
     fn trim(&mut self) {
-        while self.peeks.pop_front_if(|peek| !peek.open).is_some() {
+        while self.peeks.pop_front_if(|peek| peek.open == 0).is_some() {
             self.first_number += 1;
         }
     }
+}
+
+/// The leaves from `first` that `bits` picks.
+#[inline]
+pub(super) fn leaves_in(first: u64, mut bits: u64) -> impl Iterator<Item = u64> {
+    std::iter::from_fn(move || {
+        let place = (bits != 0).then(|| bits.trailing_zeros())?;
+        bits ^= 1 << place;
+        Some(first + u64::from(place))
+    })
 }

@@ -22,6 +22,8 @@ use mesa_serf_proto::pipe::{Ask, Head, Lane, Origin, PeerStatus, ReadId, Report,
 use mesa_wire::Ship;
 use mesa_wire::lockstep::Hash;
 use mesa_wire::packet::{Data, Name};
+use mesa_wire::run::{Slice, Tag};
+use peer::Links;
 use peers::Peers;
 use probes::Probes;
 use read::Read;
@@ -31,7 +33,7 @@ use topics::Topics;
 use crate::assembly::Assembly;
 use crate::gate::Work;
 use crate::output::Output;
-use crate::sizes::{self, Sizes, is_full_length};
+use crate::sizes::{self, is_full_length};
 use crate::soundings::Echo;
 use crate::tally::Dropped;
 use crate::{Config, Congestion};
@@ -46,6 +48,8 @@ const MANY_READS: usize = 128;
 pub(crate) struct Fetcher {
     reads: BTreeMap<ReadId, Read>,
     topics: Topics,
+    /// The reads that have become downloads.
+    tags: BTreeMap<Tag, ReadId>,
     peers: Peers,
     probes: Probes,
     frames: Frames,
@@ -60,6 +64,7 @@ impl Fetcher {
         Self {
             reads: BTreeMap::new(),
             topics: Topics::default(),
+            tags: BTreeMap::new(),
             peers: Peers::new(config.congestion, seed),
             probes: Probes::default(),
             frames: Frames::new(config.frame_bytes),
@@ -100,13 +105,13 @@ impl Fetcher {
         origin: &Origin,
         head: Head,
         (offset, frontier): (u64, &[Hash]),
-        sizes: &Sizes,
+        out: &mut Output,
     ) {
         let Some(read) = self.reads.get_mut(&id).filter(|read| read.download.is_none()) else {
             return;
         };
         let lanes = read.ask.via.iter().chain([&origin.lane.remote]).chain(&origin.next_hop);
-        let scale = lanes.map(|&lane| sizes.scale(now, lane)).max().unwrap_or(0);
+        let scale = lanes.map(|&lane| out.sizes.scale(now, lane)).max().unwrap_or(0);
         let Some(assembly) =
             Assembly::new(head.total_bytes, offset, frontier, self.frame_bytes, scale)
         else {
@@ -117,7 +122,12 @@ impl Fetcher {
         peer.note_answer(now, read, origin);
         read.checks = 0;
         read.next_hop = origin.next_hop;
-        read.download.insert(Box::new(Download::new(head, assembly))).add_source(now, origin);
+        let mut tag = out.grants.new_tag();
+        while self.tags.contains_key(&tag) {
+            tag = out.grants.new_tag();
+        }
+        self.tags.insert(tag, id);
+        read.download.insert(Box::new(Download::new(head, tag, assembly))).add_source(now, origin);
         // Any other lanes that the read knows may be sources too.
         self.probes.restart(now, read, peer);
         self.topic.clone_from(&read.ask.topic);
@@ -143,6 +153,7 @@ impl Fetcher {
             self.probes.visit_by(now, peer);
         }
         if let Some(download) = &mut read.download {
+            self.tags.remove(&download.tag);
             download.stop(now, &mut peer.links);
             self.frames.settle(now, &mut read, peer, &mut self.topics);
         }
@@ -304,48 +315,43 @@ impl Fetcher {
     ) -> Result<(), Dropped> {
         self.topic.assign(name);
         let group = self.topics.group(&self.topic).ok_or(Dropped::Unasked)?;
-        let is_shared = group.is_shared;
         self.ids.clone_from(&group.filling);
-        let peer = self.peers.get(now, name.ship);
         let mut outcome = Err(Dropped::Unasked);
-        for id in &self.ids {
-            let Some(read) = self.reads.get_mut(id) else { continue };
-            let Some(download) = &mut read.download else { continue };
-            download.is_shared = is_shared;
-            let assembly = download.assembly();
-            let (verified, open_frames) = (assembly.verified_leaves(), assembly.open_frames());
-            let (pages, links) = (pages.clone(), &mut peer.links);
-            let is_source = if scale == 0 {
-                download.receive(
-                    now,
-                    lane,
-                    pages.map(|(leaf, data)| (leaf, *data)),
-                    &read.ask,
-                    links,
-                    out,
-                )
-            } else if pages.clone().all(|(leaf, data)| is_full_length(leaf, scale, data)) {
-                download.receive(now, lane, pages.flat_map(sizes::leaves_of), &read.ask, links, out)
-            } else {
-                download.fall_back(now, lane.remote, links, out)
-            };
-            if !is_source {
-                continue;
-            }
-            outcome = Ok(());
-            if download.assembly().verified_leaves() > verified {
-                if download.assembly().open_frames() < open_frames {
-                    self.frames.note_progress(now, download.assembly(), peer);
+        for index in 0..self.ids.len() {
+            let pages = pages.clone();
+            let fed = self.feed(now, self.ids[index], lane, out, |download, sender, links, out| {
+                if scale == 0 {
+                    download.take_pages(
+                        now,
+                        sender,
+                        pages.map(|(leaf, data)| (leaf, *data)),
+                        links,
+                        out,
+                    );
+                } else if pages.clone().all(|(leaf, data)| is_full_length(leaf, scale, data)) {
+                    download.take_pages(now, sender, pages.flat_map(sizes::leaves_of), links, out);
+                } else {
+                    download.fall_back(now, lane.remote, links, out);
                 }
-                self.probes.hear(now, peer);
-                peer.route.refresh(now, lane.remote);
-                read.note_progress(now, out);
-            } else if !download.has_source() {
-                self.probes.start(now, read, peer);
-            }
-            self.frames.settle(now, read, peer, &mut self.topics);
+            });
+            outcome = outcome.or(fed.ok_or(Dropped::Unasked));
         }
         outcome
+    }
+
+    pub(crate) fn handle_slices<'a>(
+        &mut self,
+        now: Instant,
+        lane: &Lane,
+        tag: Tag,
+        slices: impl Iterator<Item = &'a Slice<'a>>,
+        out: &mut Output,
+    ) -> Result<(), Dropped> {
+        let &id = self.tags.get(&tag).ok_or(Dropped::Unasked)?;
+        let fed = self.feed(now, id, lane, out, |download, sender, links, out| {
+            download.take_slices(now, sender, slices, links, out);
+        });
+        fed.ok_or(Dropped::Unasked)
     }
 
     pub(crate) fn poll(&mut self, now: Instant, out: &mut Output) -> Option<Instant> {
@@ -368,6 +374,38 @@ impl Fetcher {
 
     pub(crate) fn peer_statuses(&self, now: Instant) -> Vec<PeerStatus> {
         self.peers.statuses(now)
+    }
+
+    /// Lets a download `take` what came on `lane`, if that is one of its sources.
+    fn feed(
+        &mut self,
+        now: Instant,
+        id: ReadId,
+        lane: &Lane,
+        out: &mut Output,
+        take: impl FnOnce(&mut Download, usize, &mut Links, &mut Output),
+    ) -> Option<()> {
+        let read = self.reads.get_mut(&id)?;
+        let download = read.download.as_mut()?;
+        let sender = download.hear(now, lane.remote)?;
+        download.is_shared = self.topics.group(&read.ask.topic)?.is_shared;
+        let peer = self.peers.get(now, read.ask.topic.ship);
+        let assembly = download.assembly();
+        let (verified, open_frames) = (assembly.verified_leaves(), assembly.open_frames());
+        take(download, sender, &mut peer.links, out);
+        download.verify(now, &read.ask, &mut peer.links, out);
+        if download.assembly().verified_leaves() > verified {
+            if download.assembly().open_frames() < open_frames {
+                self.frames.note_progress(now, download.assembly(), peer);
+            }
+            self.probes.hear(now, peer);
+            peer.route.refresh(now, lane.remote);
+            read.note_progress(now, out);
+        } else if !download.has_source() {
+            self.probes.start(now, read, peer);
+        }
+        self.frames.settle(now, read, peer, &mut self.topics);
+        Some(())
     }
 
     /// The message in hand exists, so the next of its reads need not wait to ask again.

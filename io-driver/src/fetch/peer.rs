@@ -12,9 +12,9 @@ use super::presence::Presence;
 use super::read::{Lanes, Read};
 use super::route::Route;
 use crate::Congestion;
-use crate::congestion::Link;
+use crate::congestion::{Link, Memory};
 
-/// What a link has learnt of its path is thrown away after this long unused.
+/// A link shrinks to a [`Memory`] after this long unused.
 const LINK_LIFETIME: Duration = Duration::from_secs(30);
 
 /// Probes that may go to one ship at once. Each answer earns two more.
@@ -93,6 +93,8 @@ pub(super) enum Precedence {
 /// The congestion state of each lane to one ship.
 pub(super) struct Links {
     links: Vec<Link>,
+    /// Of the last that was used, among those that have expired.
+    memory: Option<Memory>,
     congestion: Congestion,
     seed: u64,
 }
@@ -102,7 +104,7 @@ impl Peer {
         Self {
             ship,
             route: Route::default(),
-            links: Links { links: Vec::new(), congestion, seed },
+            links: Links { links: Vec::new(), memory: None, congestion, seed },
             presence: Presence::default(),
             lines: Default::default(),
             reads: 0,
@@ -230,13 +232,22 @@ impl Links {
     pub(super) fn get(&mut self, now: Instant, address: SocketAddr) -> &mut Link {
         match self.links.iter().position(|link| link.address == address) {
             Some(index) => &mut self.links[index],
-            None => self.links.push_mut(Link::new(now, address, self.congestion, self.seed)),
+            None => self.links.push_mut(Link::new(
+                now,
+                address,
+                self.congestion,
+                self.seed,
+                self.memory,
+            )),
         }
     }
 
     /// Drops idle links, and returns whether any link is left.
     pub(super) fn expire(&mut self, now: Instant) -> bool {
-        self.links.retain(|link| link.idle_since().is_none_or(|since| now - since < LINK_LIFETIME));
+        let is_idle =
+            |link: &mut Link| link.idle_since().is_some_and(|at| now - at >= LINK_LIFETIME);
+        let expired = self.links.extract_if(.., is_idle).map(|link| link.memory());
+        self.memory = expired.chain(self.memory).max_by_key(|memory| memory.used_at);
         !self.links.is_empty()
     }
 }

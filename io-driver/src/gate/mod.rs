@@ -4,6 +4,8 @@
 //! *stranger*, on a short allowance, until it has echoed the id of a STUN request. Strangers share
 //! a fixed number of meters by a keyed hash, and a challenge carries its own proof, so no number
 //! of them takes any memory or displaces a lane that has answered.
+//!
+//! A challenge also offers runs, for which a lane that has answered is given a pass.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
@@ -12,6 +14,7 @@ use std::time::{Duration, Instant};
 use lru::LruCache;
 use mesa_arena::{Meter, Nanos, Rate};
 use mesa_serf_proto::pipe::Lane;
+use mesa_wire::run::{CONSENT, Nonce, OFFER, Pass};
 use mesa_wire::stun::{Stun, TransactionId};
 
 use crate::Outbox;
@@ -37,18 +40,22 @@ const LIGHT_WORK: u64 = 64;
 /// an honest reader time to answer, and never troubles one that wants little.
 const CHALLENGE_SHARE: u64 = 4;
 const CHALLENGES: Rate = Rate { burst: 1, a_second: 5 };
-const CHALLENGE_LIFETIME_MILLIS: u32 = 30_000;
+/// A challenge may be answered in the period that it was made in, or the next.
+const CHALLENGE_PERIOD: Duration = Duration::from_secs(15);
 
-const PROOF_LIFETIME: Duration = Duration::from_secs(600);
+pub(crate) const PROOF_LIFETIME: Duration = Duration::from_secs(600);
 /// A lane in use is challenged again this long before that, so that a long transfer never falters.
 const RENEWAL: Duration = Duration::from_secs(60);
 const RENEWAL_RETRY: Duration = Duration::from_secs(1);
+/// A lane that wants runs and yet asks for single pages may have lost its grant.
+const OFFER_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_PROVEN_LANES: usize = 65_536;
 const LANE_METERS: usize = 4096;
 const HOST_METERS: usize = 1024;
 
 pub(crate) struct Gate {
     secret: [u8; 32],
+    offers_runs: bool,
     epoch: Option<Instant>,
     proven: LruCache<SocketAddr, Proven>,
     lanes: Vec<Account>,
@@ -61,6 +68,9 @@ struct Proven {
     until: Instant,
     /// Its own timer, since strangers can use up the challenges of a meter that they share.
     renew_at: Instant,
+    /// When to offer runs again, if it wants them.
+    offer_at: Option<Instant>,
+    pass: Pass,
     work: Meter,
 }
 
@@ -92,9 +102,10 @@ pub(crate) enum Work {
 }
 
 impl Gate {
-    pub(crate) fn new(seed: u64) -> Self {
+    pub(crate) fn new(offers_runs: bool, seed: u64) -> Self {
         Self {
             secret: blake3::derive_key("mesa gate", &seed.to_le_bytes()),
+            offers_runs,
             epoch: None,
             proven: LruCache::unbounded(),
             lanes: vec![Account::default(); LANE_METERS],
@@ -160,24 +171,35 @@ impl Gate {
 
     /// Takes a STUN answer, and returns whether it meets a challenge of ours.
     pub(crate) fn accept(&mut self, now: Instant, address: SocketAddr, id: &TransactionId) -> bool {
-        let millis = self.millis(now);
-        let issued = u32::from_le_bytes([id[0], id[1], id[2], id[3]]).wrapping_sub(self.offset());
-        if millis.wrapping_sub(issued) > CHALLENGE_LIFETIME_MILLIS
-            || *id != self.challenge_id(issued, address)
-        {
-            return false;
-        }
-        // What the lane took as a stranger should not count against its neighbours.
-        let (tick, lane, host) = self.accounts(now, address);
-        host.bytes.refund(HOST_BYTES, lane.bytes.used(tick, LANE_BYTES));
-        *lane = Account::default();
-        let until = now + PROOF_LIFETIME;
-        let work = self.proven.peek(&address).map(|proven| proven.work).unwrap_or_default();
-        self.proven.put(address, Proven { until, renew_at: until - RENEWAL, work });
-        if self.proven.len() > MAX_PROVEN_LANES {
-            self.proven.pop_lru();
-        }
+        let wants_runs = self.offers_runs && id.ends_with(&CONSENT);
+        let answered = if wants_runs { &id[..size_of::<Nonce>()] } else { id };
+        let Some(proven) = self.prove(now, address, answered) else { return false };
+        proven.offer_at = wants_runs.then_some(now + OFFER_INTERVAL);
         true
+    }
+
+    /// The pass for an address that shows the nonce of a challenge, which is as good as an answer.
+    pub(crate) fn grant(
+        &mut self,
+        now: Instant,
+        address: SocketAddr,
+        nonce: Nonce,
+    ) -> Option<Pass> {
+        self.offers_runs.then(|| Some(self.prove(now, address, &nonce)?.pass))?
+    }
+
+    /// Whether to serve a run to `address`.
+    pub(crate) fn honours(&mut self, now: Instant, address: SocketAddr, pass: Pass) -> bool {
+        self.offers_runs && self.proven(now, address).is_some_and(|proven| proven.pass == pass)
+    }
+
+    /// Repeats the offer of runs to a lane that has asked for single pages, if it wants them.
+    pub(crate) fn remind(&mut self, now: Instant, to: &Lane, outbox: &mut Outbox) {
+        let offer_at = self.proven(now, to.remote).and_then(|proven| proven.offer_at.as_mut());
+        if let Some(offer_at) = offer_at.filter(|at| now >= **at) {
+            *offer_at = now + OFFER_INTERVAL;
+            self.send_challenge(now, to, outbox);
+        }
     }
 
     /// Who `address` counts as, where a table is shared out among sources.
@@ -201,29 +223,48 @@ impl Gate {
         self.proven.get_mut(&address).filter(|proven| now < proven.until)
     }
 
-    fn send_challenge(&mut self, now: Instant, to: &Lane, outbox: &mut Outbox) {
-        let issued = self.millis(now);
-        outbox.push_stun(to, &Stun::Request { id: self.challenge_id(issued, to.remote) });
+    /// Counts an address as proven if `answered` is the start of a recent challenge to it.
+    fn prove(&mut self, now: Instant, address: SocketAddr, answered: &[u8]) -> Option<&mut Proven> {
+        let period = self.period(now);
+        let mut recent = [period, period.wrapping_sub(1)].into_iter();
+        recent.find(|&period| self.challenge_id(period, address).starts_with(answered))?;
+        // What the lane took as a stranger should not count against its neighbours.
+        let (tick, lane, host) = self.accounts(now, address);
+        host.bytes.refund(HOST_BYTES, lane.bytes.used(tick, LANE_BYTES));
+        *lane = Account::default();
+
+        let (until, renew_at) = (now + PROOF_LIFETIME, now + PROOF_LIFETIME - RENEWAL);
+        let (pass, work) = (*answered.first_chunk()?, Meter::default());
+        let proven = match self.proven.pop(&address).filter(|known| now < known.until) {
+            Some(known) => Proven { until, renew_at, ..known },
+            None => Proven { until, renew_at, offer_at: None, pass, work },
+        };
+        if self.proven.len() == MAX_PROVEN_LANES {
+            self.proven.pop_lru();
+        }
+        Some(self.proven.get_or_insert_mut(address, || proven))
     }
 
-    /// The time of issue, then a MAC of that and the address.
-    fn challenge_id(&self, issued: u32, address: SocketAddr) -> TransactionId {
+    fn send_challenge(&mut self, now: Instant, to: &Lane, outbox: &mut Outbox) {
+        let period = self.period(now);
+        outbox.push_stun(to, &Stun::Request { id: self.challenge_id(period, to.remote) });
+    }
+
+    /// A MAC of the period and the address, which ends in any offer.
+    fn challenge_id(&self, period: u64, address: SocketAddr) -> TransactionId {
         let ip = match address.ip() {
             IpAddr::V4(ip) => ip.to_ipv6_mapped(),
             IpAddr::V6(ip) => ip,
         };
         let mut mac = blake3::Hasher::new_keyed(&self.secret);
-        mac.update(&issued.to_le_bytes()).update(&ip.octets());
+        mac.update(&period.to_le_bytes()).update(&ip.octets());
         mac.update(&address.port().to_le_bytes());
         let mut id = TransactionId::default();
-        id[..4].copy_from_slice(&issued.wrapping_add(self.offset()).to_le_bytes());
-        mac.finalize_xof().fill(&mut id[4..]);
+        mac.finalize_xof().fill(&mut id);
+        if self.offers_runs {
+            id[size_of::<Nonce>()..].copy_from_slice(&OFFER);
+        }
         id
-    }
-
-    /// Hides how long we have been running.
-    fn offset(&self) -> u32 {
-        self.scatter(()) as u32
     }
 
     fn accounts(
@@ -256,7 +297,7 @@ impl Gate {
         (now - *self.epoch.get_or_insert(now)).as_nanos() as Nanos
     }
 
-    fn millis(&mut self, now: Instant) -> u32 {
-        (self.tick(now) / 1_000_000) as u32
+    fn period(&mut self, now: Instant) -> u64 {
+        self.tick(now) / CHALLENGE_PERIOD.as_nanos() as Nanos
     }
 }

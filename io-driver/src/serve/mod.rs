@@ -10,6 +10,7 @@ mod pages;
 mod pit;
 mod relay;
 mod rivals;
+mod slices;
 mod split;
 mod stream;
 mod vetting;
@@ -26,6 +27,7 @@ use mesa_wire::packet::Name;
 use pages::Envelope;
 pub(crate) use pit::Asker;
 use pit::{Pit, Service, Waiter};
+pub(crate) use slices::Slicing;
 use stream::Streams;
 use vetting::Vetting;
 use wants::Wants;
@@ -34,6 +36,10 @@ use crate::gate::Work;
 use crate::output::Output;
 use crate::sponsees::Upstream;
 use crate::tally::{Counted, Dropped};
+
+/// A block keeps its turn for this many outboxes, which is enough for all of it. Pages of the next
+/// block must not overtake, or the reader would count the rest of this one as lost.
+const OUTBOXES_A_TURN: u32 = 8;
 
 /// A piece of a message: what the cache, the PIT and the keyholder all deal in.
 type Key = (Topic, Piece);
@@ -46,6 +52,8 @@ pub(crate) struct Server {
     wants: Wants,
     /// Blocks with something new for their askers, waiting for room in the outbox.
     due: VecDeque<Key>,
+    /// How many outboxes the first of those has filled.
+    outboxes_filled: u32,
     /// The piece in hand. Reused for every look-up, so that none allocates.
     key: Key,
 }
@@ -68,6 +76,7 @@ impl Server {
             vetting: Vetting::new(),
             wants: Wants::new(),
             due: VecDeque::new(),
+            outboxes_filled: 0,
             key: (Topic::default(), Piece::Head),
         }
     }
@@ -182,9 +191,12 @@ impl Server {
         while let Some(key) = self.due.pop_front() {
             self.key = key;
             if !self.offer(now, out) {
-                self.due.push_back(self.key.clone());
+                self.due.push_front(self.key.clone());
+                self.outboxes_filled = (self.outboxes_filled + 1) % OUTBOXES_A_TURN;
+                self.due.rotate_left((self.outboxes_filled == 0).into());
                 return Some(now);
             }
+            self.outboxes_filled = 0;
         }
         self.pit.expire(now).into_iter().chain(loading).min()
     }
@@ -230,8 +242,13 @@ impl Server {
         let Some(span) = self.cache.span(&self.key).or_else(|| self.streams.span(&self.key)) else {
             return self.wait(now, request, wanted, out);
         };
-        if request.envelope(&self.key.0).send_span(now, &span, &mut wanted, out)
-            == Service::Unfinished
+        // Runs would otherwise overtake the earlier ones that wait.
+        let must_queue = request.asker.slicing.is_some()
+            && !self.due.is_empty()
+            && (wanted - Leaves::below(span.ready_leaves)).is_empty();
+        if must_queue
+            || request.envelope(&self.key.0).send_span(now, &span, &mut wanted, out)
+                == Service::Unfinished
         {
             // The rest is here, but must wait for the outbox.
             if let Ok(entry) = self.pit.note(now, &self.key, &request.asker, wanted, out) {
@@ -301,7 +318,7 @@ impl Server {
         let Some(entry) = self.pit.get(&self.key) else { return };
         let was_due = entry.unoffered > 0;
         entry.offer_again();
-        if !was_due && !self.offer(now, out) {
+        if !was_due && (!self.due.is_empty() || !self.offer(now, out)) {
             self.due.push_back(self.key.clone());
         }
     }

@@ -65,6 +65,9 @@ impl Envelope<'_> {
             return Service::Over;
         }
         let mut post = out.post(now, &self.asker.lane);
+        if let Some(slicing) = self.asker.slicing.filter(|slicing| slicing.suits(span)) {
+            return slicing.send(span, ready, wanted, &mut post);
+        }
         for index in ready.fragments(scale) {
             if post.is_crowded() {
                 return Service::Unfinished;

@@ -8,8 +8,8 @@ use lru::LruCache;
 use mesa_arena::{Ruling, Shares};
 use mesa_serf_proto::pipe::Lane;
 
-use super::Key;
 use super::leaves::Leaves;
+use super::{Key, Slicing};
 use crate::gate::Source;
 use crate::output::Output;
 use crate::sponsees::Upstream;
@@ -72,6 +72,8 @@ pub(crate) struct Asker {
     pub(crate) wants_first: bool,
     /// Whether it asks for another ship's message that we hold.
     pub(crate) of_mirror: bool,
+    /// If it asked for a run. What a relay passes on unverified still goes in pages.
+    pub(crate) slicing: Option<Slicing>,
 }
 
 pub(super) struct Waiter {

@@ -8,6 +8,7 @@ mod limits;
 mod net;
 mod quiet;
 mod relay;
+mod runs;
 mod shares;
 mod sizes;
 mod sources;

@@ -11,6 +11,7 @@ use mesa_serf_proto::pipe::{
 };
 use mesa_wire::Ship;
 use mesa_wire::lockstep::{Hash, Prefix};
+use mesa_wire::packet::MAX_PACKET_BYTES;
 
 use crate::value::{Value, is_authentic, is_signed};
 
@@ -228,6 +229,8 @@ impl Net {
             let to = transmit.lane.remote;
             let mut batch: Vec<_> =
                 transmit.bytes.chunks(transmit.segment_bytes).map(<[u8]>::to_vec).collect();
+            // Its links are Ethernet, and a slice or a grant that IP would split is dropped.
+            batch.retain(|it| it.len() <= MAX_PACKET_BYTES || !mesa_wire::run::is_ours(it));
             batch.retain_mut(|datagram| (self.filter)(at, to, datagram));
             batches.push((to, batch));
         }
@@ -301,7 +304,9 @@ impl Node {
         let Piece::Block(block) = piece else {
             return self.order(now, Order::Head { topic, head });
         };
-        let bytes = value.bytes.chunks(BLOCK_BYTES).nth(block as usize).unwrap();
+        let Some(bytes) = value.bytes.chunks(BLOCK_BYTES).nth(block as usize) else {
+            return self.order(now, Order::Absent { topic, piece });
+        };
         let pairs = value.pairs.chunks(1 << BLOCK_SCALE).nth(block as usize).unwrap();
         let message = Order::Block { topic, head, block, bytes: bytes.len() as u32 };
         let mut arena = self.engine.arena_for(message.bulk_lengths().unwrap()).unwrap();

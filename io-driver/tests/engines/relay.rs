@@ -304,14 +304,15 @@ fn a_read_goes_direct_and_falls_back_on_the_relay_when_that_stops() {
     net.add(star, STAR, &Config::default());
     net.publish(star, &value);
     net.add(reader, NEC, &Config::default());
+    // Slices are so full that these have about 4,000 leaves.
     let mut direct_pages = 0;
     net.filter = Box::new(move |from, to, _| {
         direct_pages += u32::from((from, to) == (star, reader));
-        (from, to) != (star, reader) || direct_pages < 4000
+        (from, to) != (star, reader) || direct_pages < 3000
     });
     net.read(reader, &value.topic, relay);
     let time = net.finish();
-    assert!((4000..4500).contains(&net.figure(relay, "peeks_forwarded")));
+    assert!((3800..4500).contains(&net.figure(relay, "peeks_forwarded")));
     assert!(time < Duration::from_secs(1), "{time:?}");
 }
 

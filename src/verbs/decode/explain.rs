@@ -2,6 +2,7 @@
 
 use mesa_wire::legacy::{self, Kind};
 use mesa_wire::packet::{Auth, Body, Data, Name, Packet, PacketError, Part};
+use mesa_wire::run::{Datagram, Gauge, Grant, Run, Slice};
 use mesa_wire::stun::Stun;
 
 /// A line for the datagram, or for each packet in it if it was captured before the kernel cut it.
@@ -14,6 +15,9 @@ pub(super) fn packets(datagram: &[u8]) -> impl Iterator<Item = String> {
 }
 
 fn packet(datagram: &[u8]) -> String {
+    if let Ok(datagram) = Datagram::decode(datagram) {
+        return extension(&datagram);
+    }
     match (Packet::decode(datagram), Stun::decode(datagram)) {
         (Ok(packet), _) => mesa(&packet),
         (_, Some(Stun::Request { id })) => format!("STUN request {}", hex::encode(id)),
@@ -45,6 +49,29 @@ fn mesa(packet: &Packet<'_>) -> String {
         }
         Body::Poke { ack, payload, data: content } => {
             format!("poke {}: {}, {hops} hops; wants {}", name(payload), data(content), name(ack))
+        }
+    }
+}
+
+fn extension(datagram: &Datagram<'_>) -> String {
+    match datagram {
+        Datagram::Gauge(Gauge { tag, bytes, .. }) => {
+            format!("gauge {tag:08x}: wants {bytes} bytes")
+        }
+        Datagram::Grant(Grant { tag, bytes, .. }) => format!("grant {tag:08x}: {bytes} bytes"),
+        Datagram::Run(Run { tag, leaves, slice_bytes, name: first, .. }) => {
+            format!(
+                "run {tag:08x}: {leaves} leaves in slices of {slice_bytes}, from {}",
+                name(first)
+            )
+        }
+        Datagram::Slice(Slice { tag, place, body, .. }) => {
+            format!(
+                "slice {tag:08x}: {} bytes from offset {} of leaf {}",
+                body.len(),
+                place.offset,
+                place.leaf
+            )
         }
     }
 }

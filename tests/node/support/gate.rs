@@ -3,6 +3,8 @@
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use mesa_wire::run::Datagram;
+
 use super::{Direction, Faults, KIB, Proxy, Verdict, fragment_of, wait_until};
 
 pub(crate) struct Gate {
@@ -31,7 +33,7 @@ impl Gate {
             match (direction, offset) {
                 _ if offset.unwrap_or(0) >= state.limit => return Verdict::Drop,
                 (Direction::FromTarget, Some(offset)) => {
-                    state.furthest = state.furthest.max(offset + KIB)
+                    state.furthest = state.furthest.max(offset + reach_bytes(datagram))
                 }
                 (Direction::ToTarget, Some(offset)) => {
                     state.lowest_peek = Some(state.lowest_peek.unwrap_or(offset).min(offset));
@@ -76,4 +78,10 @@ impl Gate {
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap()
     }
+}
+
+/// How far a page or a slice goes from the start of its first leaf, give or take a pair.
+fn reach_bytes(datagram: &[u8]) -> u64 {
+    let Ok(Datagram::Slice(slice)) = Datagram::decode(datagram) else { return KIB };
+    (u64::from(slice.place.offset) + slice.body.len() as u64) / KIB * KIB
 }

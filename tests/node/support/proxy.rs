@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use mesa_wire::packet::set_checksums;
+use mesa_wire::packet::{MAX_PACKET_BYTES, set_checksums};
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::Socket;
@@ -127,6 +127,10 @@ fn run(
         let _ = ppoll(&mut sources, Some(link.time_to_next().into()), None);
         for _ in 0..RECEIVES_A_TURN {
             let Ok((length, from)) = socket.recv_from(&mut buffer) else { break };
+            // The link is Ethernet, which carries no longer grant or slice.
+            if length > MAX_PACKET_BYTES && mesa_wire::run::is_ours(&buffer) {
+                continue;
+            }
             let direction = if from == target {
                 link.counters.from_target += 1;
                 Direction::FromTarget
@@ -183,7 +187,7 @@ impl Link {
         let length = datagram.len();
         if (is_corrupt || is_forged) && length > HEADER_BYTES {
             datagram[rng.usize(HEADER_BYTES..length)] ^= rng.u8(1..);
-            if is_forged {
+            if is_forged && !mesa_wire::run::is_ours(&datagram) {
                 set_checksums(&mut datagram, length);
             }
         }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use mesa_wire::Ship;
 use mesa_wire::packet::{Body, Name, Packet, Part};
+use mesa_wire::run::Datagram;
 use nix::sys::socket::{setsockopt, sockopt};
 
 use super::{PATIENCE, ports};
@@ -109,7 +110,12 @@ pub(crate) fn public_name(ship: Ship, wire_path: &str, part: Part) -> Name<'_> {
 
 /// The number of the fragment that a peek or a page names.
 pub(crate) fn fragment_of(datagram: &[u8]) -> Option<u64> {
-    match Packet::parse(datagram).ok()?.body {
+    let body = match Datagram::decode(datagram) {
+        Ok(Datagram::Slice(slice)) => return Some(slice.place.leaf),
+        Ok(Datagram::Run(run)) => Body::Peek(run.name),
+        _ => Packet::parse(datagram).ok()?.body,
+    };
+    match body {
         Body::Peek(Name { part: Part::Fragment(number), .. })
         | Body::Page { name: Name { part: Part::Fragment(number), .. }, .. } => Some(number),
         _ => None,

@@ -3,17 +3,21 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use mesa_wire::packet;
+use mesa_wire::{packet, run};
 
 use super::{Datagram, Time, up_to};
 
 /// The IPv4 and UDP headers, which count against a rate and a queue.
 const HEADER_BYTES: usize = 28;
 
+const ETHERNET_MTU: usize = 1500;
+
 /// How a channel treats datagrams. The default is perfect. Each `f64` is a share of all datagrams.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Conditions {
     pub(crate) bottleneck: Option<Bottleneck>,
+    /// Ethernet's, unless given. IP splits what is longer, which loses only a slice or a grant.
+    pub(crate) mtu: Option<usize>,
     pub(crate) delay: Duration,
     /// Datagrams are held up to this much longer, and stay in order.
     pub(crate) jitter: Duration,
@@ -66,7 +70,9 @@ impl Channel {
     ) {
         self.usage.offered += 1;
         let Some(sent_at) = self.queue(now, datagram.bytes.len()) else { return };
-        if self.loses(rng) {
+        let fits =
+            datagram.bytes.len() + HEADER_BYTES <= self.conditions.mtu.unwrap_or(ETHERNET_MTU);
+        if self.loses(rng) || !fits && run::is_ours(&datagram.bytes) {
             return;
         }
         let Conditions { delay, jitter, reordering, duplication, corruption, .. } = self.conditions;
@@ -126,7 +132,7 @@ fn corrupt(bytes: &mut [u8], rng: &mut Rng) {
     // Names and lengths are near the start, and are where a flip does the most harm.
     let span = if rng.bool() { bytes.len().min(64) } else { bytes.len() };
     bytes[rng.usize(..span)] ^= 1 << rng.u8(..8);
-    if rng.bool() {
+    if rng.bool() && !run::is_ours(bytes) {
         packet::set_checksums(bytes, bytes.len());
     }
 }

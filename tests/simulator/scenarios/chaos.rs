@@ -97,6 +97,7 @@ fn random_conditions(rng: &mut Rng) -> Conditions {
         }),
         delay: up_to(millis(10), rng),
         jitter: up_to(millis(1), rng),
+        mtu: rng.choice([None, None, Some(1280), Some(9000)]).flatten(),
     }
 }
 

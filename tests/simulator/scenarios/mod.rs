@@ -14,7 +14,9 @@ mod paths;
 mod planted;
 mod plot;
 mod routes;
+mod runs;
 mod series;
+mod short_reads;
 mod stalled_pleas;
 mod switching;
 

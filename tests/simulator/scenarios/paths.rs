@@ -12,6 +12,9 @@ use crate::tasks::{Save, Value};
 
 pub(super) const PUBLISHER: ShipId = 0;
 
+/// What 1 KiB takes of a link, with its part of a pair, in slices that fill Ethernet frames.
+const FRAGMENT_COST_BYTES: f64 = 1028.0 * 1500.0 / 1452.0;
+
 /// The paths of the manual's table, each with the size of the file that crosses it.
 pub(super) const BENCHMARKS: [(Path, usize); 3] = [
     (Path::new(10, millis(20)), 16 * MIB),
@@ -35,7 +38,7 @@ pub(super) struct Path {
 pub(super) struct Bench {
     pub(super) world: World,
     pub(super) value: Value,
-    path: Path,
+    pub(super) path: Path,
 }
 
 impl Path {
@@ -89,7 +92,7 @@ impl Bench {
     }
 
     /// Runs for `limit`, or until every download is saved. Gives each reader's new fragments in that
-    /// time, as a share of the pages that the bottleneck could have carried.
+    /// time, as a share of those that the bottleneck could have carried.
     pub(super) fn measure(&mut self, limit: Duration) -> Vec<f64> {
         let fetched = |world: &World, reader| world.counter(reader, "fragments_fetched");
         let readers = 1..self.world.ships.len();
@@ -98,8 +101,9 @@ impl Bench {
         let is_over = |world: &World| world.is_done() || world.now() >= start + limit;
         self.world.run_until(limit + seconds(1), is_over).unwrap();
 
-        let page_time = self.usage().busy.div_f64(self.usage().waits.len() as f64);
-        let capacity = (self.world.now() - start).div_duration_f64(page_time);
+        let bytes_a_second = self.path.megabits_a_second as f64 * 1e6 / 8.0;
+        let capacity =
+            (self.world.now() - start).as_secs_f64() * bytes_a_second / FRAGMENT_COST_BYTES;
         let share = |(reader, before)| (fetched(&self.world, reader) - before) as f64 / capacity;
         readers.zip(before).map(share).collect()
     }

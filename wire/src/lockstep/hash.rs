@@ -48,6 +48,34 @@ pub(super) fn leaves(first_leaf: u64, data: &[u8], out: &mut [Hash]) {
     }
 }
 
+/// The hash of each fragment of `2^scale` leaves in `data`, of which the last may be short.
+pub(super) fn fragments(first_leaf: u64, scale: u32, data: &[u8], out: &mut [Hash]) {
+    if scale == 0 {
+        return leaves(first_leaf, data, out);
+    }
+    // One small fragment has too few parents to fill the vector unit, so several go level by level.
+    let fragment_bytes = LEAF_BYTES << scale;
+    let small = if 1 << scale < BATCH { data.len() / fragment_bytes } else { 0 };
+    let (small, rest) = data.split_at(small * fragment_bytes);
+    let (mut leaf, mut out) = (first_leaf, out.iter_mut());
+    let [mut level, mut above] = [&mut [Hash::default(); BATCH], &mut [Hash::default(); BATCH]];
+    for batch in small.chunks(BATCH * LEAF_BYTES) {
+        let mut count = batch.len() / LEAF_BYTES;
+        leaves(leaf, batch, level);
+        leaf += count as u64;
+        for _ in 0..scale {
+            parents(level[..count].as_flattened().as_chunks().0, above);
+            (level, above, count) = (above, level, count / 2);
+        }
+        level[..count].iter().zip(&mut out).for_each(|(hash, out)| *out = *hash);
+    }
+    for ((leaf, fragment), out) in
+        (leaf..).step_by(1 << scale).zip(rest.chunks(fragment_bytes)).zip(out)
+    {
+        *out = subtree(leaf, fragment);
+    }
+}
+
 /// The parent of each pair.
 pub(super) fn parents(pairs: &[Pair], out: &mut [Hash]) {
     many(pairs, None, [PARENT, 0, 0], out);

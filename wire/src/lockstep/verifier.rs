@@ -86,13 +86,8 @@ impl Verifier {
     fn hash_fragments(&self, data: &[u8], out: &mut [Hash; BATCH]) {
         if self.fragments == 1 {
             out[0] = blake3::hash(data).into();
-        } else if self.scale == 0 {
-            hash::leaves(self.position, data, out);
         } else {
-            let fragments = (self.position..).zip(data.chunks(LEAF_BYTES << self.scale));
-            for ((fragment, data), out) in fragments.zip(out) {
-                *out = hash::subtree(fragment << self.scale, data);
-            }
+            hash::fragments(self.position << self.scale, self.scale, data, out);
         }
     }
 

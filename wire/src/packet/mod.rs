@@ -29,7 +29,7 @@ pub const MAX_PACKET_BYTES: usize = 1472;
 /// The hop count stops here.
 pub const MAX_HOPS: u8 = 7;
 
-const COOKIE: [u8; 4] = [0x00, 0x02, 0xe0, 0x67];
+pub(crate) const COOKIE: [u8; 4] = [0x00, 0x02, 0xe0, 0x67];
 const PREAMBLE_BYTES: usize = 8;
 const VERSION: u32 = 1;
 const PAGE: u32 = 1;

@@ -66,7 +66,7 @@ impl<'a> Name<'a> {
     }
 
     #[inline]
-    pub(super) fn read(reader: &mut Reader<'a>) -> Result<Self, PacketError> {
+    pub(crate) fn read(reader: &mut Reader<'a>) -> Result<Self, PacketError> {
         let flags = reader.byte()?;
         let ship = Ship::new(reader.number(SHIP_WIDTHS[usize::from(flags & 3)])?);
         let rift = reader.number(RIFT_WIDTHS[usize::from(flags >> 2 & 3)])? as u32;
@@ -89,7 +89,7 @@ impl<'a> Name<'a> {
     }
 
     #[inline]
-    pub(super) fn write(&self, writer: &mut Writer<'_>) {
+    pub(crate) fn write(&self, writer: &mut Writer<'_>) {
         let (ship, rift) = self.width_codes();
         let fragment = self.fragment();
         let part_flags = match self.part {

@@ -9,11 +9,11 @@ use std::time::Instant;
 use super::{INITIAL_WINDOW, Model, Round};
 
 /// Above this stretch, the path has a standing queue.
-const STANDING_QUEUE: f64 = 1.125;
+pub(super) const STANDING_QUEUE: f64 = 1.125;
 
-/// Loss is heavy above this share of a round, if there is enough of it to tell.
+/// Loss is heavy above this share of a round, if it befell enough peeks or runs to tell.
 const HEAVY_LOSS: f64 = 0.1;
-const MIN_HEAVY_LOSSES: u32 = 8;
+const MIN_LOSSY_PEEKS: u32 = 8;
 
 const BACKOFF: f64 = 0.7;
 
@@ -48,7 +48,7 @@ impl Ceiling {
     /// Returns whether the round met congestion.
     pub(super) fn end_round(&mut self, now: Instant, round: &Round, model: &Model) -> bool {
         let has_queue = model.stretch() > STANDING_QUEUE;
-        let is_heavy = round.lost >= MIN_HEAVY_LOSSES
+        let is_heavy = round.lossy_peeks >= MIN_LOSSY_PEEKS
             && f64::from(round.lost) > HEAVY_LOSS * f64::from(round.delivered + round.lost);
         let is_congested = is_heavy || has_queue && round.lost > 0;
         let used = f64::from(round.most_in_flight);

@@ -7,12 +7,13 @@ mod model;
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
-use ceiling::Ceiling;
+use ceiling::{Ceiling, STANDING_QUEUE};
 use model::Model;
 
-use super::{Ack, Controller, RoundTrip};
+use super::{Ack, Controller, Loss, RoundTrip};
 
-const INITIAL_WINDOW: f64 = 32.0;
+/// About thirty Ethernet frames. Five doublings of it carry 1 MiB.
+pub(super) const INITIAL_WINDOW: f64 = 40.0;
 const MIN_WINDOW: f64 = 4.0;
 
 /// Start-up ends after this many rounds in which the rate has not grown by this factor.
@@ -62,24 +63,32 @@ struct Round {
     started_at: Instant,
     delivered: u32,
     lost: u32,
+    lossy_peeks: u32,
     most_in_flight: u32,
     least_sample: Option<Duration>,
 }
 
 impl Bbr {
-    pub(super) fn new(now: Instant, seed: u64) -> Self {
+    /// Starts with `window`, if that is more than a new path gets.
+    pub(super) fn new(now: Instant, seed: u64, window: u32) -> Self {
         Self {
             phase: Phase::Startup { best_rate: 0.0, flat_rounds: 0 },
             model: Model::new(now),
             ceiling: Ceiling::new(now),
             round: Round::new(now),
-            window: INITIAL_WINDOW,
+            window: INITIAL_WINDOW.max(window.into()),
             rng: fastrand::Rng::with_seed(seed),
         }
     }
 
     fn target_window(&self) -> f64 {
         self.phase.gains().window * self.model.path_fragments() + MIN_WINDOW
+    }
+
+    fn has_room_for_more(&self, ack: &Ack) -> bool {
+        let unqueued = self.model.delay().mul_f64(STANDING_QUEUE);
+        let is_full = 2.0 * f64::from(self.round.most_in_flight) >= self.window;
+        is_full && !self.model.is_short() && ack.sample.is_some_and(|sample| sample < unqueued)
     }
 
     fn end_round(&mut self, ack: &Ack) {
@@ -147,6 +156,10 @@ impl Controller for Bbr {
 
         let grown = self.target_window().min(self.window + f64::from(ack.count));
         self.window = match self.phase {
+            // The model lags a round behind, so it holds the window back only once a queue shows.
+            Phase::Startup { .. } if self.has_room_for_more(ack) => {
+                self.window + f64::from(ack.count)
+            }
             Phase::Startup { .. } => grown.max(self.window),
             // The window is kept for afterwards, so that it need not grow back.
             Phase::ProbeDelay { .. } => self.window,
@@ -154,15 +167,18 @@ impl Controller for Bbr {
         };
     }
 
-    fn on_loss(&mut self, _now: Instant, count: u32, asked_at: Instant) {
-        if !self.ceiling.has_answered(asked_at) {
-            self.round.lost += count;
+    fn on_loss(&mut self, _now: Instant, loss: Loss) {
+        if !self.ceiling.has_answered(loss.asked_at) {
+            self.round.lost += loss.leaves;
+            self.round.lossy_peeks += loss.peeks;
         }
     }
 
     /// The path may be another one by the time it answers, so the model starts again.
     fn on_silence(&mut self, now: Instant) {
-        *self = Self::new(now, self.rng.u64(..));
+        let delay = self.model.delay();
+        *self = Self::new(now, self.rng.u64(..), 0);
+        self.model.guessed_delay = delay;
     }
 
     fn window(&self) -> u32 {
@@ -171,13 +187,18 @@ impl Controller for Bbr {
         window.min(self.ceiling.fragments()).max(MIN_WINDOW) as u32
     }
 
+    fn proven_window(&self) -> u32 {
+        self.model.path_fragments().min(self.ceiling.fragments()) as u32
+    }
+
     fn pacing_rate(&self, round_trip: &RoundTrip) -> Option<f64> {
         // On a short path the window is soon spent, and pacing would only cut up its batches.
         if self.model.is_short() {
             return None;
         }
+        // While the window doubles, the rate that has been measured is a round behind it.
         let first_guess = match self.phase {
-            Phase::Startup { .. } => INITIAL_WINDOW / round_trip.least().as_secs_f64(),
+            Phase::Startup { .. } => self.window / round_trip.least().as_secs_f64(),
             _ => 0.0,
         };
         Some(self.phase.gains().pacing * self.model.rate().max(first_guess))
@@ -191,16 +212,23 @@ impl Phase {
         match self {
             Self::Startup { .. } => Gains { pacing: 2.77, window: 2.0 },
             Self::ProbeDelay { .. } => Gains { pacing: 1.0, window: 0.1 },
-            Self::Cruise { .. } => Gains { pacing: 1.0, window: 1.5 },
+            Self::Cruise { .. } => Gains { pacing: 1.0, window: 1.4 },
             Self::ProbeRate { .. } => Gains { pacing: 1.25, window: 2.0 },
-            Self::Drain { .. } => Gains { pacing: 0.75, window: 1.5 },
+            Self::Drain { .. } => Gains { pacing: 0.75, window: 1.4 },
         }
     }
 }
 
 impl Round {
     fn new(started_at: Instant) -> Self {
-        Self { started_at, delivered: 0, lost: 0, most_in_flight: 0, least_sample: None }
+        Self {
+            started_at,
+            delivered: 0,
+            lost: 0,
+            lossy_peeks: 0,
+            most_in_flight: 0,
+            least_sample: None,
+        }
     }
 
     fn add(&mut self, ack: &Ack) {

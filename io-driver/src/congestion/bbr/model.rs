@@ -24,6 +24,8 @@ pub(super) struct Model {
     rates: [f64; RATE_ROUNDS],
     /// The least round trip since the delay was last renewed, and in the spell before that.
     delays: [Option<Duration>; 2],
+    /// Stands in until there is a sample, which no repeated peek gives.
+    pub(super) guessed_delay: Duration,
     delay_seen_at: Instant,
     born_at: Instant,
     stretch: f64,
@@ -34,6 +36,7 @@ impl Model {
         Self {
             rates: [0.0; RATE_ROUNDS],
             delays: [None; 2],
+            guessed_delay: MIN_DELAY,
             delay_seen_at: now,
             born_at: now,
             stretch: 1.0,
@@ -45,7 +48,7 @@ impl Model {
     }
 
     pub(super) fn delay(&self) -> Duration {
-        self.least().unwrap_or_default().max(MIN_DELAY)
+        self.least().unwrap_or(self.guessed_delay).max(MIN_DELAY)
     }
 
     pub(super) fn is_short(&self) -> bool {
