@@ -19,6 +19,7 @@ mod flow;
 mod follow;
 mod keys;
 mod legacy;
+mod moons;
 mod node;
 mod pier;
 mod process;
@@ -32,6 +33,7 @@ mod store;
 
 #[doc(hidden)]
 pub use {
+    crypto::NewKeys,
     disk::{Disk, DiskFile},
     error::Error,
     keys::Claim,

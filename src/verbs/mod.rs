@@ -20,6 +20,7 @@ mod list;
 mod listen;
 mod man;
 mod mirror;
+mod moon;
 mod peer;
 mod ping;
 mod poke;
@@ -91,6 +92,9 @@ pub(crate) enum Verb {
     /// Manage other ships' keys and lanes
     #[command(subcommand)]
     Peer(peer::Args),
+    /// Make moons of this ship, and new keys for them
+    #[command(subcommand)]
+    Moon(moon::Args),
     /// Move this ship to the newest keys in a key file
     Rekey(rekey::Args),
     /// Read the whole pier and list what is damaged, or repair it
@@ -138,6 +142,7 @@ impl Verb {
             Self::Ping(args) => ping::run(&args, &pier?),
             Self::Group(args) => group::run(args, &pier?),
             Self::Peer(args) => peer::run(args, &pier?),
+            Self::Moon(args) => moon::run(args, &pier?),
             Self::Rekey(args) => rekey::run(&args, &pier?),
             Self::Check(args) => check::run(&args, &pier?),
             Self::Backup(args) => backup::run(&args, &pier?),

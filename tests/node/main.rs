@@ -26,6 +26,7 @@ mod limits_table;
 mod links;
 mod load;
 mod manual_links;
+mod moons;
 mod nat;
 mod outputs;
 mod pier;

@@ -6,6 +6,8 @@
 #[doc(hidden)]
 pub mod aura;
 #[doc(hidden)]
+pub mod jael;
+#[doc(hidden)]
 pub mod legacy;
 #[doc(hidden)]
 pub mod lockstep;

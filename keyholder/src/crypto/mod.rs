@@ -7,6 +7,7 @@ pub(crate) mod attestation;
 mod cipher;
 mod key;
 mod key_file;
+mod new_keys;
 mod pass;
 mod ring;
 #[cfg(test)]
@@ -18,6 +19,7 @@ pub(crate) use key::Key;
 pub(crate) use key_file::KeyFile;
 use mesa_wire::NotText;
 use mesa_wire::aura::AuraError;
+pub use new_keys::NewKeys;
 pub(crate) use pass::Pass;
 pub(crate) use ring::Ring;
 pub(crate) use wire_path::{WirePath, binding};

@@ -92,7 +92,7 @@ impl Ring {
         Key::from_bytes(ours.diffie_hellman(&peer.exchange_key()).to_bytes())
     }
 
-    fn from_seeds([signing, encryption]: &[[u8; 32]; 2]) -> Self {
+    pub(super) fn from_seeds([signing, encryption]: &[[u8; 32]; 2]) -> Self {
         Self(Arc::new(SecretHalves {
             signing: SigningKey::from_bytes(signing),
             encryption: SigningKey::from_bytes(encryption),

@@ -45,9 +45,14 @@ impl DiscoveryCx<'_> {
         }
     }
 
-    /// The ships whose keys a read or a flow waits for, and that only a host can supply.
+    /// The ships whose keys a read or a flow waits for, and that a host can supply. A moon's
+    /// wait is also one for its parent.
     pub(crate) fn awaited_strangers(&mut self) -> Vec<Ship> {
-        self.awaited().into_iter().filter(|ship| ship.rank() != Rank::Comet).collect()
+        let mut ships = self.awaited();
+        let moons = ships.iter().filter(|ship| ship.rank() == Rank::Moon);
+        let parents = Vec::from_iter(moons.map(|moon| moon.default_sponsor()));
+        ships.extend(parents.into_iter().filter(|&parent| self.keys.peer(parent).is_none()));
+        ships.into_iter().filter(|ship| ship.rank() != Rank::Comet).collect()
     }
 
     pub(crate) fn stop_seeking_keys(&mut self, ship: Ship) {

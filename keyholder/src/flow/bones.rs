@@ -91,7 +91,7 @@ impl Flows {
     }
 
     /// Whether one of our flows was opened before the pier was last copied.
-    pub(super) fn predates_copy(&self, id: FlowId) -> bool {
+    pub(crate) fn predates_copy(&self, id: FlowId) -> bool {
         id.bone < self.bone_floor
     }
 

@@ -50,7 +50,7 @@ impl FlowCx<'_> {
     }
 
     /// Starts a flow's next message again, in case it has stopped asking.
-    pub(super) fn send_afresh(&mut self, id: FlowId) {
+    pub(crate) fn send_afresh(&mut self, id: FlowId) {
         self.stop_sending(id);
         self.tell_carrier(FlowNews::Active(id.ship));
         self.send_next(id);

@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 
 use mesa_serf_proto::host::Notice;
-use mesa_wire::Noun;
 
 use super::budget::{Class, MAX_MESSAGE_BYTES};
 use super::message::{self, PeerMessage, Routine};
@@ -86,8 +85,8 @@ impl FlowCx<'_> {
         // A boon cannot be nacked, so one that is too large is left unanswered.
         let is_refused = is_too_large && id.opener == Opener::Them;
         // What the node answers by itself never waits, so it needs no room.
-        let has_room =
-            is_refused || routine(id, &arrived).is_some() || self.make_room_in_inbox(id, &arrived);
+        let is_routine = plea(id, &arrived).is_some_and(|plea| plea.routine().is_some());
+        let has_room = is_refused || is_routine || self.make_room_in_inbox(id, &arrived);
         if !has_room || self.runtime.is_out_of_room() {
             return Err(Dropped::PokeOverLimit);
         }
@@ -120,17 +119,22 @@ impl FlowCx<'_> {
 
     /// The whole of a flow's next message is here.
     pub(crate) fn complete(&mut self, id: FlowId, number: u64, arrived: Arrived) {
-        let routine = routine(id, &arrived);
+        let plea = plea(id, &arrived);
         match &arrived {
             Arrived::Inline(jam) => self.keep_receipt(id, number, blake3::hash(jam).as_bytes()),
             Arrived::File { digest, .. } => self.keep_receipt(id, number, digest),
             Arrived::Pulling { .. } | Arrived::UnhashedFile { .. } => {}
         }
         self.set_arrived(id, number, arrived);
-        match (id.opener, routine) {
+        match (id.opener, plea.as_ref().and_then(PeerMessage::routine)) {
             // A boon is ours to keep until a host confirms it, so it can be acked without one.
-            (Opener::Us, _) | (_, Some(Routine::Greeting)) => self.process(id, None),
+            (Opener::Us, _) => {
+                self.process(id, None);
+                self.take_own_boon(id, number);
+            }
+            (_, Some(Routine::Greeting)) => self.process(id, None),
             (_, Some(Routine::Cork)) => self.take_cork(id),
+            (_, None) if self.take_moon_plea(id, plea.as_ref()) => {}
             (_, None) if self.ask_carrier(|it, below| it.answer(below, id, number)) => {}
             (_, None) => self.offer(id),
         }
@@ -183,11 +187,6 @@ impl FlowCx<'_> {
     }
 }
 
-fn routine(id: FlowId, arrived: &Arrived) -> Option<Routine> {
-    match arrived {
-        Arrived::Inline(jam) if id.opener == Opener::Them => {
-            PeerMessage::parse(&Noun::cue(jam).ok()?)?.routine()
-        }
-        _ => None,
-    }
+fn plea(id: FlowId, arrived: &Arrived) -> Option<PeerMessage> {
+    (id.opener == Opener::Them).then(|| arrived.decode())?
 }

@@ -19,6 +19,7 @@ pub(crate) mod message;
 mod opened;
 mod outcomes;
 mod outgoing;
+mod own;
 mod ping;
 mod receipts;
 mod records;
@@ -50,7 +51,7 @@ use crate::keys::Keys;
 use crate::read::{ReadCx, ReadKey, Reads};
 use crate::records::Latest;
 use crate::routes::{RouteCx, Routes};
-use crate::runtime::{Asker, Table, Timer, Turnstile, context, lend};
+use crate::runtime::{Asker, Signal, Table, Timer, Turnstile, context, lend};
 use crate::store::{Store, StoreCx};
 
 /// Open flows in each role, with one ship.
@@ -380,6 +381,8 @@ impl FlowCx<'_> {
         self.drop_arrived(id, ..);
         self.tell_carrier(FlowNews::Ended(id));
         let Some(mut flow) = self.flows.remove(id) else { return };
+        let FlowId { ship, opener, bone } = id;
+        self.runtime.raise(Signal::FlowEnded { ship, is_ours: opener == Opener::Us, bone });
         self.runtime.remove::<FlowRecord>(&id);
         self.runtime.remove::<Receipts>(&id);
         let last_outcome = flow.outcomes.lasting();

@@ -80,6 +80,10 @@ impl Keys {
         self.sponsors(self.ship()).any(|sponsor| sponsor == ship)
     }
 
+    pub(crate) fn is_our_moon(&self, ship: Ship) -> bool {
+        ship.rank() == Rank::Moon && ship.default_sponsor() == self.ship()
+    }
+
     /// Each ship that has left the sponsor that its name gives it, and its sponsor now.
     pub(crate) fn escapes(&self) -> impl Iterator<Item = (Ship, Ship)> {
         let sponsors = self.peers.keys().map(|&ship| (ship, self.sponsor(ship)));

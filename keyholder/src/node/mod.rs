@@ -25,6 +25,7 @@ use crate::flow::{Flows, LONG_GONE};
 use crate::follow::Follows;
 use crate::keys::{CheckedClaim, Claim, Entropy, Keys, OwnShip};
 use crate::legacy::Legacy;
+use crate::moons::Moons;
 use crate::pier;
 use crate::read::Reads;
 use crate::records::Records;
@@ -45,6 +46,7 @@ pub struct Node {
     follows: Follows,
     server: Server,
     discovery: Discovery,
+    moons: Moons,
     legacy: Legacy,
     status: status::StatusRequests,
 }
@@ -114,6 +116,7 @@ impl Node {
             flows: Flows::load(&*disk, &database, now)?,
             follows: Follows::load(&database)?,
             discovery: Discovery::default(),
+            moons: Moons::load(&database)?,
             status: status::StatusRequests::default(),
             store,
             reads,
@@ -135,6 +138,7 @@ impl Node {
         node.store().clear_voided_series();
         node.reads().expire_finished_checkpoints();
         node.flows().resume_flows();
+        node.moons().resume();
         node.legacy().resume_switches();
         node.follow_up();
         Ok(node)

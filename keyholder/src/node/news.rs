@@ -5,6 +5,7 @@ use mesa_serf_proto::pipe::{Order, Piece};
 use mesa_wire::{Rank, Ship};
 
 use super::Node;
+use crate::flow::{FlowId, Opener};
 use crate::keys::OwnShip;
 use crate::runtime::{Asker, PeerChange, Signal};
 
@@ -18,8 +19,19 @@ impl Node {
             }
             Signal::PeerChanged(change) => self.peer_changed(change),
             Signal::PeerForgotten(ship) => self.routes().forget_lane(ship),
-            Signal::KeysWanted(ship, via) => self.discovery().seek_keys(ship, &via),
+            Signal::KeysWanted(ship, via) => {
+                self.discovery().seek_keys(ship, &via);
+                self.moons().seek(ship);
+            }
             Signal::KeysUnsought(ship) => self.ask_again(Some(ship)),
+            Signal::MoonPlea { ship, bone, plea } => {
+                self.moons().hear_subscriber(ship, bone, &plea)
+            }
+            Signal::OwnBoon(ship, payload) => self.moons().hear_parent(ship, &payload),
+            Signal::FlowEnded { ship, is_ours, bone } => {
+                let opener = if is_ours { Opener::Us } else { Opener::Them };
+                self.moons().note_flow_ended(FlowId { ship, opener, bone });
+            }
             Signal::PingDue(ship) => self.flows().ping(ship),
             Signal::StillSilent(ship) if self.reads.awaits(ship) => self.routes().doubt(ship),
             Signal::StillSilent(_) => {}
@@ -99,6 +111,7 @@ impl Node {
             self.withdraw_cached();
         }
         self.discovery().stop_seeking_keys(ship);
+        self.moons().note_peer_changed(ship, had_keys);
         self.ask_again(Some(ship));
     }
 

@@ -8,6 +8,7 @@ use crate::discovery::{Discovery, DiscoveryCx};
 use crate::flow::{FlowCx, Flows};
 use crate::follow::{FollowCx, Follows};
 use crate::legacy::{Legacy, LegacyCx};
+use crate::moons::{MoonCx, Moons};
 use crate::pier::{Inspections, PierCx};
 use crate::read::{ReadCx, Reads};
 use crate::routes::{RouteCx, Routes};
@@ -38,6 +39,7 @@ parts! {
     Inspections: fn pier() -> PierCx { store, keys }
     Server: fn server() -> ServeCx { server, flows, carrier = legacy, reads, store, routes, keys }
     Discovery: fn discovery() -> DiscoveryCx { discovery, flows, reads, store, routes, keys }
+    Moons: fn moons() -> MoonCx { moons, flows, carrier = legacy, reads, store, routes, keys }
     Flows: fn flows() -> FlowCx { flows, carrier = legacy, reads, store, routes, keys }
     Follows: fn follows() -> FollowCx { follows, reads, store, routes, keys }
     Reads: fn reads() -> ReadCx { reads, store, routes, keys }

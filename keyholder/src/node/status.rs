@@ -68,7 +68,7 @@ impl Node {
         let tables = [("hosts", self.runtime.host_count())].into_iter();
         let tables =
             tables.chain(self.reads.tables()).chain(self.store.tables()).chain(self.flows.tables());
-        let tables = tables.chain(self.legacy.tables());
+        let tables = tables.chain(self.legacy.tables()).chain(self.moons.tables());
         let drops = merged(json!(self.flows.drops()), json!(self.legacy.drops()));
         let own = json!({
             "ship": identity.ship,

@@ -68,6 +68,8 @@ pub(crate) enum Kind {
     Place = 32,
     Replica = 33,
     Folder = 34,
+    MoonWatch = 40,
+    MoonSubscription = 41,
 }
 
 /// A key and its value.

@@ -10,7 +10,6 @@ use super::jobs::Finished;
 use super::{Action, Asker, Continuation, FollowUp, Job, Runtime, Signal, Then};
 use crate::error::{is_lack_of_space, mended};
 use crate::records::{Commit, Database, Record, Records};
-use crate::runtime::Context;
 
 /// How long a change that no one waits for may stay uncommitted.
 const LAZY_DELAY: Duration = Duration::from_millis(100);

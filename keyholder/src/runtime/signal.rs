@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use mesa_serf_proto::pipe::Topic;
-use mesa_wire::Ship;
+use mesa_wire::{Noun, Ship, jael};
 
 /// The node passes each one on before the next commit, so one event's changes stay in one batch.
 pub(crate) enum Signal {
@@ -17,6 +17,19 @@ pub(crate) enum Signal {
     KeysWanted(Ship, Vec<SocketAddr>),
     /// No one is seeking this comet's keys, so whatever waits for them should ask again.
     KeysUnsought(Ship),
+    /// A ship's plea about our moons has been acked.
+    MoonPlea {
+        ship: Ship,
+        bone: u64,
+        plea: jael::Plea,
+    },
+    /// A ship's boon has come on a flow that no host opened.
+    OwnBoon(Ship, Noun),
+    FlowEnded {
+        ship: Ship,
+        is_ours: bool,
+        bone: u64,
+    },
     /// A sponsor should be reminded where we are.
     PingDue(Ship),
     /// A ship that left a read unanswered has not been heard since.

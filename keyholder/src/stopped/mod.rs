@@ -11,7 +11,7 @@ use aside::Aside;
 use mesa_serf_proto::host::Finding;
 use mesa_serf_proto::pipe::BLOCK_BYTES;
 
-use crate::disk::{Disk, DiskFile};
+use crate::disk::Disk;
 use crate::error::{Error, finding, mended};
 use crate::flow::FlowCx;
 use crate::pier::format::{self, Format};

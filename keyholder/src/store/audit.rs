@@ -7,7 +7,7 @@ use mesa_serf_proto::host::Finding;
 use mesa_wire::lockstep::Hash;
 
 use super::Stored;
-use crate::disk::{Disk, DiskFile};
+use crate::disk::Disk;
 use crate::error::{damaged, is_damage, unreadable_file};
 use crate::runtime::Continuation;
 
