@@ -42,5 +42,6 @@ mod soak;
 mod sockets;
 mod sources;
 mod store;
+mod suite_c;
 mod support;
 mod transfer;

@@ -8,8 +8,9 @@ use super::{Pass, Ring};
 
 const PREFIX: &str = "/a/x/1//pawn/proof/";
 const COMET_LIFE: u32 = 1;
-/// A true proof is under 200 bytes. Anyone can send one, so a longer one is not even decoded.
-const MAX_PROOF_BYTES: usize = 512;
+/// A true proof is a pass and under 140 bytes more. Anyone can send one, so a longer one is not
+/// even decoded.
+const MAX_PROOF_BYTES: usize = super::MAX_SUITE_C_BYTES + 140;
 
 /// The public path at which a comet attests to `reader`.
 pub(crate) fn path(reader: Ship, reader_life: u32) -> Path {

@@ -155,7 +155,7 @@ mod tests {
         assert_eq!(error(b"0w12!45"), AuraError::BadDigit(5).into());
 
         let error = |text: &str| parse_noun(text).unwrap_err();
-        assert_eq!(error("[~zod 1 'Ckey' ~]"), KeyError::SuiteC);
+        assert_eq!(error("[~zod 1 'Ckey' ~]"), KeyError::BadData);
         assert_eq!(error("[~zod 0 'Bkey' ~]"), KeyError::Damaged);
         assert_eq!(error("[[3 ~] ~zod 0 ~[[1 'Bkey']]]"), KeyError::Damaged);
         assert_eq!(error("[[2 ~] ~zod 0 ~]"), KeyError::NoKeys);

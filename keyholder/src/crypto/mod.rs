@@ -10,6 +10,7 @@ mod key_file;
 mod new_keys;
 mod pass;
 mod ring;
+mod suite;
 #[cfg(test)]
 mod tests;
 mod wire_path;
@@ -22,21 +23,24 @@ use mesa_wire::aura::AuraError;
 pub use new_keys::NewKeys;
 pub(crate) use pass::Pass;
 pub(crate) use ring::Ring;
+use suite::{MAX_SUITE_C_BYTES, SUITE_B_BYTES};
 pub(crate) use wire_path::{WirePath, binding};
 use zeroize::Zeroizing;
 
 /// Why a key or a key file cannot be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum KeyError {
-    #[error("the key is of suite C, and only suite B is supported; use a suite B key")]
-    SuiteC,
+    #[error("the key is of suite C, and its data is missing or cut short; copy the whole key")]
+    BadData,
     #[error("this is a public key (a pass) where a private key (a ring) is needed")]
     NotPrivate,
     #[error("this is a private key (a ring) where a public key (a pass) is needed")]
     NotPublic,
-    #[error("the key is of no known suite; a ring starts with the byte B, and a pass with b")]
+    #[error("the key is of no known suite; a ring starts with B or C, and a pass with b or c")]
     UnknownSuite,
-    #[error("the key is longer than the {KEY_PAIR_BYTES} bytes of suite B")]
+    #[error(
+        "the key is longer than the {SUITE_B_BYTES} bytes of suite B, or the {MAX_SUITE_C_BYTES} allowed in suite C"
+    )]
     TooLong,
     #[error("the public key is weak or is not on the curve; check where it came from")]
     WeakPass,
@@ -57,24 +61,6 @@ pub(crate) enum KeyError {
     NoKeys,
     #[error("the key file names a comet that its key does not yield; copy the key again")]
     WrongComet,
-}
-
-/// A ring or a pass: the suite's letter, a signing half and an encryption half.
-const KEY_PAIR_BYTES: usize = 65;
-
-/// The two halves of a ring or pass that starts with `letter`. Being an atom, it may lack its
-/// trailing zeros.
-fn split_key_pair(atom: &[u8], letter: u8) -> Result<Zeroizing<[[u8; 32]; 2]>, KeyError> {
-    let body = match atom {
-        [first, body @ ..] if *first == letter => body,
-        [b'C' | b'c', ..] => return Err(KeyError::SuiteC),
-        [b'b', ..] => return Err(KeyError::NotPrivate),
-        [b'B', ..] => return Err(KeyError::NotPublic),
-        _ => return Err(KeyError::UnknownSuite),
-    };
-    let mut halves = Zeroizing::new([[0; 32]; 2]);
-    halves.as_flattened_mut().get_mut(..body.len()).ok_or(KeyError::TooLong)?.copy_from_slice(body);
-    Ok(halves)
 }
 
 /// Fills `out` with BLAKE3's key derivation, at any length.

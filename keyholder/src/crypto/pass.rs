@@ -8,10 +8,8 @@ use mesa_wire::{Atom, Ship};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use sha2::{Digest, Sha256};
 
-use super::{KeyError, split_key_pair};
-
-const LETTER: u8 = b'b';
-const COMET_SALT: &[u8] = b"bfig";
+use super::KeyError;
+use super::suite::{Appendix, KeyParts, Secrecy};
 
 /// A ship's public keys for one life. Neither is of small order. It is cheap to clone.
 #[derive(Clone, PartialEq, Eq)]
@@ -21,11 +19,19 @@ pub(crate) struct Pass(Arc<PublicHalves>);
 struct PublicHalves {
     signing: VerifyingKey,
     encryption: VerifyingKey,
+    /// In suite C: the signing key before its tweak, and the appendix that gives the tweak.
+    untweaked: Option<Box<(VerifyingKey, Appendix)>>,
 }
 
 impl Pass {
-    pub(super) fn new(signing: VerifyingKey, encryption: VerifyingKey) -> Self {
-        Self(Arc::new(PublicHalves { signing, encryption }))
+    pub(super) fn new(
+        given: VerifyingKey,
+        encryption: VerifyingKey,
+        appendix: Option<Appendix>,
+    ) -> Self {
+        let signing = appendix.as_ref().map_or(given, |it| it.tweak(&given).add_to_public(&given));
+        let untweaked = appendix.map(|appendix| Box::new((given, appendix)));
+        Self(Arc::new(PublicHalves { signing, encryption, untweaked }))
     }
 
     pub(crate) fn from_atom_bytes(atom: &[u8]) -> Result<Self, KeyError> {
@@ -36,18 +42,25 @@ impl Pass {
                 .filter(|key| !key.is_weak())
                 .ok_or(KeyError::WeakPass)
         };
-        let [signing, encryption] = &*split_key_pair(atom, LETTER)?;
-        Ok(Self::new(strong(signing)?, strong(encryption)?))
+        let KeyParts { halves, appendix } = KeyParts::parse(atom, Secrecy::Pass)?;
+        Ok(Self::new(strong(&halves[0])?, strong(&halves[1])?, appendix))
     }
 
     pub(crate) fn to_atom(&self) -> Atom {
-        [&[LETTER][..], self.0.signing.as_bytes(), self.0.encryption.as_bytes()].concat().into()
+        let PublicHalves { signing, encryption, untweaked } = &*self.0;
+        let (given, appendix) = untweaked.as_deref().cloned().unzip();
+        let halves = [given.unwrap_or(*signing).to_bytes(), encryption.to_bytes()].into();
+        KeyParts { halves, appendix }.to_bytes(Secrecy::Pass).into()
     }
 
-    /// The one comet that can have these keys.
+    /// The one comet that can have these keys. In suite C, only the signing key counts.
     pub(crate) fn comet(&self) -> Ship {
-        let mut salted = Sha256::digest(self.to_atom().bytes());
-        salted.iter_mut().zip(COMET_SALT).for_each(|(byte, salt)| *byte ^= salt);
+        let (salt, named) = match self.0.untweaked {
+            None => (b"bfig", self.to_atom()),
+            Some(_) => (b"cfig", Atom::from_bytes(self.0.signing.as_bytes())),
+        };
+        let mut salted = Sha256::digest(named.bytes());
+        salted.iter_mut().zip(salt).for_each(|(byte, salt)| *byte ^= salt);
         let hash = Sha256::digest(salted);
         Ship::new(u128::from_le_bytes(std::array::from_fn(|index| hash[index] ^ hash[index + 16])))
     }
@@ -70,6 +83,10 @@ impl Pass {
             verifier.update(piece?);
         }
         Ok(verifier.finalize_and_verify().is_ok())
+    }
+
+    pub(super) fn signing_key(&self) -> &VerifyingKey {
+        &self.0.signing
     }
 
     pub(super) fn exchange_key(&self) -> x25519_dalek::PublicKey {
@@ -112,7 +129,7 @@ mod tests {
                 assert_eq!(Pass::from_atom_bytes(&bytes), Err(KeyError::WeakPass));
             }
         }
-        assert_eq!(Pass::from_atom_bytes(&[b'c'; 97]), Err(KeyError::SuiteC));
+        assert_eq!(Pass::from_atom_bytes(&[b'C'; 97]), Err(KeyError::NotPublic));
         assert_eq!(Pass::from_atom_bytes(&[b'B'; 65]), Err(KeyError::NotPublic));
     }
 

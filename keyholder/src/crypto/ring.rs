@@ -4,29 +4,30 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::{fmt, io};
 
-use ed25519_dalek::hazmat::{ExpandedSecretKey, raw_sign_byupdate};
-use ed25519_dalek::{SignatureError, Signer, SigningKey};
+use ed25519_dalek::hazmat::{ExpandedSecretKey, raw_sign, raw_sign_byupdate};
+use ed25519_dalek::{SignatureError, SigningKey, VerifyingKey};
 use mesa_wire::{Rank, Ship};
 use sha2::{Digest, Sha512};
 use x25519_dalek::StaticSecret;
 use zeroize::Zeroizing;
 
-use super::{Key, KeyError, Pass, split_key_pair};
-
-const LETTER: u8 = b'B';
+use super::suite::{KeyParts, Secrecy};
+use super::{Key, KeyError, Pass};
 
 /// A ship's private keys for one life. Clones share one copy of them.
 #[derive(Clone)]
 pub(crate) struct Ring(Arc<SecretHalves>);
 
 struct SecretHalves {
-    signing: SigningKey,
+    parts: KeyParts,
+    signing: ExpandedSecretKey,
     encryption: SigningKey,
+    pass: Pass,
 }
 
 impl Ring {
     pub(crate) fn from_atom_bytes(atom: &[u8]) -> Result<Self, KeyError> {
-        split_key_pair(atom, LETTER).map(|seeds| Self::from_seeds(&seeds))
+        KeyParts::parse(atom, Secrecy::Ring).map(Self::new)
     }
 
     /// The keys that everyone knows a fake ship to have.
@@ -51,18 +52,17 @@ impl Ring {
         }
     }
 
-    /// All 65 bytes, trailing zeros included.
+    /// With any trailing zeros of its seeds.
     pub(crate) fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
-        let SecretHalves { signing, encryption } = &*self.0;
-        Zeroizing::new([&[LETTER][..], signing.as_bytes(), encryption.as_bytes()].concat())
+        Zeroizing::new(self.0.parts.to_bytes(Secrecy::Ring))
     }
 
     pub(crate) fn pass(&self) -> Pass {
-        Pass::new(self.0.signing.verifying_key(), self.0.encryption.verifying_key())
+        self.0.pass.clone()
     }
 
     pub(crate) fn sign(&self, message: &[u8]) -> [u8; 64] {
-        self.0.signing.sign(message).to_bytes()
+        raw_sign::<Sha512>(&self.0.signing, message, self.0.pass.signing_key()).to_bytes()
     }
 
     /// Signs a message that is too long to hold. `pieces` is called twice, and must give the same
@@ -79,8 +79,7 @@ impl Ring {
                 SignatureError::new()
             })
         };
-        let key = ExpandedSecretKey::from(self.0.signing.as_bytes());
-        let signature = raw_sign_byupdate(&key, hash, &self.0.signing.verifying_key());
+        let signature = raw_sign_byupdate(&self.0.signing, hash, self.0.pass.signing_key());
         signature
             .map(|it| it.to_bytes())
             .map_err(|_| failure.take().unwrap_or(io::ErrorKind::Other.into()))
@@ -92,11 +91,19 @@ impl Ring {
         Key::from_bytes(ours.diffie_hellman(&peer.exchange_key()).to_bytes())
     }
 
-    pub(super) fn from_seeds([signing, encryption]: &[[u8; 32]; 2]) -> Self {
-        Self(Arc::new(SecretHalves {
-            signing: SigningKey::from_bytes(signing),
-            encryption: SigningKey::from_bytes(encryption),
-        }))
+    pub(super) fn from_seeds(seeds: &[[u8; 32]; 2]) -> Self {
+        Self::new(KeyParts { halves: Zeroizing::new(*seeds), appendix: None })
+    }
+
+    fn new(parts: KeyParts) -> Self {
+        let mut signing = ExpandedSecretKey::from(&parts.halves[0]);
+        let given = VerifyingKey::from(&signing);
+        if let Some(appendix) = &parts.appendix {
+            appendix.tweak(&given).add_to_secret(&mut signing);
+        }
+        let encryption = SigningKey::from_bytes(&parts.halves[1]);
+        let pass = Pass::new(given, encryption.verifying_key(), parts.appendix.clone());
+        Self(Arc::new(SecretHalves { parts, signing, encryption, pass }))
     }
 }
 
@@ -120,7 +127,10 @@ mod tests {
     #[test]
     fn other_keys_are_refused_by_name() {
         let error = |bytes: &[u8]| Ring::from_atom_bytes(bytes).unwrap_err();
-        assert_eq!(error(&[b'C'; 97]), KeyError::SuiteC);
+        assert_eq!(error(&[b'C'; 65]), KeyError::BadData);
+        // The data claims 64 bits, and has none.
+        assert_eq!(error(&[&[b'C'; 65][..], &[0x80]].concat()), KeyError::BadData);
+        assert_eq!(error(&[b'C'; 769]), KeyError::TooLong);
         assert_eq!(error(&[b'b'; 65]), KeyError::NotPrivate);
         assert_eq!(error(&[b'B'; 66]), KeyError::TooLong);
         assert_eq!(error(&[]), KeyError::UnknownSuite);

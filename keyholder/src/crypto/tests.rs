@@ -127,3 +127,27 @@ fn attestations_are_made_and_accepted_alike() {
     }
     assert!(checked >= 4, "only {checked} attestations");
 }
+
+#[test]
+fn keys_of_suite_c_yield_the_pass_name_and_signature_that_the_source_gives() {
+    let other = Ring::fake(Ship::new(0));
+    for vector in items(&read_json("vectors/suite-c.json")) {
+        let ring = Ring::from_atom_bytes(&bytes(&vector["ring"])).unwrap();
+        let pass = Pass::from_atom_bytes(&bytes(&vector["pass"])).unwrap();
+        assert_eq!(*ring.to_bytes(), bytes(&vector["ring"]));
+        assert_eq!(ring.pass().to_atom().bytes(), bytes(&vector["pass"]));
+        assert_eq!(pass.comet().number().to_le_bytes()[..], bytes(&vector["comet"]));
+        assert_eq!(ring.sign(b"hello")[..], bytes(&vector["signature_of_hello"]));
+        assert!(pass.verify(b"hello", &ring.sign(b"hello")));
+        assert_eq!(ring.shared_secret(&other.pass()), other.shared_secret(&pass));
+    }
+}
+
+#[test]
+fn the_longest_key_attests_within_one_leaf() {
+    let ring = Ring::from_atom_bytes(&[b'C'; super::MAX_SUITE_C_BYTES]).unwrap();
+    let (comet, reader) = (ring.pass().comet(), Ship::new(u128::MAX));
+    let value = attestation::make(&ring, comet, reader, u32::MAX);
+    assert!(value.jam().len() <= mesa_wire::lockstep::LEAF_BYTES);
+    assert_eq!(attestation::check(&value, comet, reader, u32::MAX), Some(ring.pass()));
+}
