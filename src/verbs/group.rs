@@ -71,7 +71,7 @@ pub(super) fn run(args: Args, pier: &Path) -> Result<()> {
         Args::Create { id } => Request::GroupCreate { group: id },
         Args::Add { ship, id } => {
             let key = parse_key(&input::secret(Path::new("-"), "group key")?)?;
-            Request::GroupAdd { ship, group: id, key }
+            Request::GroupAddLong { ship, group: id, key }
         }
         Args::List { json } => return list(&mut node, json),
         Args::Remove { ship, id } => Request::GroupRemove { ship, group: id },
@@ -99,7 +99,7 @@ fn list(node: &mut Node, json: bool) -> Result<()> {
 
 /// Hex in wire order, of 32 bytes or of Arvo's 64. With Urbit's dots it is a number instead, which
 /// is written highest byte first. No error quotes any of it.
-fn parse_key(saved: &[u8]) -> Result<Zeroizing<[u8; KEY_BYTES]>> {
+fn parse_key(saved: &[u8]) -> Result<Zeroizing<[u8; 2 * KEY_BYTES]>> {
     let text = Zeroizing::new(
         saved_text(saved).map_err(|error| anyhow!("cannot read the group key: {error}"))?,
     );
@@ -122,11 +122,11 @@ fn parse_key(saved: &[u8]) -> Result<Zeroizing<[u8; KEY_BYTES]>> {
         digits.len(),
         2 * KEY_BYTES
     );
-    let mut key = Zeroizing::new([0; KEY_BYTES]);
-    let start = if is_number { digits.len() - 2 * KEY_BYTES } else { 0 };
-    hex::decode_to_slice(&digits[start..][..2 * KEY_BYTES], &mut *key)?;
+    let mut key = Zeroizing::new([0; 2 * KEY_BYTES]);
+    let given = &mut key[..digits.len() / 2];
+    hex::decode_to_slice(&*digits, given)?;
     if is_number {
-        key.reverse();
+        given.reverse();
     }
     Ok(key)
 }
@@ -145,12 +145,13 @@ mod tests {
         let texts = [
             format!("\u{feff}0X{}\r\n", clean.to_uppercase()),
             format!(" {}\n {}\n", &clean[..31], &clean[31..]),
-            format!("{clean}{}", "11".repeat(KEY_BYTES)),
             format!("0x{}", groups.join(".").trim_start_matches('0')),
         ];
         for saved in texts.map(String::into_bytes).into_iter().chain([utf16]) {
-            assert_eq!(*parse_key(&saved).unwrap(), key);
+            assert_eq!(*parse_key(&saved).unwrap(), *[key, [0; KEY_BYTES]].as_flattened());
         }
+        let long = parse_key(format!("{clean}{}", "11".repeat(KEY_BYTES)).as_bytes()).unwrap();
+        assert_eq!(*long, *[key, [0x11; KEY_BYTES]].as_flattened());
     }
 
     #[test]

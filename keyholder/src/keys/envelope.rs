@@ -139,7 +139,7 @@ impl Keys {
             WirePath::Public { life, path } if life == own_life => Some((Audience::Public, path)),
             WirePath::Private { life, reader, reader_life, sealed } if life == own_life => {
                 let is_snubbed = self.is_snubbed(reader);
-                let path = self.open_private(reader, reader_life, &sealed);
+                let path = self.open_private(reader, reader_life, |key| key.open(&sealed));
                 // A snubbed ship may learn that it is, and nothing else.
                 path.map_err(|stranger| stranger.filter(|_| !is_snubbed))?
                     .filter(|path| !is_snubbed || Word::of(path) == Some(Word::Deny))
@@ -156,19 +156,19 @@ impl Keys {
 
     /// Anyone can write any reader into a name. So a new secret comes out of a budget, and
     /// displaces no other unless the name proves to be that reader's.
-    fn open_private(
+    pub(crate) fn open_private<T>(
         &mut self,
         reader: Ship,
         life: u32,
-        sealed: &[u8],
-    ) -> Result<Option<Path>, Option<Ship>> {
+        open: impl FnOnce(&Key) -> Option<T>,
+    ) -> Result<Option<T>, Option<Ship>> {
         let known = self.secrets.get(&reader).cloned();
         if known.is_none() && !self.exchanges.spend() {
             return Ok(None);
         }
         let peer = self.peer(reader).filter(|peer| peer.life >= life).ok_or(Some(reader))?;
         let secret = known.unwrap_or_else(|| self.identity.ring.shared_secret(&peer.pass));
-        let path = secret.open(sealed).filter(|_| peer.life == life);
+        let path = open(&secret).filter(|_| peer.life == life);
         if path.is_some() {
             self.secrets.put(reader, secret);
         }

@@ -1,12 +1,14 @@
 //! Group keys: our own, and those that other ships have granted.
 
+use std::ops::RangeInclusive;
+
 use mesa_wire::{Path, Ship};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::Keys;
 use crate::crypto::Key;
-use crate::error::Result;
+use crate::error::{Failure, Result};
 use crate::records::{Kind, Record};
 use crate::runtime::Runtime;
 
@@ -16,6 +18,15 @@ pub(crate) const GRANT_PREFIX: &str = "/mesa/group/";
 
 impl Record for Key {
     const KIND: Kind = Kind::GroupKey;
+    type Key = (Ship, u64);
+}
+
+/// The rest of a key of 64 bytes. Mesa takes no notice of it, but Fine does.
+#[derive(PartialEq, Serialize, Deserialize)]
+pub(super) struct SecondHalf(Key);
+
+impl Record for SecondHalf {
+    const KIND: Kind = Kind::SecondHalf;
     type Key = (Ship, u64);
 }
 
@@ -57,6 +68,12 @@ impl Keys {
         })
     }
 
+    /// A group key, with its second half if it has one.
+    pub(crate) fn whole_group(&self, ship: Ship, group: u64) -> Option<Zeroizing<Vec<u8>>> {
+        let rest = self.second_halves.get(&(ship, group)).map_or(&[][..], |half| half.0.expose());
+        Some([self.groups.get(&(ship, group))?.expose(), rest].concat().into())
+    }
+
     pub(crate) fn create_group(&mut self, runtime: &mut Runtime, group: u64) -> Result<()> {
         let mut key = Zeroizing::new([0; 32]);
         self.entropy.fill(&mut *key);
@@ -77,12 +94,7 @@ impl Keys {
         }
         match self.groups.get(&(ship, group)) {
             Some(old) if *old == key => {}
-            Some(_) => {
-                bail!(
-                    Taken,
-                    "group {group} of {ship} already has another key; pick another number, or remove that one first"
-                );
-            }
+            Some(_) => return Err(taken(ship, group)),
             None if self.groups.len() >= MAX_GROUPS => {
                 bail!(Limit, "the node already holds {MAX_GROUPS} group keys; remove some");
             }
@@ -94,6 +106,24 @@ impl Keys {
         Ok(())
     }
 
+    pub(crate) fn add_long_group(
+        &mut self,
+        runtime: &mut Runtime,
+        ship: Ship,
+        group: u64,
+        key: &[u8; 64],
+    ) -> Result<()> {
+        let half = |start: usize| std::array::from_fn(|index| key[start + index]);
+        let second = SecondHalf(Key::from_bytes(half(32)));
+        if self.second_halves.get(&(ship, group)).is_some_and(|old| *old != second) {
+            return Err(taken(ship, group));
+        }
+        self.add_group(runtime, ship, group, half(0))?;
+        runtime.put(&(ship, group), &second);
+        self.second_halves.insert((ship, group), second);
+        Ok(())
+    }
+
     pub(crate) fn remove_group(
         &mut self,
         runtime: &mut Runtime,
@@ -101,8 +131,7 @@ impl Keys {
         group: u64,
     ) -> Result<()> {
         let removed = RemovedGroup(self.group(ship, group)?.fingerprint());
-        self.groups.remove(&(ship, group));
-        runtime.remove::<Key>(&(ship, group));
+        self.forget_groups(runtime, (ship, group)..=(ship, group));
         if ship == self.ship() {
             runtime.put(&group, &removed);
             self.removed_groups.insert(group, removed);
@@ -112,8 +141,22 @@ impl Keys {
 
     /// A ship that has breached may be someone else now, and its groups are not the old ones.
     pub(super) fn remove_groups_of(&mut self, runtime: &mut Runtime, ship: Ship) {
-        for (id, _) in self.groups.extract_if((ship, 0)..=(ship, u64::MAX), |_, _| true) {
+        self.forget_groups(runtime, (ship, 0)..=(ship, u64::MAX));
+    }
+
+    fn forget_groups(&mut self, runtime: &mut Runtime, ids: RangeInclusive<(Ship, u64)>) {
+        for (id, _) in self.groups.extract_if(ids, |_, _| true) {
             runtime.remove::<Key>(&id);
+            if self.second_halves.remove(&id).is_some() {
+                runtime.remove::<SecondHalf>(&id);
+            }
         }
     }
+}
+
+fn taken(ship: Ship, group: u64) -> Failure {
+    failure!(
+        Taken,
+        "group {group} of {ship} already has another key; pick another number, or remove that one first"
+    )
 }

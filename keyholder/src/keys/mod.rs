@@ -42,6 +42,7 @@ pub(crate) struct Keys {
     fake_passes: LruCache<Ship, Pass>,
     secrets: LruCache<Ship, Key>,
     groups: BTreeMap<(Ship, u64), Key>,
+    second_halves: BTreeMap<(Ship, u64), groups::SecondHalf>,
     removed_groups: BTreeMap<u64, groups::RemovedGroup>,
     snubs: Snubs,
     /// For the first pages that we relay, and for the shared secrets that strangers' names need.
@@ -93,6 +94,7 @@ impl Keys {
             fake_passes: LruCache::new(CACHED_KEYS),
             secrets: LruCache::new(CACHED_KEYS),
             groups: database.all::<Key>()?,
+            second_halves: database.all::<groups::SecondHalf>()?,
             removed_groups: database.all::<groups::RemovedGroup>()?,
             snubs: database.get(&())?.unwrap_or_default(),
             signatures: Allowance::default(),

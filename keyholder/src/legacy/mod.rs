@@ -12,6 +12,7 @@ mod keys;
 mod pump;
 mod reshape;
 mod send;
+mod siv;
 #[cfg(test)]
 mod tests;
 

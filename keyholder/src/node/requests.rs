@@ -112,6 +112,9 @@ impl Node {
             Request::GroupAdd { ship, group, key } => {
                 self.keys.add_group(runtime, ship, group, *key)?
             }
+            Request::GroupAddLong { ship, group, key } => {
+                self.keys.add_long_group(runtime, ship, group, &key)?
+            }
             Request::GroupRemove { ship, group } => {
                 self.keys.remove_group(runtime, ship, group)?;
                 if ship == self.keys.ship() {

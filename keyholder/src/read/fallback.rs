@@ -20,6 +20,7 @@ use super::{Fetched, Plan, Progress, Read, ReadCx, ReadKey, Reads};
 use crate::disk::{Bytes, DiskFile};
 use crate::error::{Failure, Result, disk_failure};
 use crate::runtime::{Asker, Context, ReadNews, Scratch, Signal};
+use crate::store::is_reserved;
 
 const LABEL_RETRY: Duration = Duration::from_millis(100);
 
@@ -45,9 +46,9 @@ pub(crate) enum Supplied {
 }
 
 impl Plan {
-    /// Only Mesa has the other spaces, the extensions, and the signature that a bundle keeps.
+    /// Only Mesa has the parts of flows, the extensions, and the signature that a bundle keeps.
     fn needs_mesa(&self) -> bool {
-        self.source.space != Space::Public
+        self.source.space != Space::Public && is_reserved(&self.source.path)
             || !matches!(self.purpose, Purpose::Value)
             || self.is_sealed()
             || crate::extension::Word::of(&self.source.path).is_some()
@@ -62,7 +63,7 @@ impl Read {
 }
 
 impl Reads {
-    /// Says whether the reads of a ship that can go to the fallback go there alone.
+    /// Says whether the public reads of a ship that can go to the fallback go there alone.
     pub(crate) fn divert(&mut self, ship: Ship, is_diverted: bool) {
         _ = if is_diverted { self.diverted.insert(ship) } else { self.diverted.remove(&ship) };
     }
@@ -90,8 +91,10 @@ impl ReadCx<'_> {
     /// Tells the fallback that a read is being asked for. Returns whether it is left to that.
     pub(super) fn goes_to_fallback(&mut self, key: ReadKey) -> bool {
         let Some(source) = self.reads.unanswered(key).map(|read| read.source) else { return false };
-        let Some(source) = self.reads.diverted.contains(&source.ship).then(|| source.clone())
-        else {
+        // The fallback carries only short encrypted values, so those are always asked for in Mesa.
+        let is_diverted =
+            source.space == Space::Public && self.reads.diverted.contains(&source.ship);
+        let Some(source) = is_diverted.then(|| source.clone()) else {
             self.tell_fallback(key, ReadNews::Asked);
             return false;
         };

@@ -70,6 +70,7 @@ pub(crate) enum Kind {
     Folder = 34,
     MoonWatch = 40,
     MoonSubscription = 41,
+    SecondHalf = 42,
 }
 
 /// A key and its value.

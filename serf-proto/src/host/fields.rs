@@ -22,7 +22,7 @@ const MAX_KEY_FILE_BYTES: usize = 1 << 20;
 
 pub(super) struct Lanes(pub(super) Vec<SocketAddr>);
 pub(super) struct Label(pub(super) String);
-pub(super) struct GroupKey(pub(super) Zeroizing<[u8; 32]>);
+pub(super) struct GroupKey<const BYTES: usize>(pub(super) Zeroizing<[u8; BYTES]>);
 pub(super) struct KeyFile(pub(super) Zeroizing<Vec<u8>>);
 
 pub(super) fn take_file(files: &mut VecDeque<File>) -> Result<File, Malformed> {
@@ -101,15 +101,14 @@ impl Form for Label {
     }
 }
 
-impl Form for GroupKey {
+impl<const BYTES: usize> Form for GroupKey<BYTES> {
     fn into_noun(self) -> Noun {
         Atom::from_bytes(&*self.0).into()
     }
 
     fn from_noun(noun: &Noun) -> Result<Self, Malformed> {
-        // Arvo's group keys have 64 bytes, of which only the first half counts.
-        let mut key = Zeroizing::new([0; 32]);
-        key.iter_mut().zip(atom_bytes(noun, 64)?).for_each(|(to, from)| *to = *from);
+        let mut key = Zeroizing::new([0; BYTES]);
+        key.iter_mut().zip(atom_bytes(noun, BYTES)?).for_each(|(to, from)| *to = *from);
         Ok(Self(key))
     }
 }

@@ -68,6 +68,8 @@ pub enum Request {
     GroupCreate { group: u64 },
     /// Stores a publisher's group key.
     GroupAdd { ship: Ship, group: u64, key: Zeroizing<[u8; 32]> },
+    /// The same, for a key of Arvo's 64 bytes. Mesa uses its first half, and Fine all of it.
+    GroupAddLong { ship: Ship, group: u64, key: Zeroizing<[u8; 64]> },
     /// Forgets a group key.
     GroupRemove { ship: Ship, group: u64 },
     /// Asks for [`Reply::Groups`].

@@ -78,6 +78,9 @@ impl Request {
             Self::GroupAdd { ship, group, key } => {
                 tagged("group-add", (ship, group, GroupKey(key)))
             }
+            Self::GroupAddLong { ship, group, key } => {
+                tagged("group-add", (ship, group, GroupKey(key)))
+            }
             Self::GroupRemove { ship, group } => tagged("group-remove", (ship, group)),
             Self::Groups => tagged("groups", ()),
             Self::GroupGrant { group, ship } => tagged("group-grant", (ship, group)),
@@ -214,10 +217,13 @@ impl Request {
             }
 
             "group-create" => Self::GroupCreate { group: parse(body)? },
-            "group-add" => {
-                let (ship, group, GroupKey(key)) = parse(body)?;
-                Self::GroupAdd { ship, group, key }
-            }
+            "group-add" => match parse(body) {
+                Ok((ship, group, GroupKey(key))) => Self::GroupAdd { ship, group, key },
+                Err(_) => {
+                    let (ship, group, GroupKey(key)) = parse(body)?;
+                    Self::GroupAddLong { ship, group, key }
+                }
+            },
             "group-remove" => parse(body).map(|(ship, group)| Self::GroupRemove { ship, group })?,
             "groups" => parse(body).map(|()| Self::Groups)?,
             "group-grant" => parse(body).map(|(ship, group)| Self::GroupGrant { group, ship })?,

@@ -44,6 +44,7 @@ const REQUESTS: &[(&str, &str)] = &[
     ("%give 3 ~ %atom 4", "Give { ticket: 3, value: Some([%atom 4]) }"),
     ("%group-create 2", "GroupCreate { group: 2 }"),
     ("%group-add 1 2 3", "GroupAdd { ship: ~nec, group: 2"),
+    ("%group-add 1 2 'a key of more than thirty-two bytes'", "GroupAddLong { ship: ~nec, group: 2"),
     ("%group-remove 1 2", "GroupRemove { ship: ~nec, group: 2 }"),
     ("%groups ~", "Groups"),
     ("%group-grant 1 2", "GroupGrant { group: 2, ship: ~nec }"),

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod captures;
+mod encrypted;
 mod switching;
 mod transfers;
 

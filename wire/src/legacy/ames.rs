@@ -4,7 +4,7 @@ use super::{FRAGMENT_BYTES, take_padded};
 use crate::packet::MAX_PACKET_BYTES;
 use crate::{Atom, Noun};
 
-/// An encrypted [`Plaintext`], in the byte order of the wire.
+/// An encrypted [`Plaintext`], or a path or value of encrypted Fine, in the byte order of the wire.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sealed {
     /// The synthetic IV, which also authenticates it.

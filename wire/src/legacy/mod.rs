@@ -2,11 +2,13 @@
 //! `docs/reference/legacy.md`.
 
 mod ames;
+mod encrypted;
 mod fine;
 
 use std::net::SocketAddrV4;
 
 pub use ames::{Meaning, Plaintext, Sealed};
+pub use encrypted::{EncryptedPath, Lock};
 pub use fine::{Request, Response};
 
 use crate::Ship;

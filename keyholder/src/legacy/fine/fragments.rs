@@ -9,9 +9,11 @@ use mesa_serf_proto::pipe::{Origin, Reach, Way};
 use mesa_wire::Ship;
 use mesa_wire::legacy::{FRAGMENT_BYTES, Kind, Request, Response};
 
+use super::encrypted::{MAX_ENCRYPTED_BYTES, OVERHEAD_BYTES};
 use super::reader::FineRead;
 use super::whole::unusable;
 use crate::disk::{Bytes, scratch_file};
+use crate::error::Cause;
 use crate::legacy::fine::SIGNATURE_BYTES;
 use crate::legacy::{LegacyCx, Refused, way_back};
 use crate::read::ReadKey;
@@ -172,7 +174,14 @@ impl LegacyCx<'_> {
         let offset = fine.spilled.as_ref().map_or(0, |(_, bytes)| *bytes);
         let done = offset + fine.gathered.len() as u64;
         let max_bytes = read.max_bytes;
-        if done.saturating_sub(SIGNATURE_BYTES) > max_bytes {
+        let overhead = SIGNATURE_BYTES + fine.secret.as_ref().map_or(0, |_| OVERHEAD_BYTES);
+        if fine.secret.is_some() && done > overhead + MAX_ENCRYPTED_BYTES {
+            let text = format!(
+                "an encrypted value may be at most {MAX_ENCRYPTED_BYTES} bytes over Fine; have the publisher speak Mesa"
+            );
+            return self.reads().fail(key, Cause::TooLarge.says(text));
+        }
+        if done.saturating_sub(overhead) > max_bytes {
             return self.reads().fail(
                 key,
                 failure!(

@@ -1,5 +1,6 @@
 //! Fine: its names, and what its two kinds of signature cover.
 
+mod encrypted;
 mod fragments;
 mod reader;
 mod server;

@@ -1,4 +1,4 @@
-//! Reading a public value over Fine, beside a read in Mesa that gets no answer or instead of one.
+//! Reading a value over Fine, beside a read in Mesa that gets no answer or instead of one.
 //!
 //! This module chooses when. `fragments` are checked as they come and gathered in a scratch file,
 //! and nothing reaches the host until the signature of the `whole` message holds too.
@@ -11,6 +11,7 @@ use mesa_serf_proto::host::Protocol;
 use mesa_serf_proto::pipe::Origin;
 use mesa_wire::{Rank, Ship};
 
+use super::encrypted::Secret;
 use crate::disk::DiskFile;
 use crate::legacy::fine::Name;
 use crate::legacy::{FALLBACK_AFTER, LegacyCx, Pump};
@@ -32,6 +33,8 @@ pub(super) struct FineRead {
     pub(super) serial: u64,
     pub(super) ship: Ship,
     pub(super) name: Name,
+    /// What opens the value, unless it is public.
+    pub(super) secret: Option<Secret>,
     pub(super) pump: Pump,
     /// Where answers come from, once one has.
     pub(super) source: Option<Origin>,
@@ -91,7 +94,8 @@ impl LegacyCx<'_> {
     }
 
     fn fall_back_to_fine(&mut self, key: ReadKey, ship: Ship) {
-        let is_legacy = self.legacy.agreement(ship).agreed == Some(Protocol::Legacy);
+        let agreement = self.legacy.agreement(ship);
+        let is_legacy = agreement.pin.or(agreement.agreed) == Some(Protocol::Legacy);
         self.start_fine_after(if is_legacy { Duration::ZERO } else { FALLBACK_AFTER }, key);
     }
 
@@ -109,10 +113,13 @@ impl LegacyCx<'_> {
     /// Returns whether the read is now, or was already, being made over Fine.
     fn start_fine(&mut self, key: ReadKey) -> bool {
         let read = self.reads.unanswered(key).filter(|_| self.legacy.is_on);
-        let Some(source) = read.map(|read| read.source) else { return false };
+        let Some(source) = read.map(|read| read.source.clone()) else { return false };
         let ship = source.ship;
+        let Some((path, secret)) = self.path_to_ask(ship, source.space, &source.path) else {
+            return false;
+        };
         let (rift, life) = self.keys.peer(ship).map_or((0, 1), |peer| (peer.rift, peer.life));
-        let Some(name) = Name::new(ship, rift, life, &source.path) else { return false };
+        let Some(name) = Name::new(ship, rift, life, &path) else { return false };
         if self.legacy.reads.table.get(&key).is_none_or(|fine| fine.name != name) {
             self.stop_fine(key);
             self.legacy.reads.by_path.entry(name.text.clone()).or_default().push(key);
@@ -120,6 +127,7 @@ impl LegacyCx<'_> {
                 serial: self.runtime.next_serial(),
                 ship,
                 name,
+                secret,
                 pump: Pump::new(self.now, 1, self.contact(ship).round_trip),
                 source: None,
                 timeout: Timer::default(),

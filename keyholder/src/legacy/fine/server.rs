@@ -1,4 +1,4 @@
-//! Serving public values over Fine. Fragments are signed a run at a time, off the event loop.
+//! Serving values over Fine. Fragments are signed a run at a time, off the event loop.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -12,6 +12,7 @@ use mesa_wire::legacy::{FRAGMENT_BYTES, Kind, Packet, Request, Response};
 use mesa_wire::{Path, Ship};
 use smart_default::SmartDefault;
 
+use super::encrypted::MAX_ENCRYPTED_BYTES;
 use crate::crypto::Ring;
 use crate::disk::Bytes;
 use crate::legacy::fine::{Name, SIGNATURE_BYTES};
@@ -20,9 +21,12 @@ use crate::runtime::{Context, Sequel, Turnstile};
 use crate::store::{BindingKey, Bound, is_reserved};
 
 const RUN_FRAGMENTS: u32 = 128;
+const RUN_BYTES: u64 = RUN_FRAGMENTS as u64 * FRAGMENT_BYTES as u64;
 const CACHED_RUNS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 /// A message's own signature takes two passes over it, so it outlives its runs.
 const CACHED_SIGNATURES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+/// A long value is encrypted once for all its runs.
+const CACHED_CIPHERTEXTS: NonZeroUsize = NonZeroUsize::new(4).unwrap();
 
 /// Runs that are being made or wait to be, and the requests that wait for each.
 const MAX_OPEN_RUNS: usize = 64;
@@ -42,6 +46,8 @@ pub(crate) struct FineServer {
     /// `None` for a value that Fine cannot carry.
     #[default(LruCache::new(CACHED_SIGNATURES))]
     signatures: LruCache<Name, Option<[u8; 64]>>,
+    #[default(LruCache::new(CACHED_CIPHERTEXTS))]
+    ciphertexts: LruCache<Name, Bytes>,
     open: BTreeMap<RunKey, Vec<Requester>>,
 }
 
@@ -71,6 +77,7 @@ impl LegacyCx<'_> {
         let server = &mut self.legacy.server;
         if std::mem::replace(&mut server.generation, self.store.generation()) != server.generation {
             server.runs.clear();
+            server.ciphertexts.clear();
         }
         let (ship, life_tick) = (packet.sender, packet.lives[0]);
         let waiter = Requester { ship, life_tick, way: way_back(origin), number };
@@ -100,7 +107,7 @@ impl LegacyCx<'_> {
             open.insert(key.clone(), Vec::new());
             let (key, generation) = (key.clone(), self.store.generation());
             self.defer(move |cx| {
-                cx.open_public(path.clone(), move |cx, jam| match jam {
+                cx.open_value(key.0.clone(), path.clone(), move |cx, jam| match jam {
                     Some(jam) => cx.sign_message(key, path, jam, generation),
                     None => drop(cx.legacy.server.open.remove(&key)),
                 })
@@ -109,20 +116,55 @@ impl LegacyCx<'_> {
         self.legacy.server.open.get_mut(&key)
     }
 
-    /// Gives `then` the jam at a public path. As in Mesa, a path with no value gets no answer.
+    /// Gives `then` the jam to serve under a name, encrypted if its path is.
+    fn open_value(&mut self, name: Name, path: Path, then: impl Sequel<Legacy, Option<Bytes>>) {
+        let Some((audience, path, secret)) = self.unlock(&path) else {
+            return self.open_bound(Audience::Public, path, then);
+        };
+        if let Some(ciphertext) = self.legacy.server.ciphertexts.get(&name).cloned() {
+            return then(self, Some(ciphertext));
+        }
+        let generation = self.store.generation();
+        self.open_bound(audience, path.clone(), move |cx, jam| {
+            let Some(jam) = jam.filter(|jam| jam.length <= MAX_ENCRYPTED_BYTES) else {
+                return then(cx, None);
+            };
+            let encrypt = move || secret.encrypt(&jam);
+            cx.work_in_turn(RESHAPING, encrypt, move |cx, ciphertext| {
+                // The name leaves out its reader's rift, so it may have had another value.
+                cx.legacy.server.signatures.pop(&name);
+                match &ciphertext {
+                    Ok(it) if generation == cx.store.generation() && is_long(it) => {
+                        cx.legacy.server.ciphertexts.put(name, it.clone());
+                    }
+                    Ok(_) => {}
+                    Err(error) => cx.store().report_damage(&path, error),
+                }
+                then(cx, ciphertext.ok());
+            });
+        });
+    }
+
+    /// Gives `then` the jam at a path. As in Mesa, a path with no value gets no answer.
     ///
     /// Each read of it is checked. Signing reads it twice, and would give the key away if the two
     /// readings differed.
-    fn open_public(&mut self, path: Path, then: impl Sequel<Legacy, Option<Bytes>>) {
-        let outbound = self.keys.outbound(Audience::Public, &path);
-        let key = BindingKey::new(self.keys, Audience::Public, path.clone());
+    fn open_bound(
+        &mut self,
+        audience: Audience,
+        path: Path,
+        then: impl Sequel<Legacy, Option<Bytes>>,
+    ) {
+        let outbound = self.keys.outbound(audience, &path);
+        let key = BindingKey::new(self.keys, audience, path.clone());
         let is_the_nodes = is_reserved(&path) || crate::extension::Word::of(&path).is_some();
-        let (Ok(outbound), Ok(key), false) = (outbound, key, is_the_nodes) else {
+        let is_withheld = is_the_nodes || self.keys.is_void_grant(&path);
+        let (Ok(outbound), Ok(key), false) = (outbound, key, is_withheld) else {
             return then(self, None);
         };
 
         if let Some(message) = self.store.given(&outbound.topic) {
-            return then(self, Some(message.into_jam(None)));
+            return then(self, Some(message.into_jam(outbound.cipher)));
         }
         let (disk, database) = (self.runtime.disk(), self.runtime.database());
         let (rifts, wanted) = (key.rifts(self.keys), key.clone());
@@ -133,7 +175,7 @@ impl LegacyCx<'_> {
         };
         self.work(open, move |cx, opened: io::Result<_>| {
             match &opened {
-                Ok(None) => cx.store().scry(Audience::Public, key),
+                Ok(None) => cx.store().scry(audience, key),
                 Err(error) => cx.store().report_damage(&path, error),
                 Ok(Some(_)) => {}
             }
@@ -194,6 +236,11 @@ impl LegacyCx<'_> {
     }
 }
 
+/// Whether a jam takes more than one run.
+fn is_long(jam: &Bytes) -> bool {
+    SIGNATURE_BYTES + jam.length > RUN_BYTES
+}
+
 fn make_run(
     ring: &Ring,
     (name, run): &RunKey,
@@ -202,10 +249,9 @@ fn make_run(
 ) -> io::Result<SignedRun> {
     let count = (SIGNATURE_BYTES + jam.length).div_ceil(FRAGMENT_BYTES as u64);
     let count = u32::try_from(count).map_err(|_| io::ErrorKind::FileTooLarge)?;
-    let run_bytes = u64::from(RUN_FRAGMENTS) * FRAGMENT_BYTES as u64;
     let bytes = match u64::from(*run) {
-        0 => [head.to_vec(), jam.get(0, run_bytes - SIGNATURE_BYTES)?].concat(),
-        run => jam.get(run * run_bytes - SIGNATURE_BYTES, run_bytes)?,
+        0 => [head.to_vec(), jam.get(0, RUN_BYTES - SIGNATURE_BYTES)?].concat(),
+        run => jam.get(run * RUN_BYTES - SIGNATURE_BYTES, RUN_BYTES)?,
     };
     let numbers = run * RUN_FRAGMENTS + 1..=count;
     let contents = numbers.zip(bytes.chunks(FRAGMENT_BYTES)).map(|(number, data)| {
