@@ -20,6 +20,7 @@ mod guides;
 mod hoarding;
 mod hosts;
 mod identity;
+mod kernel;
 mod layers;
 mod legacy;
 mod limits_table;

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use mesa_serf_proto::host::Notice;
+use mesa_serf_proto::host::{Notice, PeerFlow};
 
 use super::budget::{Class, MAX_MESSAGE_BYTES};
 use super::message::{self, PeerMessage, Routine};
@@ -132,7 +132,8 @@ impl FlowCx<'_> {
                 self.process(id, None);
                 self.take_own_boon(id, number);
             }
-            (_, Some(Routine::Greeting)) => self.process(id, None),
+            (_, Some(Routine::Ping)) => self.process(id, None),
+            (_, Some(Routine::Greeting)) => self.process_and_notify(id, Notice::Greeted),
             (_, Some(Routine::Cork)) => self.take_cork(id),
             (_, None) if self.take_moon_plea(id, plea.as_ref()) => {}
             (_, None) if self.ask_carrier(|it, below| it.answer(below, id, number)) => {}
@@ -181,8 +182,12 @@ impl FlowCx<'_> {
         self.stop_sending(id);
         self.drop_queue(id);
         self.flows.table[id].record.is_closing = true;
+        self.process_and_notify(id, Notice::Corked);
+    }
+
+    fn process_and_notify(&mut self, id: FlowId, notice: fn(PeerFlow) -> Notice) {
         self.process(id, None);
-        let notice = Notice::Corked(self.peer_flow(id));
+        let notice = notice(self.peer_flow(id));
         self.when_durable(move |cx| cx.runtime.notify(&notice));
     }
 }

@@ -16,7 +16,8 @@ pub(crate) enum PeerMessage {
 /// A plea that the node answers by itself.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Routine {
-    /// A sponsor ping, or the greeting at first contact.
+    Ping,
+    /// What Gall sends at first contact.
     Greeting,
     Cork,
 }
@@ -93,7 +94,8 @@ impl PeerMessage {
             b"" if is(&["flow"]) && *payload == Noun::cell("cork", Noun::NULL) => {
                 Some(Routine::Cork)
             }
-            b"g" if is(&["gf"]) || is(&["ge", "ping"]) && is_ping() => Some(Routine::Greeting),
+            b"g" if is(&["gf"]) => Some(Routine::Greeting),
+            b"g" if is(&["ge", "ping"]) && is_ping() => Some(Routine::Ping),
             _ => None,
         }
     }

@@ -136,6 +136,11 @@ impl Keys {
         self.snubs.ships.contains(&ship) != self.snubs.allow
     }
 
+    pub(crate) fn list_snubs(&self) -> (SnubList, Vec<Ship>) {
+        let list = if self.snubs.allow { SnubList::Allow } else { SnubList::Deny };
+        (list, self.snubs.ships.iter().copied().collect())
+    }
+
     pub(crate) fn snub(&mut self, runtime: &mut Runtime, list: SnubList, ships: Vec<Ship>) {
         self.snubs = Snubs { allow: list == SnubList::Allow, ships: ships.into_iter().collect() };
         runtime.put(&(), &self.snubs);

@@ -167,6 +167,10 @@ impl Node {
             Request::Way { ship } => self.describe_way(ship),
             Request::Groups => Reply::Groups(self.keys.list_groups()),
             Request::Peers => Reply::Peers(self.keys.list_peers()),
+            Request::Snubs => {
+                let (list, ships) = self.keys.list_snubs();
+                Reply::Snubs { list, ships }
+            }
             Request::Protocols => Reply::Protocols(self.legacy.list_protocols().collect()),
             Request::Replicas => Reply::Replicas(self.store.list_replicas()),
             Request::Folders => Reply::Folders(self.store.list_folders()),

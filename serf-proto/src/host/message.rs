@@ -89,6 +89,8 @@ pub enum Request {
     Rekey { key_file: Zeroizing<Vec<u8>> },
     /// Replaces the list of ships whose pokes and private reads are taken, or refused.
     Snub { list: SnubList, ships: Vec<Ship> },
+    /// Asks for [`Reply::Snubs`].
+    Snubs,
     /// Gives a lane to try for a ship.
     Dear { ship: Ship, lane: SocketAddr },
     /// Retries now whatever waits on these ships, or on any if there are none.
@@ -208,6 +210,8 @@ pub enum Reply {
     Groups(Vec<(Ship, u64)>),
     /// The peers whose keys the node holds.
     Peers(Vec<Peer>),
+    /// The list that [`Request::Snub`] last set.
+    Snubs { list: SnubList, ships: Vec<Ship> },
     /// The peers whose protocol is known or pinned.
     Protocols(Vec<PeerProtocol>),
 

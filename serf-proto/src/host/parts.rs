@@ -241,6 +241,8 @@ pub enum Notice {
     Clog(PeerFlow),
     /// A peer closed a flow.
     Corked(PeerFlow),
+    /// A peer opened this flow with its first contact, which the node has acked.
+    Greeted(PeerFlow),
     /// A ship was reset, which voided every flow with it.
     Breach { ship: Ship, rift: u32 },
     /// The node needs a ship's keys; answer with [`Request::Meet`].

@@ -49,6 +49,7 @@ impl Reply {
             Self::Scry { ticket, path, reader } => tagged("scry", (ticket, path, reader)),
             Self::Groups(groups) => tagged("groups", groups),
             Self::Peers(peers) => tagged("peers", peers),
+            Self::Snubs { list, ships } => tagged("snubs", (list, ships)),
             Self::Protocols(peers) => tagged("protocols", peers),
 
             Self::Flows(flows) => tagged("flows", flows),
@@ -107,6 +108,7 @@ impl Reply {
             }
             "groups" => Self::Groups(parse(body)?),
             "peers" => Self::Peers(parse(body)?),
+            "snubs" => parse(body).map(|(list, ships)| Self::Snubs { list, ships })?,
             "protocols" => Self::Protocols(parse(body)?),
 
             "flows" => Self::Flows(parse(body)?),

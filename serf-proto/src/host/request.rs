@@ -91,6 +91,7 @@ impl Request {
             Self::Peers => tagged("peers", ()),
             Self::Rekey { key_file } => tagged("rekey", KeyFile(key_file)),
             Self::Snub { list, ships } => tagged("snub", (list, ships)),
+            Self::Snubs => tagged("snubs", ()),
             Self::Dear { ship, lane: SocketAddr::V4(lane) } => {
                 tagged("dear", (ship, lane.ip().to_bits(), lane.port()))
             }
@@ -237,6 +238,7 @@ impl Request {
             "peers" => parse(body).map(|()| Self::Peers)?,
             "rekey" => parse(body).map(|KeyFile(key_file)| Self::Rekey { key_file })?,
             "snub" => parse(body).map(|(list, ships)| Self::Snub { list, ships })?,
+            "snubs" => parse(body).map(|()| Self::Snubs)?,
             "dear" => {
                 let (ship, address, port) = parse(body)?;
                 Self::Dear {
