@@ -59,6 +59,7 @@ const ROWS: &[Row<()>] = &[
     ("delay-short", Memory, delay::short_transfer),
     ("proxy", Memory, delay::lossy_link),
     ("many-readers", Disk, readers::many),
+    ("threads", Memory, readers::threads),
     ("relayed", Memory, relay::relayed),
     ("cached", Memory, relay::cached),
     ("flood", Memory, relay::flood),

@@ -1,18 +1,22 @@
-//! More readers at once than the publisher's cache has blocks, each of a value of its own.
+//! Many readers at once.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::time::Instant;
 
 use mesa_wire::Ship;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use crate::Settings;
-use crate::race::gigabits_a_second;
-use crate::support::{MIB, Node, Sample, ZOD, files_under};
+use crate::contender::PATH;
+use crate::race::{gigabits_a_second, median};
+use crate::support::{GIB, Launch, MIB, Node, Sample, ZOD, files_under};
+use crate::usage::cpu_time_by_thread;
 
 const READERS: u64 = 80;
 const VALUE_BYTES: u64 = 16 * MIB;
+const THREAD_READERS: u64 = 12;
 
+/// More than the publisher's cache has blocks, each with a value of its own.
 pub(crate) fn many(settings: &Settings) {
     let count = settings.scaled(READERS);
     println!(
@@ -27,12 +31,37 @@ pub(crate) fn many(settings: &Settings) {
     ];
     settings.compare(names, || {
         let publisher = Node::start(ZOD);
-        let readers: Vec<_> = (1..=count).map(|ship| Node::start(Ship::new(ship.into()))).collect();
-        readers.iter().for_each(|reader| reader.meet(publisher.identity()));
+        let readers = readers_of(&publisher, count);
         let [rate, from_disk, by_keyholder] = serve(&publisher, &readers, &small);
         let [alone, ..] = serve(&publisher, &readers[..1], &large);
         [rate, rate / alone, from_disk, by_keyholder]
     });
+}
+
+/// With the readers on the same cores, this shows how the work divides and not what that gains.
+pub(crate) fn threads(settings: &Settings) {
+    let sample = Sample::random(settings.file_bytes.min(32 * MIB));
+    let count = settings.scaled(THREAD_READERS);
+    println!("  {count} nodes read one cached value of {} MiB", sample.bytes / MIB);
+    for threads in ["1", "2", "4"] {
+        let publisher = Launch::new(ZOD).flags(&["--threads", threads]).start();
+        publisher.publish(PATH, &sample, &[]);
+        let (readers, driver) = (readers_of(&publisher, count), publisher.driver());
+        read_at_once(&publisher, &readers[..1], |_| PATH.to_owned(), &sample);
+        let before = cpu_time_by_thread(driver);
+        let round = |_| read_at_once(&publisher, &readers, |_| PATH.to_owned(), &sample);
+        let rate = median((0..settings.rounds).map(round));
+        let gib = (settings.rounds as u64 * count * sample.bytes) as f64 / GIB as f64;
+        let spent = cpu_time_by_thread(driver).into_iter().zip(before);
+        let spent: Vec<_> = spent.map(|(new, old)| (new - old).as_secs_f64() / gib).collect();
+        println!("  --threads {threads}: {rate:.3} Gbit/s; CPU-s/GiB by thread {spent:.2?}");
+    }
+}
+
+fn readers_of(publisher: &Node, count: u64) -> Vec<Node> {
+    let readers: Vec<_> = (1..=count).map(|ship| Node::start(Ship::new(ship.into()))).collect();
+    readers.iter().for_each(|reader| reader.meet(publisher.identity()));
+    readers
 }
 
 /// Gives the rate, and the bytes that the disk and the keyholder read for each one delivered.
@@ -46,17 +75,31 @@ fn serve(publisher: &Node, readers: &[Node], sample: &Sample) -> [f64; 3] {
     let keyholder = publisher.keyholder();
     let counts = || ["read_bytes", "rchar"].map(|name| keyholder.io_count(name));
 
-    let (before, start) = (counts(), Instant::now());
-    let get = |reader: &Node| reader.download(ZOD, &path(reader), publisher.address, "copy");
-    for download in readers.iter().map(get).collect::<Vec<_>>() {
-        download.finish().success();
-    }
-    let (elapsed, after) = (start.elapsed(), counts());
-
-    readers.iter().for_each(|reader| sample.assert_copied_to(&reader.file("copy")));
+    let (before, rate, after) =
+        (counts(), read_at_once(publisher, readers, path, sample), counts());
     let sent = sample.bytes * readers.len() as u64;
     // Only root can see the counts.
     let share = |it: usize| Some((after[it]? - before[it]?) as f64 / sent as f64);
     let [from_disk, by_keyholder] = [0, 1].map(|it| share(it).unwrap_or(f64::NAN));
-    [gigabits_a_second(sent, elapsed), from_disk, by_keyholder]
+    [rate, from_disk, by_keyholder]
+}
+
+/// Gives the rate of all together.
+fn read_at_once(
+    publisher: &Node,
+    readers: &[Node],
+    path: impl Fn(&Node) -> String,
+    sample: &Sample,
+) -> f64 {
+    let start = Instant::now();
+    let get = |reader: &Node| reader.download(ZOD, &path(reader), publisher.address, "copy");
+    for download in readers.iter().map(get).collect::<Vec<_>>() {
+        download.finish().success();
+    }
+    let elapsed = start.elapsed();
+    for copy in readers.iter().map(|reader| reader.file("copy")) {
+        sample.assert_copied_to(&copy);
+        fs::remove_file(copy).unwrap();
+    }
+    gigabits_a_second(sample.bytes * readers.len() as u64, elapsed)
 }

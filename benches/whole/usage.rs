@@ -19,12 +19,8 @@ pub(crate) struct Usage {
 
 impl Usage {
     pub(crate) fn of(process: Process) -> Self {
-        let threads = fs::read_dir(format!("/proc/{}/task", process.id())).unwrap();
-        let sleeps = |thread: fs::DirEntry| {
-            let thread = Process::new(thread.file_name().to_str()?.parse().ok()?);
-            thread.field("voluntary_ctxt_switches")?.parse::<u64>().ok()
-        };
-        Self { cpu: cpu_time(process), wakeups: threads.flatten().filter_map(sleeps).sum() }
+        let sleeps = |thread: Process| thread.field("voluntary_ctxt_switches")?.parse::<u64>().ok();
+        Self { cpu: cpu_time(process), wakeups: process.threads().filter_map(sleeps).sum() }
     }
 
     /// The result of `work`, and the usage of the children that it waited for.
@@ -46,4 +42,12 @@ impl Usage {
 
 pub(crate) fn cpu_time(process: Process) -> Duration {
     clock_gettime(clock_getcpuclockid(Pid::from_raw(process.id())).unwrap()).unwrap().into()
+}
+
+pub(crate) fn cpu_time_by_thread(process: Process) -> Vec<Duration> {
+    let time = |thread: Process| {
+        let figures = fs::read_to_string(format!("/proc/{}/schedstat", thread.id())).ok()?;
+        Some(Duration::from_nanos(figures.split(' ').next()?.parse().ok()?))
+    };
+    process.threads().filter_map(time).collect()
 }

@@ -15,6 +15,8 @@ pub struct Config {
     pub frame_bytes: usize,
     /// The size to ask for each of the socket's buffers.
     pub socket_buffer_bytes: usize,
+    /// How many threads cut and send the pages of cached blocks, counting the engine's.
+    pub threads: usize,
     /// Whether to let the kernel segment and join datagrams.
     pub offload: bool,
     /// Where to ask for fragments larger than 1 KiB.
@@ -53,6 +55,7 @@ impl Default for Config {
             cache_bytes: 64 << 20,
             frame_bytes: 1 << 20,
             socket_buffer_bytes: 4 << 20,
+            threads: 1,
             offload: true,
             large_links: Vec::new(),
             runs: true,

@@ -13,6 +13,7 @@ use mesa_serf_proto::pipe::{Order, Pipe, Platform, Report};
 use crate::backend::{
     Doze, Interest, Joiner, LOOK_INTERVAL, Machine, Network, Plain, Ring, Sender, Socket,
 };
+use crate::crew::{Crew, Hand};
 use crate::{Backend, Config, Datagrams, Engine};
 
 /// While this much waits for the pipe, reports stay in the engine, which then sheds load.
@@ -28,6 +29,9 @@ pub struct Driver {
     network: Box<dyn Network>,
     joiner: Joiner,
     sender: Sender,
+    offload: bool,
+    hands: Vec<Hand>,
+    crew: Crew,
     machine: Machine,
     doze: Doze,
     pipe: Pipe<Report, Order>,
@@ -39,14 +43,26 @@ impl Driver {
         let mut engine = Engine::new(&config, RandomState::new().hash_one(()));
         let socket = Socket::new(socket, &config, engine.platform())?;
         let sender = Sender::new(socket.is_ipv6());
+        let offload = engine.platform().send_offload;
+        let hands = (1..config.threads).map(|_| Hand::new(&config, &socket, offload));
+        let (hands, crew) = (hands.collect::<io::Result<_>>()?, Crew::default());
         let network = choose_backend(config.backend, socket, &pipe, engine.platform())?;
         let doze = Doze::new(pipe.try_clone()?.into());
-        let (joiner, machine) = (Joiner::new(), Machine::new());
-        Ok(Self { engine, network, joiner, sender, machine, doze, pipe: Pipe::new(pipe)? })
+        let (joiner, machine, pipe) = (Joiner::new(), Machine::new(), Pipe::new(pipe)?);
+        Ok(Self { engine, network, joiner, sender, offload, hands, crew, machine, doze, pipe })
     }
 
-    /// Runs until the keyholder closes the pipe. `sandbox` is only reported.
-    pub fn run(mut self, sandbox: Vec<SandboxLayer>) -> io::Result<()> {
+    /// Runs until the keyholder closes the pipe. A sandbox holds one thread, so each runs `confine`
+    /// before the first packet is read.
+    pub fn run(
+        mut self,
+        confine: impl Fn() -> Vec<SandboxLayer> + Clone + Send + 'static,
+    ) -> io::Result<()> {
+        let others = self.crew.start(std::mem::take(&mut self.hands), confine.clone())?;
+        let sandbox = confine();
+        if others.iter().any(|other| *other != sandbox) {
+            return Err(io::Error::other("a serving thread could not enter the sandbox"));
+        }
         self.engine.platform().sandbox = sandbox;
         let Err(error) = self.run_until_error();
         match error.kind() {
@@ -67,7 +83,7 @@ impl Driver {
                 self.engine.handle_change(now, change);
             }
             let deadline = self.engine.poll(now).map(|deadline| deadline.min(now + LOOK_INTERVAL));
-            self.sender.flush(&mut *self.network, &mut self.engine)?;
+            self.send()?;
             self.send_reports()?;
 
             // A starved pipe gets its arena once the engine has sent what is due, which is soon.
@@ -89,6 +105,10 @@ impl Driver {
             else {
                 return Ok(false);
             };
+            if order.message == Order::Status {
+                self.crew.report(&mut self.engine.output().tally);
+                self.engine.platform().send_offload = self.offload;
+            }
             // Reading a block takes long enough that the socket should have its turn.
             let was_bulky = order.bulk.is_some();
             self.engine.handle_order(Instant::now(), order);
@@ -100,16 +120,22 @@ impl Driver {
     }
 
     fn take_datagrams(&mut self) -> io::Result<()> {
-        let Self { engine, network, joiner, sender, .. } = self;
+        let Self { engine, network, joiner, .. } = self;
         for _ in 0..RECEIVES_A_TURN {
             let mut handle = |batch: Datagrams<'_>| engine.handle_datagrams(Instant::now(), batch);
             let has_come = network.receive(&mut |batch| joiner.add(batch, &mut handle))?;
-            if !has_come || engine.outbox().should_flush() {
+            if !has_come || should_send(engine) {
                 break;
             }
         }
         joiner.finish(|batch| engine.handle_datagrams(Instant::now(), batch));
-        if engine.outbox().should_flush() { sender.flush(&mut **network, engine) } else { Ok(()) }
+        if should_send(engine) { self.send() } else { Ok(()) }
+    }
+
+    fn send(&mut self) -> io::Result<()> {
+        let out = self.engine.output();
+        self.crew.take(&mut out.errands)?;
+        self.sender.flush(&mut *self.network, out, &mut self.offload)
     }
 
     fn send_reports(&mut self) -> io::Result<()> {
@@ -127,6 +153,10 @@ impl Driver {
             }
         }
     }
+}
+
+fn should_send(engine: &mut Engine) -> bool {
+    engine.outbox().should_flush() || engine.output().errands.is_full()
 }
 
 fn choose_backend(

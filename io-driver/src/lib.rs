@@ -11,6 +11,7 @@ mod assembly;
 mod backend;
 mod config;
 mod congestion;
+mod crew;
 mod driver;
 mod engine;
 mod fetch;

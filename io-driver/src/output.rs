@@ -9,6 +9,7 @@ use crate::gate::{Gate, Work};
 use crate::grants::Grants;
 use crate::halves::Halves;
 use crate::reports::Reports;
+use crate::serve::Errands;
 use crate::sizes::Sizes;
 use crate::soundings::Soundings;
 use crate::tally::{Dropped, Tally};
@@ -23,6 +24,9 @@ pub(crate) struct Output {
     pub(crate) grants: Grants,
     pub(crate) halves: Halves,
     pub(crate) soundings: Soundings,
+    pub(crate) errands: Errands,
+    /// Whether pages must pass the gate. Those of an errand have done.
+    pub(crate) is_metered: bool,
 }
 
 /// Pages for one lane, held to what the gate allows it.
@@ -46,6 +50,8 @@ impl Output {
             grants: Grants::new(config.runs, seed),
             halves: Halves::new(seed),
             soundings: Soundings::new(seed),
+            errands: Errands::new(config.threads),
+            is_metered: true,
         }
     }
 
@@ -64,7 +70,8 @@ impl Output {
 
     /// The way to send pages.
     pub(crate) fn post<'a>(&'a mut self, now: Instant, lane: &'a Lane) -> Post<'a> {
-        let credit_bytes = self.gate.credit(now, lane, &mut self.outbox);
+        let credit_bytes =
+            if self.is_metered { self.gate.credit(now, lane, &mut self.outbox) } else { None };
         Post { out: self, now, lane, credit_bytes, sent_bytes: 0 }
     }
 

@@ -36,6 +36,7 @@ pub(crate) enum Dropped {
 pub(crate) enum Counted {
     PacketsIn,
     PacketsOut,
+    PacketsOutOnOtherThreads,
     CacheHits,
     CacheMisses,
     CacheEvictions,
@@ -66,6 +67,16 @@ impl Tally {
         *self.counts.entry(what).or_default() += amount as u64;
     }
 
+    /// Moves the totals of `other` into these.
+    pub(crate) fn absorb(&mut self, other: &mut Self) {
+        for (&reason, packets) in &mut other.drops {
+            self.dropped(reason, std::mem::take(packets) as usize);
+        }
+        for (&what, amount) in &mut other.counts {
+            self.count(what, std::mem::take(amount) as usize);
+        }
+    }
+
     pub(crate) fn total(&self, what: Counted) -> u64 {
         self.counts.get(&what).copied().unwrap_or(0)
     }
@@ -92,6 +103,7 @@ impl Tally {
         let name = |what| match what {
             Counted::PacketsIn => "packets_in",
             Counted::PacketsOut => "packets_out",
+            Counted::PacketsOutOnOtherThreads => "packets_out_on_other_threads",
             Counted::CacheHits => "cache_hits",
             Counted::CacheMisses => "cache_misses",
             Counted::CacheEvictions => "cache_evictions",

@@ -1,6 +1,5 @@
 //! The hidden verbs that the supervisor executes itself with: how each is started, and its `main`.
 
-use std::ffi::CStr;
 use std::io;
 use std::net::UdpSocket;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
@@ -59,7 +58,8 @@ pub(crate) fn keyholder(args: &KeyholderArgs, pier: PathBuf) -> Result<()> {
         (None, Some(file)) => Identity::KeyFile(file.into()),
         (None, None) => Identity::Stored,
     };
-    let sandbox = confine(c"mesa-keyholder", Role::Keyholder { pier: &pier }, &args.tuning)?;
+    prctl::set_name(c"mesa-keyholder")?;
+    let sandbox = confine(Role::Keyholder { pier: &pier }, args.tuning.no_sandbox);
     let config = mesa_keyholder::Config {
         pier,
         identity,
@@ -79,8 +79,9 @@ pub(crate) fn driver(args: &DriverArgs) -> Result<()> {
             bail!(Exit(UNUSABLE_EXIT_CODE as u8));
         }
     };
-    let sandbox = confine(c"mesa-io-driver", Role::Driver, &args.tuning)?;
-    driver.run(sandbox).context("the driver stopped")
+    prctl::set_name(c"mesa-io-driver")?;
+    let no_sandbox = args.tuning.no_sandbox;
+    driver.run(move || confine(Role::Driver, no_sandbox)).context("the driver stopped")
 }
 
 pub(super) fn start_keyholder(
@@ -123,9 +124,8 @@ fn command(verb: &str, tuning: &Tuning, descriptors: &[BorrowedFd]) -> io::Resul
     Ok(command)
 }
 
-fn confine(name: &CStr, role: Role, tuning: &Tuning) -> Result<Vec<SandboxLayer>> {
-    prctl::set_name(name)?;
-    Ok(if tuning.no_sandbox { sandbox::turned_off() } else { sandbox::enter(role) })
+fn confine(role: Role, no_sandbox: bool) -> Vec<SandboxLayer> {
+    if no_sandbox { sandbox::turned_off() } else { sandbox::enter(role) }
 }
 
 fn tuning(json: &str) -> serde_json::Result<Tuning> {

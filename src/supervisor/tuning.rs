@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::terminal::args;
 
+const MAX_THREADS: i64 = 64;
 const MIN_CACHE_BYTES: usize = 4 << 20;
 const MIN_FRAME_BYTES: usize = 64 << 10;
 const MAX_FRAME_BYTES: usize = 128 << 20;
@@ -29,6 +30,9 @@ pub(crate) struct Tuning {
     /// The size to ask for, for each of the UDP socket's buffers
     #[arg(long = "socket-buffer", value_name = "SIZE", default_value = "4MiB", value_parser = buffer_size)]
     socket_buffer_bytes: usize,
+    /// Threads that send pages from the cache; each reader is served by one
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=MAX_THREADS))]
+    threads: u8,
     /// Ask these addresses for larger fragments, as in 10.0.0.0/8=8K; may be given for several
     #[arg(long = "fragment-size", value_name = "NETWORK=SIZE")]
     large_links: Vec<LargeLink>,
@@ -82,6 +86,7 @@ impl Tuning {
             cache_bytes: self.cache_bytes,
             frame_bytes: self.frame_bytes,
             socket_buffer_bytes: self.socket_buffer_bytes,
+            threads: self.threads.into(),
             offload: !self.no_offload,
             large_links: self.large_links.clone(),
             runs: !self.no_runs,

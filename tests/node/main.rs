@@ -45,4 +45,5 @@ mod sources;
 mod store;
 mod suite_c;
 mod support;
+mod threads;
 mod transfer;

@@ -23,11 +23,14 @@ pub(crate) use socket::Socket;
 
 use crate::Datagrams;
 
-/// A back end.
-pub(crate) trait Network {
+/// A way to send.
+pub(crate) trait Outlet {
     /// Sends each message without blocking, and records how that went in its header.
     fn send(&mut self, messages: &mut [SendHeader]) -> io::Result<()>;
+}
 
+/// A back end.
+pub(crate) trait Network: Outlet {
     /// Waits until datagrams have come, the pipe is ready for what `pipe` asks, or `timeout`
     /// passes. Returns whether the pipe may be readable.
     fn wait(&mut self, timeout: Option<Duration>, pipe: Interest) -> io::Result<bool>;

@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::header::{self, ADDRESS_BYTES, CONTROL_BYTES};
-use super::{Interest, Network, SendHeader, Socket};
+use super::{Interest, Network, Outlet, SendHeader, Socket};
 use crate::Datagrams;
 
 pub(crate) struct Plain {
@@ -29,16 +29,24 @@ impl Plain {
     }
 }
 
-impl Network for Plain {
+impl Outlet for Socket {
     fn send(&mut self, messages: &mut [SendHeader]) -> io::Result<()> {
         for message in messages {
             // SAFETY: the header and all that it points to outlive the call.
-            let sent = unsafe { libc::sendmsg(self.socket.udp.as_raw_fd(), message.pin(), 0) };
+            let sent = unsafe { libc::sendmsg(self.udp.as_raw_fd(), message.pin(), 0) };
             message.error = if sent < 0 { Errno::last_raw() } else { 0 };
         }
         Ok(())
     }
+}
 
+impl Outlet for Plain {
+    fn send(&mut self, messages: &mut [SendHeader]) -> io::Result<()> {
+        self.socket.send(messages)
+    }
+}
+
+impl Network for Plain {
     fn wait(&mut self, timeout: Option<Duration>, pipe: Interest) -> io::Result<bool> {
         let mut events = PollFlags::empty();
         events.set(PollFlags::POLLIN, pipe.read);

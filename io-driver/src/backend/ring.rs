@@ -14,7 +14,7 @@ use mesa_arena::Arena;
 
 use super::header::{self, ADDRESS_BYTES, CONTROL_BYTES};
 use super::sender::MAX_SENDS;
-use super::{Interest, Network, SendHeader, Socket};
+use super::{Interest, Network, Outlet, SendHeader, Socket};
 use crate::Datagrams;
 
 /// The buffers are used in rotation, so a few that stay in the processor's cache beat many.
@@ -165,7 +165,7 @@ impl Ring {
     }
 }
 
-impl Network for Ring {
+impl Outlet for Ring {
     fn send(&mut self, messages: &mut [SendHeader]) -> io::Result<()> {
         for (index, message) in messages.iter_mut().enumerate() {
             let send = opcode::SendMsg::new(SOCKET, message.pin()).flags(libc::MSG_DONTWAIT as u32);
@@ -180,7 +180,9 @@ impl Network for Ring {
         }
         Ok(())
     }
+}
 
+impl Network for Ring {
     fn wait(&mut self, timeout: Option<Duration>, pipe: Interest) -> io::Result<bool> {
         // A receive that ran out of buffers starts again only once one is free, or it would spin.
         if !self.is_receiving && self.filled.len() < self.buffers.count.into() {

@@ -5,12 +5,12 @@ use std::time::Instant;
 
 use arrayvec::ArrayVec;
 
-use super::{Network, SendHeader};
+use super::{Outlet, SendHeader};
 use crate::halves::SAFE_BYTES;
 use crate::outbox::SAFE_SEGMENTS;
 use crate::output::Output;
 use crate::tally::{Counted, Dropped};
-use crate::{Engine, Outbox, Transmit};
+use crate::{Outbox, Transmit};
 
 /// Messages handed to a back end at once.
 pub(super) const MAX_SENDS: usize = 128;
@@ -43,13 +43,15 @@ impl Sender {
         Self { sends, diverted: Outbox::new() }
     }
 
+    /// `offload` says whether to segment, and is cleared if that stops working.
     pub(crate) fn flush(
         &mut self,
-        network: &mut dyn Network,
-        engine: &mut Engine,
+        network: &mut dyn Outlet,
+        Output { outbox, tally, halves, .. }: &mut Output,
+        offload: &mut bool,
     ) -> io::Result<()> {
-        let mut outcome = Outcome { offload: engine.platform().send_offload, ..Outcome::default() };
-        let (now, Output { outbox, tally, halves, .. }) = (Instant::now(), engine.output());
+        let mut outcome = Outcome { offload: *offload, ..Outcome::default() };
+        let now = Instant::now();
         let whole = outbox.drain().filter(|it| !halves.divert(now, it, &mut self.diverted));
         self.sends.send_all(network, whole, &mut outcome)?;
         self.sends.send_all(network, self.diverted.drain(), &mut outcome)?;
@@ -61,7 +63,7 @@ impl Sender {
         if outcome.failed > 0 {
             tally.dropped(Dropped::SendFailed, outcome.failed);
         }
-        engine.platform().send_offload = outcome.offload;
+        *offload = outcome.offload;
         Ok(())
     }
 }
@@ -69,7 +71,7 @@ impl Sender {
 impl Sends {
     fn send_all<'a>(
         &mut self,
-        network: &mut dyn Network,
+        network: &mut dyn Outlet,
         transmits: impl Iterator<Item = Transmit<'a>>,
         outcome: &mut Outcome,
     ) -> io::Result<()> {
@@ -111,7 +113,7 @@ impl Sends {
 
     fn send_singly(
         &mut self,
-        network: &mut dyn Network,
+        network: &mut dyn Outlet,
         transmits: &[Transmit<'_>],
         outcome: &mut Outcome,
     ) -> io::Result<()> {
@@ -130,7 +132,7 @@ impl Sends {
     }
 
     /// Leaves a header for each transmit, which says how it went.
-    fn send(&mut self, network: &mut dyn Network, group: &[Transmit<'_>]) -> io::Result<()> {
+    fn send(&mut self, network: &mut dyn Outlet, group: &[Transmit<'_>]) -> io::Result<()> {
         let is_ipv6 = self.socket_is_ipv6;
         self.headers.clear();
         self.headers.extend(group.iter().map(|transmit| SendHeader::new(transmit, is_ipv6)));
@@ -158,14 +160,11 @@ impl Outcome {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use mesa_serf_proto::pipe::{Lane, Topic};
     use mesa_wire::packet::{Body, Packet, Part};
 
     use super::*;
-    use crate::backend::Interest;
-    use crate::{Config, Datagrams};
+    use crate::Config;
 
     /// A kernel that fails sends of too many segments with one error.
     struct Refusing {
@@ -174,7 +173,7 @@ mod tests {
         tried: Vec<usize>,
     }
 
-    impl Network for Refusing {
+    impl Outlet for Refusing {
         fn send(&mut self, messages: &mut [SendHeader]) -> io::Result<()> {
             for message in messages {
                 let segments = message.payload_bytes().div_ceil(message.segment_bytes);
@@ -183,31 +182,21 @@ mod tests {
             }
             Ok(())
         }
-
-        fn wait(&mut self, _: Option<Duration>, _: Interest) -> io::Result<bool> {
-            unreachable!()
-        }
-
-        fn receive(&mut self, _: &mut dyn FnMut(Datagrams<'_>)) -> io::Result<bool> {
-            unreachable!()
-        }
     }
 
     /// The segments in each send that two batches of `packets` lead to.
     fn sends(error: i32, max_segments: usize, packets: u64) -> Vec<usize> {
         let mut network = Refusing { error, max_segments, tried: Vec::new() };
-        let mut engine = Engine::new(&Config::default(), 0);
-        engine.platform().send_offload = true;
+        let (mut out, mut offload) = (Output::new(&Config::default(), 0), true);
         let (lane, topic) =
             (Lane::from(std::net::SocketAddr::from(([127, 0, 0, 1], 1))), Topic::default());
         let mut sender = Sender::new(false);
         for _ in 0..2 {
             for number in 0..packets {
-                engine
-                    .outbox()
+                out.outbox
                     .push(&lane, &Packet::new(Body::Peek(topic.name(Part::Fragment(number)))));
             }
-            sender.flush(&mut network, &mut engine).unwrap();
+            sender.flush(&mut network, &mut out, &mut offload).unwrap();
         }
         network.tried
     }

@@ -64,6 +64,10 @@ impl Socket {
         Ok(Self { udp, is_ipv6: address.is_ipv6(), receive_bytes })
     }
 
+    pub(crate) fn try_clone(&self) -> io::Result<Self> {
+        Ok(Self { udp: self.udp.try_clone()?, ..*self })
+    }
+
     pub(crate) fn is_ipv6(&self) -> bool {
         self.is_ipv6
     }

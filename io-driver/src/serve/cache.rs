@@ -1,6 +1,7 @@
 //! First pages and blocks that are ready to be cut into pages.
 
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 
 use lru::LruCache;
 use mesa_arena::{Arena, Pool};
@@ -20,7 +21,7 @@ const MAX_HEADS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 pub(super) struct Cache {
     pub(super) claims: Claims,
     heads: LruCache<Topic, Head>,
-    blocks: LruCache<Key, Block>,
+    blocks: LruCache<Key, Arc<Block>>,
     pool: Pool,
 }
 
@@ -51,9 +52,7 @@ impl Cache {
     }
 
     pub(super) fn span(&mut self, key: &Key) -> Option<Span<'_>> {
-        let Block { total_bytes, ref authenticator, first_leaf, ref arena, .. } =
-            *self.blocks.get(key)?;
-        Some(Span { total_bytes, authenticator, first_leaf, ready_leaves: BLOCK_LEAVES, arena })
+        self.blocks.get(key).map(Block::span)
     }
 
     /// A relayed message's first page, and the trusted hashes at the start of one of its blocks.
@@ -76,7 +75,7 @@ impl Cache {
 
     pub(super) fn insert_block(&mut self, key: Key, block: Block) {
         self.claims.note_loaded(&key);
-        self.blocks.put(key, block);
+        self.blocks.put(key, Arc::new(block));
     }
 
     pub(super) fn pool(&self) -> &Pool {
@@ -134,6 +133,12 @@ impl Cache {
 }
 
 impl Block {
+    pub(super) fn span<'a>(self: &'a Arc<Self>) -> Span<'a> {
+        let Self { total_bytes, ref authenticator, first_leaf, ref arena, .. } = **self;
+        let (ready_leaves, block) = (BLOCK_LEAVES, Some(self));
+        Span { total_bytes, authenticator, first_leaf, ready_leaves, arena, block }
+    }
+
     pub(super) fn new(head: &Head, number: u64, arena: Arena, frontier: Vec<Hash>) -> Self {
         let Head { total_bytes, authenticator, .. } = *head;
         Self { total_bytes, authenticator, first_leaf: number << BLOCK_SCALE, arena, frontier }

@@ -3,6 +3,7 @@
 
 mod cache;
 mod claims;
+mod errands;
 mod forward;
 mod leaves;
 mod loading;
@@ -20,6 +21,7 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use cache::{Block, Cache};
+pub(crate) use errands::{Errand, Errands};
 use leaves::Leaves;
 use mesa_arena::Arena;
 use mesa_serf_proto::pipe::{BLOCK_SCALE, Head, Piece, Topic};

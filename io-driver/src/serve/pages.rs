@@ -1,5 +1,6 @@
 //! Cutting pages, of whatever size is asked for, out of verified bytes.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use mesa_arena::Arena;
@@ -7,6 +8,7 @@ use mesa_serf_proto::pipe::{Authenticator, Head, Topic};
 use mesa_wire::lockstep::{self, LEAF_BYTES};
 use mesa_wire::packet::{Auth, Body, Data, Packet, Part};
 
+use super::cache::Block;
 use super::leaves::{BLOCK_LEAVES, Leaves};
 use super::pit::{Asker, Service};
 use crate::output::Output;
@@ -21,6 +23,8 @@ pub(super) struct Span<'a> {
     pub(super) ready_leaves: u64,
     /// The block's bytes, then a pair for each of its leaves.
     pub(super) arena: &'a Arena,
+    /// The cached block that it is, for another thread to hold.
+    pub(super) block: Option<&'a Arc<Block>>,
 }
 
 /// What the pages for one asker have in common.
@@ -59,6 +63,9 @@ impl Envelope<'_> {
         wanted: &mut Leaves,
         out: &mut Output,
     ) -> Service {
+        if let Some(service) = self.hand_over(now, span, wanted, out) {
+            return service;
+        }
         let scale = self.asker.scale;
         let ready = *wanted & Leaves::below(span.ready_leaves.min(BLOCK_LEAVES) >> scale << scale);
         if ready.is_empty() {

@@ -146,6 +146,7 @@ impl Streams {
             first_leaf,
             ready_leaves: assembly.verified_leaves() % BLOCK_LEAVES,
             arena,
+            block: None,
         })
     }
 

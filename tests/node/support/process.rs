@@ -43,6 +43,12 @@ impl Process {
         self.field("VmHWM").unwrap().trim_end_matches(" kB").parse::<u64>().unwrap() * KIB
     }
 
+    /// Its threads, oldest first.
+    pub(crate) fn threads(self) -> impl Iterator<Item = Self> {
+        let entries = fs::read_dir(format!("/proc/{}/task", self.0)).unwrap().flatten();
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Self::new)
+    }
+
     /// A line of `/proc/PID/status`.
     pub(crate) fn field(self, name: &str) -> Option<String> {
         self.line_of("status", name)
