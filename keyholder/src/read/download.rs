@@ -11,7 +11,7 @@ use mesa_wire::lockstep::{Hash, LEAF_BYTES};
 
 use super::checker::{Checked, Checking, Frame, FrameBytes};
 use super::checkpoint::Checkpoint;
-use super::sink::{Claimed, Fetched, Position, Recheck, Rechecked, Sink};
+use super::sink::{Claimed, Fetched, Position, Recheck, Rechecked, Sink, Unsynced};
 use super::{AskStage, Progress, Read, ReadCx, ReadKey};
 use crate::error::{Offence, Result};
 use crate::runtime::{Context, Scratch, Work};
@@ -40,6 +40,7 @@ pub(super) struct Download {
     pub(super) unchecked: VecDeque<Frame>,
     pub(super) checked: VecDeque<Checked>,
     pub(super) offsets: Offsets,
+    syncing: Syncing,
     synced_at: Instant,
     /// A checkpoint of other bytes is on record, and must go before the file is touched.
     has_stale_checkpoint: bool,
@@ -57,10 +58,21 @@ pub(super) struct Offsets {
     recorded: u64,
 }
 
+/// A checkpoint's sync runs beside the writing of later frames, so that the disk does not idle.
+#[derive(PartialEq, Eq)]
+enum Syncing {
+    Idle,
+    Busy,
+    /// Linux reports a failure once, so a later sync of the file would prove nothing.
+    Failed,
+}
+
 /// What a job leaves of a download.
 enum AfterWrite {
-    /// The place, if the file was synced, and the file's generation.
-    Going(Option<Position>, Option<u128>),
+    /// The position, if a checkpoint is due, and the file's generation.
+    Going(Option<Unsynced>, Option<u128>),
+    /// A stream has a piece for its host.
+    Piece(Option<Position>),
     /// Someone else has written to the file, so it must be hashed again.
     Disturbed,
     Finished(Fetched),
@@ -101,7 +113,8 @@ impl ReadCx<'_> {
         let accepted = read.accepted().map(|(asked, page)| (page.0, asked.topic.rift));
         match (read.download(), accepted) {
             _ if read.is_busy => {}
-            (Some(download), _) if !download.checked.is_empty() => self.write_frames(key),
+            (Some(download), _) if download.may_write() => self.write_frames(key),
+            (Some(Download { syncing: Syncing::Busy, .. }), _) => {}
             (Some(Download { checking: Checking::Busy, .. }), _) => {}
             _ if read.done.is_none() => self.retire(key),
             _ if read.seat.is_evicted() => self.shelve(key),
@@ -156,6 +169,7 @@ impl ReadCx<'_> {
             unchecked: VecDeque::new(),
             checked: VecDeque::new(),
             offsets: Offsets::default(),
+            syncing: Syncing::Idle,
             synced_at: self.now,
             has_stale_checkpoint: checkpoint.is_some(),
             generation: None,
@@ -240,7 +254,8 @@ impl ReadCx<'_> {
             self.remove_checkpoint(label);
             return self.when_durable(move |cx| cx.after_step(key, (), |_, _, ()| {}));
         }
-        let Some(mut sink) = download.sink.take() else {
+        let Some(mut sink) = download.sink.take().filter(|_| download.syncing != Syncing::Failed)
+        else {
             download.checked.clear();
             return self.advance(key);
         };
@@ -248,8 +263,12 @@ impl ReadCx<'_> {
         let frames: Vec<Checked> = download.checked.drain(..count).collect();
         let (total_bytes, scratch) = (download.message.total_bytes, self.runtime.scratch());
         let is_overdue = self.now - download.synced_at >= CHECKPOINT_INTERVAL;
-        let syncs_now = is_overdue || read.plan.stream().is_some();
-        let sync_from = if syncs_now { 0 } else { download.offsets.synced + CHECKPOINT_BYTES };
+        let is_stream = read.plan.stream().is_some();
+        let sync_from = match download.syncing {
+            Syncing::Idle if is_overdue => 0,
+            Syncing::Idle => download.offsets.synced + CHECKPOINT_BYTES,
+            _ => u64::MAX,
+        };
         let generation = download.generation.filter(|_| read.disturbances < MAX_DISTURBANCES);
         let write = move || {
             if generation.is_some() && generation != sink.generation() {
@@ -258,8 +277,9 @@ impl ReadCx<'_> {
             let written = sink.absorb(frames, &scratch).and_then(|()| {
                 Ok(match sink.offset() {
                     offset if offset == total_bytes => AfterWrite::Finished(sink.finish()?),
+                    _ if is_stream => AfterWrite::Piece(sink.sync()?),
                     offset if offset >= sync_from => {
-                        AfterWrite::Going(sink.sync()?, sink.generation())
+                        AfterWrite::Going(sink.write_out()?, sink.generation())
                     }
                     _ => AfterWrite::Going(None, sink.generation()),
                 })
@@ -285,14 +305,18 @@ impl ReadCx<'_> {
                 read.disturbances += 1;
                 self.restart_read(key);
             }
-            Ok(AfterWrite::Going(place, generation)) => {
+            Ok(AfterWrite::Going(unsynced, generation)) => {
                 (download.sink, download.generation) = (Some(sink), generation);
-                if is_stream {
-                    download.offsets.recorded = download.offsets.written;
-                    self.give_piece(key, filled_bytes, place);
-                } else if let Some(place) = place {
-                    self.record_place(key, place);
+                if let Some(unsynced) = unsynced {
+                    download.syncing = Syncing::Busy;
+                    self.work(|| unsynced.sync(), move |cx, it| cx.take_synced(key, it));
                 }
+                self.report_progress(key);
+                self.raise_limit(key);
+            }
+            Ok(AfterWrite::Piece(place)) => {
+                (download.sink, download.offsets.recorded) = (Some(sink), download.offsets.written);
+                self.give_piece(key, filled_bytes, place);
                 self.report_progress(key);
                 self.raise_limit(key);
             }
@@ -314,6 +338,16 @@ impl ReadCx<'_> {
             }
             Err(failure) => self.fail(key, failure),
         }
+    }
+
+    fn take_synced(&mut self, key: ReadKey, synced: Result<Position>) {
+        let download = self.reads.table[key].progress.download();
+        download.syncing = if synced.is_ok() { Syncing::Idle } else { Syncing::Failed };
+        match synced {
+            Ok(place) => self.record_place(key, place),
+            Err(failure) => self.fail(key, failure),
+        }
+        self.advance(key);
     }
 
     fn record_place(&mut self, key: ReadKey, place: Position) {
@@ -344,6 +378,7 @@ impl ReadCx<'_> {
             && read.keeps_progress
             && read.plan.destination.is_some()
             && download.offsets.written > download.offsets.synced
+            && download.syncing == Syncing::Idle
             && let Some(sink) = download.sink.take()
         {
             let sync = move || sink.sync().ok().flatten();
@@ -390,6 +425,12 @@ impl ReadCx<'_> {
 type AfterStep<T> = fn(&mut ReadCx, ReadKey, T);
 
 impl Download {
+    /// The last frames wait for a sync that is under way, since theirs must not hide its failure.
+    fn may_write(&self) -> bool {
+        let is_ending = self.offsets.received == self.message.total_bytes;
+        !(self.checked.is_empty() || is_ending && self.syncing == Syncing::Busy)
+    }
+
     /// Where the next frame starts, if it may be fetched now.
     pub(super) fn due_offset(&self) -> Option<u64> {
         let Offsets { received, limit, .. } = self.offsets;

@@ -183,7 +183,7 @@ impl ReadCx<'_> {
             staging.push(offset, &block).and_then(|()| staging.flush())?;
             let file_bytes = match end == jam.length {
                 true => Some(output.finish(end)?),
-                false => output.sync().map(|_| None)?,
+                false => output.sync().map(|()| None)?,
             };
             Ok((output, jam, end, file_bytes))
         };

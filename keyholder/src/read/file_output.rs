@@ -100,13 +100,16 @@ impl FileOutput {
         Staging { output: self, buffer, filled }
     }
 
-    /// Makes all that it has been given durable, and returns what resuming there would need.
-    pub(super) fn sync(&self) -> Result<Option<(Layout, u8)>> {
-        self.file
-            .write_at(self.written_bytes, &self.remainder)
-            .and_then(|()| self.file.sync())
-            .map_err(unwritable)?;
+    /// Writes all that it has been given, and returns what resuming there would need.
+    pub(super) fn write_out(&self) -> Result<Option<(Layout, u8)>> {
+        self.file.write_at(self.written_bytes, &self.remainder).map_err(unwritable)?;
         Ok(self.layout.clone().map(|layout| (layout, self.last_jam_byte)))
+    }
+
+    /// Makes all that it has been given durable.
+    pub(super) fn sync(&self) -> Result<()> {
+        self.write_out()?;
+        self.file.sync().map_err(unwritable)
     }
 
     /// Gives the file its full length and syncs it. Returns that length.
@@ -203,7 +206,7 @@ impl Staging<'_> {
     }
 }
 
-fn unwritable(error: io::Error) -> Failure {
+pub(super) fn unwritable(error: io::Error) -> Failure {
     disk_failure("write the download", &error)
 }
 
@@ -235,7 +238,7 @@ mod tests {
             let mut output = FileOutput::new(file.clone(), None);
             let mut staging = output.stage(scratch.take());
             staging.push(0, &jam[..cut]).and_then(|()| staging.flush()).unwrap();
-            let (layout, last_byte) = output.sync().unwrap().unwrap();
+            let (layout, last_byte) = output.write_out().unwrap().unwrap();
 
             let mut output =
                 FileOutput::resume(file.clone(), layout, cut as u64, last_byte).unwrap();

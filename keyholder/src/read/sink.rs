@@ -10,7 +10,7 @@ use mesa_wire::lockstep::{Hash, Prefix};
 use serde::{Deserialize, Serialize};
 
 use super::checker::{Checked, Checker};
-use super::file_output::FileOutput;
+use super::file_output::{FileOutput, unwritable};
 use super::layout::Layout;
 use crate::crypto::{Cipher, Pass};
 use crate::disk::DiskFile;
@@ -47,6 +47,12 @@ pub(super) struct Position {
     frontier: Vec<Hash>,
     layout: Layout,
     last_jam_byte: u8,
+}
+
+/// A position that is written, and that no record may claim yet.
+pub(super) struct Unsynced {
+    position: Position,
+    file: Arc<dyn DiskFile>,
 }
 
 /// A partial file that is being hashed again, since anything may have happened to it.
@@ -89,6 +95,12 @@ impl Claimed {
 impl Position {
     pub(super) fn offset(&self) -> u64 {
         self.prefix.bytes()
+    }
+}
+
+impl Unsynced {
+    pub(super) fn sync(self) -> Result<Position> {
+        self.file.sync().map(|()| self.position).map_err(unwritable)
     }
 }
 
@@ -180,16 +192,18 @@ impl Sink {
         Ok(())
     }
 
-    /// Syncs the file, and only then gives the place that a record may claim.
-    pub(super) fn sync(&self) -> Result<Option<Position>> {
+    /// Writes all that it has, if it has a file. It may go on while that is synced.
+    pub(super) fn write_out(&self) -> Result<Option<Unsynced>> {
         let Output::File(output) = &self.output else { return Ok(None) };
         let (prefix, frontier) = (self.prefix.clone(), self.frontier.clone());
-        Ok(output.sync()?.map(|(layout, last_jam_byte)| Position {
-            prefix,
-            frontier,
-            layout,
-            last_jam_byte,
+        Ok(output.write_out()?.map(|(layout, last_jam_byte)| Unsynced {
+            position: Position { prefix, frontier, layout, last_jam_byte },
+            file: output.file(),
         }))
+    }
+
+    pub(super) fn sync(&self) -> Result<Option<Position>> {
+        self.write_out()?.map(Unsynced::sync).transpose()
     }
 
     pub(super) fn finish(&mut self) -> Result<Fetched> {

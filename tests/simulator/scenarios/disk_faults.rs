@@ -48,6 +48,22 @@ fn downloading_with_checkpoints() {
     });
 }
 
+/// Jobs are so slow that the last frames come while a checkpoint is being synced.
+#[test]
+fn a_downloads_last_sync_does_not_hide_the_failure_of_an_earlier_one() {
+    for seed in 0..160 {
+        let (mut world, mut victim) = (World::new(seed), with_frames(0, 64 * KIB));
+        victim.machine.job_delay = millis(900);
+        world.add_ship(victim);
+        world.add_ship(Spec::fake(1));
+        let bytes = random_image(200 * KIB, &mut world.rng);
+        let value = publish(&mut world, PEER, "/fetched", bytes);
+        world.ships[VICTIM].disk.fail_next_sync_after(seed % 4);
+        world.start(VICTIM, Save::new(&value));
+        world.finish_all(seconds(120)).unwrap_or_else(|error| panic!("seed {seed}: {error:?}"));
+    }
+}
+
 #[test]
 fn sending_pleas() {
     sweep(|world| flow_between(world, VICTIM, PEER));
