@@ -101,6 +101,41 @@ fn a_subscription_is_made_again_after_the_parent_breaches() {
 }
 
 #[test]
+fn a_restored_subscriber_subscribes_afresh() {
+    let (zod, mut nec) = acquaintances();
+    zod.run(&["moon", "new", &MOON.to_string()]).success();
+    let mut host = nec.host();
+    host.send(Request::Ping { ship: MOON });
+    await_keys(&nec, &zod, (1, 0));
+    let backup = nec.file("backup");
+    nec.run(&["backup", backup.to_str().unwrap()]).success();
+    zod.run(&["moon", "rekey", &MOON.to_string()]).success();
+    await_keys(&nec, &zod, (2, 0));
+    wait_until("the boon's ack", || zod.count("tables", "queued_messages") == 0);
+
+    let _ = nec.stop(Signal::SIGKILL);
+    fs::remove_dir_all(nec.pier()).unwrap();
+    nec.run(&["restore", backup.to_str().unwrap()]).success();
+    nec.resume();
+    nec.route(ZOD, zod.address);
+    await_keys(&nec, &zod, (2, 0));
+}
+
+#[test]
+fn a_moon_that_was_added_by_hand_is_asked_about_when_it_shows_a_new_life() {
+    for protocol in ["mesa", "legacy"] {
+        let (zod, nec) = acquaintances();
+        let moon = new_moon(&zod, MOON).start();
+        moon.introduce(&nec);
+        let key_file = zod.run(&["moon", "rekey", &MOON.to_string()]).success().into();
+        moon.host().perform(Request::Rekey { key_file });
+        moon.run(&["peer", "pin", "nec", protocol]).success();
+        moon.route(NEC, nec.address);
+        assert_pings(&moon, NEC);
+    }
+}
+
+#[test]
 fn a_parent_answers_in_the_forms_of_jael_and_leaves_other_pleas_to_its_host() {
     let (zod, nec) = acquaintances();
     let (mut sink, mut jael) = (zod.host(), nec.host());

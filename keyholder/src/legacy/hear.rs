@@ -7,7 +7,7 @@ use mesa_wire::legacy::{Kind, Packet, Plaintext, Request, Response, Sealed, life
 use super::send::KEYS_REQUEST;
 use super::{LegacyCx, Refused, way_back};
 use crate::error::Offence;
-use crate::runtime::Context;
+use crate::runtime::{Context, Signal};
 
 impl LegacyCx<'_> {
     /// Takes a batch, one packet at a time, so that each finds the news of the last passed on. An
@@ -71,6 +71,9 @@ impl LegacyCx<'_> {
             return Err(Refused::FromStranger);
         };
         if packet.lives != [peer.life, self.keys.identity().life].map(life_tick) {
+            if packet.lives[0] != life_tick(peer.life) && !is_comet {
+                self.runtime.raise(Signal::KeysWanted(ship, Vec::new()));
+            }
             return Err(Refused::WrongLife);
         }
         let sealed = Sealed::decode(packet.content);

@@ -86,7 +86,12 @@ impl MoonCx<'_> {
         parents.moons += usize::from(watch.moons.insert(moon));
         self.runtime.put(&parent, watch);
         match self.usable_flow(parent) {
-            Some(id) => self.flows().send_on(id, jael::subscribe(moon)),
+            Some(id) => {
+                self.flows().send_on(id, jael::subscribe(moon));
+                if self.routes.is_quiet(parent) {
+                    self.flows().send_afresh(id);
+                }
+            }
             None => self.renew_watch(parent),
         }
     }

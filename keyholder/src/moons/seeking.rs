@@ -1,5 +1,5 @@
-//! Which unknown moons to ask about. Any packet can name one, so such *rumours* are rationed. A
-//! moon that a read or a flow of ours awaits is always asked about.
+//! Which moons to ask about. Any packet can name an unknown one, or a new life of one, so such
+//! *rumours* are rationed. A moon that a read or a flow of ours awaits is always asked about.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
@@ -35,9 +35,9 @@ impl Sought {
 }
 
 impl MoonCx<'_> {
-    /// Sets about getting a ship's keys, if it is another ship's moon.
+    /// Sets about getting a ship's keys, or newer ones, if it is another ship's moon.
     pub(crate) fn seek(&mut self, moon: Ship) {
-        if !self.is_unknown_moon(moon) || self.moons.sought.has(moon) {
+        if !self.is_others_moon(moon) || self.moons.sought.has(moon) {
             return;
         }
         let parent = moon.default_sponsor();
@@ -76,8 +76,8 @@ impl MoonCx<'_> {
         }
     }
 
-    fn is_unknown_moon(&mut self, ship: Ship) -> bool {
-        ship.rank() == Rank::Moon && !self.keys.is_our_moon(ship) && self.keys.peer(ship).is_none()
+    fn is_others_moon(&self, ship: Ship) -> bool {
+        ship.rank() == Rank::Moon && !self.keys.is_our_moon(ship) && ship != self.keys.ship()
     }
 
     fn review_soon(&mut self) {
@@ -88,7 +88,7 @@ impl MoonCx<'_> {
 
     fn review(&mut self) {
         let mut awaited = BTreeSet::from_iter(self.reads.ships().chain(self.flows.ships()));
-        awaited.retain(|&ship| self.is_unknown_moon(ship));
+        awaited.retain(|&ship| self.is_others_moon(ship) && self.keys.peer(ship).is_none());
         for &moon in &awaited {
             if !self.moons.sought.has(moon) || !self.moons.parents.is_watched(moon) {
                 self.ask_about(moon);
@@ -106,6 +106,7 @@ impl MoonCx<'_> {
         if !sought.rumoured.is_empty() || !sought.awaited.is_empty() {
             self.review_soon();
         }
+        dropped.retain(|&moon| self.keys.peer(moon).is_none());
         dropped.into_iter().for_each(|moon| self.unwatch(moon));
     }
 }

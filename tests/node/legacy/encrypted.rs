@@ -6,8 +6,8 @@ use mesa_wire::{Noun, Path};
 
 use super::pin;
 use crate::support::{
-    BUD, Faults, Job, KIB, NEC, Node, Proxy, Sample, Socket, Verdict, ZOD, noun, path, wait_for,
-    wait_until,
+    BUD, Faults, Job, KIB, NEC, Node, Proxy, Sample, Socket, Verdict, ZOD, noun, path, random_atom,
+    wait_for, wait_until,
 };
 
 const SECRET: &[u8] = b"secret";
@@ -33,6 +33,24 @@ fn private_and_group_files_come_whole_and_hidden() {
         nec.assert_downloaded(download, "copy", &sample);
     }
     assert_eq!(nec.count("counters", "fragments_fetched"), 0);
+}
+
+#[test]
+fn a_value_at_the_limit_is_served_and_one_past_it_is_left_to_mesa() {
+    let (zod, nec) = Node::pair();
+    let link = fine_link(&nec, &zod);
+    let (mut host, mut reader) = (zod.host(), nec.host());
+    let [(long, _), (short, value)] = [("/long", 0), ("/short", 16)].map(|(at, spare)| {
+        let value = Noun::cell("atom", random_atom((8 << 20) - spare, 1));
+        host.publish(Audience::Ship(NEC), at, &value);
+        let source = Source { via: vec![link.address], ..zod.source(Space::Private, at) };
+        (reader.start_read(source), value)
+    });
+    assert!(reader.value(&short) == value);
+    assert_eq!(nec.count("tables", "open_reads"), 1);
+    nec.route(ZOD, zod.address);
+    reader.value(&long);
+    assert!(nec.count("counters", "fragments_fetched") > 0);
 }
 
 #[test]
