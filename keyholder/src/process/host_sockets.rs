@@ -158,8 +158,9 @@ impl HostSockets {
         gone.iter().for_each(|&number| self.close(number, node));
         let unread_bytes = self.memory.used();
         if std::mem::replace(&mut self.unread_bytes, unread_bytes) != unread_bytes {
-            has_news = true;
+            let was_crowded_out = node.is_crowded_out();
             node.handle(Instant::now(), Event::Unread(unread_bytes));
+            has_news |= was_crowded_out && !node.is_crowded_out();
         }
         has_news || !gone.is_empty()
     }

@@ -87,9 +87,8 @@ impl ReadCx<'_> {
     ) -> Result<(), Offence> {
         let Some(key) = self.read_of(id)? else { return Ok(()) };
         let (read, frame_bytes) = (&mut self.reads.table[key], self.reads.frame_bytes as u64);
-        let (true, Progress::Downloading(download)) =
-            (read.fetching().is_some(), &mut read.progress)
-        else {
+        let is_from_driver = read.fetching().is_some_and(|asked| asked.replica.is_none());
+        let (true, Progress::Downloading(download)) = (is_from_driver, &mut read.progress) else {
             return Err("a frame for a read that is not fetching");
         };
         let arena = bulk.ok_or("a frame with no bytes")?;
@@ -411,7 +410,8 @@ impl ReadCx<'_> {
         work: impl Work<T>,
         then: AfterStep<T>,
     ) {
-        self.reads.table[key].is_busy = true;
+        let was_busy = std::mem::replace(&mut self.reads.table[key].is_busy, true);
+        debug_assert!(!was_busy, "a read takes one step at a time");
         self.work(work, move |cx, result| cx.after_step(key, result, then));
     }
 

@@ -117,6 +117,16 @@ impl ReadCx<'_> {
             return Supplied::Done;
         };
         let label = read.plan.label().cloned();
+        // An earlier copy, or a read that is over, may still be writing to the file.
+        let holder = label.as_ref().and_then(|label| self.reads.labels.get(label));
+        if read.is_busy || holder.is_some_and(|&holder| holder != key) {
+            self.reads.table[key].wait.label_retry = self.after(LABEL_RETRY, move |cx| {
+                if let Supplied::Done = cx.supply(key, jam, hash) {
+                    cx.tell_fallback(key, ReadNews::Over);
+                }
+            });
+            return Supplied::Writing;
+        }
         let output = read.plan.destination.as_ref().map(|it| (it.file.clone(), it.form));
         if let Some((file, form)) = output.clone().filter(|_| read.plan.stream().is_some()) {
             self.stream_whole(key, new_output(file, form, &jam), jam);
@@ -138,15 +148,7 @@ impl ReadCx<'_> {
             return Supplied::Done;
         }
         if let Some(label) = &label {
-            // A read that is over may still be writing to the file.
-            if *self.reads.labels.entry(label.clone()).or_insert(key) != key {
-                self.reads.table[key].wait.label_retry = self.after(LABEL_RETRY, move |cx| {
-                    if let Supplied::Done = cx.supply(key, jam, hash) {
-                        cx.tell_fallback(key, ReadNews::Over);
-                    }
-                });
-                return Supplied::Writing;
-            }
+            self.reads.labels.insert(label.clone(), key);
             self.remove_checkpoint(label);
         }
         self.withdraw(key, None);

@@ -32,7 +32,7 @@ impl ReadCx<'_> {
         }
     }
 
-    /// The driver never learns the read's number, and so ignores the orders about it.
+    /// The driver is never asked for this read, and so ignores the other orders about it.
     pub(super) fn read_from_pier(
         &mut self,
         key: ReadKey,

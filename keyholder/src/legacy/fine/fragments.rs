@@ -115,6 +115,10 @@ impl LegacyCx<'_> {
     ) -> Result<(), Refused> {
         let (index, count) = (u64::from(response.request.number) - 1, u64::from(response.count));
         let is_first = self.legacy.reads.table.get(&key).is_some_and(|fine| fine.source.is_none());
+        if is_first && count > 1 && self.reads.unanswered(key).is_none() {
+            // Mesa has answered first.
+            return Ok(());
+        }
         if is_first && count > 1 && !self.admit_long_read(key) {
             return Err(Refused::OverLimit);
         }
