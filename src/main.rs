@@ -1,5 +1,6 @@
 //! The `mesa` command: it runs a node, and is an ordinary host to one that is running.
 
+mod azimuth;
 mod files;
 mod host;
 mod nouns;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::descriptor;
 
-const MAX_MESSAGE_BYTES: usize = 64;
+const MAX_MESSAGE_BYTES: usize = 4096;
 
 /// One end of the channel.
 #[derive(Debug)]
@@ -26,10 +26,18 @@ pub enum Message {
     Driver { pid: u32 },
     /// From the keyholder: the driver broke the protocol, and must be replaced after a back-off.
     KillDriver,
-    /// From the keyholder, once for each galaxy: its address is needed.
+    /// From the keyholder: a galaxy's address is needed, or is in doubt.
     Seek { galaxy: Ship },
     /// From the supervisor: where a galaxy is.
     Galaxy { galaxy: Ship, address: SocketAddr },
+    /// From the keyholder of a new pier: what does Azimuth say of its ship?
+    SeekPoint { ship: Ship },
+    /// From the supervisor: that ship's life, rift and pass, or why the pier cannot be made.
+    Point(Result<(u32, u32, Vec<u8>), String>),
+    /// From the keyholder of a new pier: which stars may its comet be under?
+    SeekStars,
+    /// From the supervisor: those stars, with none for any, or why the pier cannot be made.
+    Stars(Result<Vec<Ship>, String>),
 }
 
 /// One layer of a process's sandbox.

@@ -2,4 +2,3 @@
 
 pub(crate) mod folders;
 pub(crate) mod node;
-pub(crate) mod roller;

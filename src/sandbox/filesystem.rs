@@ -2,8 +2,8 @@
 
 use anyhow::{Result, bail};
 use landlock::{
-    ABI, Access, AccessFs, AccessNet, BitFlags, LandlockStatus, PathBeneath, PathFd, Ruleset,
-    RulesetAttr, RulesetCreatedAttr, RulesetStatus, Scope, make_bitflags,
+    ABI, Access, AccessFs, AccessNet, BitFlags, LandlockStatus, NetPort, PathBeneath, PathFd,
+    Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetStatus, Scope, make_bitflags,
 };
 
 use super::Role;
@@ -16,21 +16,22 @@ const PIER_ACCESS: BitFlags<AccessFs> = make_bitflags!(AccessFs::{
     ReadFile | WriteFile | Truncate | MakeReg | RemoveFile | ReadDir | MakeDir | RemoveDir | Refer
 });
 
-/// The driver can open nothing, and the keyholder nothing outside its pier.
+/// The keyholder can open nothing outside its pier, and the others nothing at all.
 pub(super) fn restrict_files(role: Role) -> Result<()> {
     let rules = Ruleset::default().handle_access(AccessFs::from_all(TESTED_ABI))?;
-    enforce(rules, role, PIER_ACCESS, (ABI::V1, "5.13"))
+    enforce(rules, role, PIER_ACCESS, None, (ABI::V1, "5.13"))
 }
 
 pub(super) fn forbid_tcp(role: Role) -> Result<()> {
     let rules = Ruleset::default().handle_access(AccessNet::from_all(TESTED_ABI))?;
-    enforce(rules, role, AccessFs::Refer.into(), (ABI::V4, "6.7"))
+    let port = if let Role::RollerClient { port } = role { Some(port) } else { None };
+    enforce(rules, role, AccessFs::Refer.into(), port, (ABI::V4, "6.7"))
 }
 
 /// No signals to other processes, and no connections to their abstract sockets.
 pub(super) fn forbid_other_processes(role: Role) -> Result<()> {
     let rules = Ruleset::default().scope(Scope::from_all(TESTED_ABI))?;
-    enforce(rules, role, AccessFs::Refer.into(), (ABI::V6, "6.12"))
+    enforce(rules, role, AccessFs::Refer.into(), None, (ABI::V6, "6.12"))
 }
 
 /// Every rule set forbids moves between directories (`Refer`) unless it allows them by name.
@@ -38,11 +39,15 @@ fn enforce(
     rules: Ruleset,
     role: Role,
     pier_access: BitFlags<AccessFs>,
+    open_port: Option<u16>,
     (first_abi, first_kernel): (ABI, &str),
 ) -> Result<()> {
     let mut rules = rules.handle_access(AccessFs::Refer)?.create()?;
     if let Role::Keyholder { pier } = role {
         rules = rules.add_rule(PathBeneath::new(PathFd::new(pier)?, pier_access))?;
+    }
+    if let Some(port) = open_port {
+        rules = rules.add_rule(NetPort::new(port, AccessNet::ConnectTcp))?;
     }
     let status = rules.restrict_self()?;
     match status.landlock {

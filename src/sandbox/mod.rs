@@ -1,4 +1,4 @@
-//! What the kernel lets each of the node's two processes do.
+//! What the kernel lets each of the node's confined processes do.
 //!
 //! Seccomp limits which system calls a process can make, and Landlock what those calls can reach.
 
@@ -28,7 +28,13 @@ const LAYERS: [(&str, Enter); 7] = [
 #[derive(Clone, Copy)]
 pub(crate) enum Role<'a> {
     Driver,
-    Keyholder { pier: &'a Path },
+    Keyholder {
+        pier: &'a Path,
+    },
+    /// It may connect to this TCP port, on any machine.
+    RollerClient {
+        port: u16,
+    },
 }
 
 /// Confines the calling thread, and those that it starts, with every layer that the kernel has.

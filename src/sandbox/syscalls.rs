@@ -11,7 +11,7 @@ use seccompiler::{
 
 use super::Role;
 
-const BOTH: &[c_long] = &[
+const ALL: &[c_long] = &[
     // Descriptors that are already open.
     libc::SYS_write,
     libc::SYS_writev,
@@ -49,6 +49,8 @@ const BOTH: &[c_long] = &[
 /// The driver can use the ring that it built and restricted, but cannot make or change one.
 const DRIVER: &[c_long] =
     &[libc::SYS_io_uring_enter, libc::SYS_recvmmsg, libc::SYS_sendmmsg, libc::SYS_getsockname];
+
+const ROLLER_CLIENT: &[c_long] = &[libc::SYS_connect, libc::SYS_setsockopt];
 
 const KEYHOLDER: &[c_long] = &[
     // Files, which Landlock keeps to the pier.
@@ -119,7 +121,7 @@ type Rules = BTreeMap<c_long, Vec<SeccompRule>>;
 pub(super) fn restrict(role: Role) -> Result<()> {
     let mut rules = Rules::new();
     let mut fcntl = vec![libc::F_GETFD, libc::F_SETFD, libc::F_GETFL, libc::F_SETFL];
-    allow(&mut rules, BOTH);
+    allow(&mut rules, ALL);
     for call in [libc::SYS_mmap, libc::SYS_mprotect] {
         rules.insert(call, vec![argument(2, SeccompCmpOp::MaskedEq(libc::PROT_EXEC as u64), 0)?]);
     }
@@ -134,6 +136,10 @@ pub(super) fn restrict(role: Role) -> Result<()> {
             for call in [libc::SYS_read, libc::SYS_readv] {
                 rules.insert(call, vec![argument(0, SeccompCmpOp::Ne, libc::STDERR_FILENO)?]);
             }
+        }
+        Role::RollerClient { .. } => {
+            allow(&mut rules, ROLLER_CLIENT);
+            rules.insert(libc::SYS_socket, vec![tcp(libc::AF_INET)?, tcp(libc::AF_INET6)?]);
         }
         Role::Keyholder { .. } => {
             allow(&mut rules, KEYHOLDER);
@@ -163,10 +169,20 @@ fn allow(rules: &mut Rules, calls: &[c_long]) {
     rules.extend(calls.iter().map(|&call| (call, Vec::new())));
 }
 
-fn argument(index: u8, comparison: SeccompCmpOp, value: i32) -> Result<SeccompRule> {
+fn condition(index: u8, comparison: SeccompCmpOp, value: i32) -> Result<SeccompCondition> {
     let value = value.cast_unsigned().into();
-    let condition = SeccompCondition::new(index, SeccompCmpArgLen::Dword, comparison, value)?;
-    Ok(SeccompRule::new(vec![condition])?)
+    Ok(SeccompCondition::new(index, SeccompCmpArgLen::Dword, comparison, value)?)
+}
+
+fn argument(index: u8, comparison: SeccompCmpOp, value: i32) -> Result<SeccompRule> {
+    Ok(SeccompRule::new(vec![condition(index, comparison, value)?])?)
+}
+
+/// A socket of the one protocol whose ports Landlock guards.
+fn tcp(family: i32) -> Result<SeccompRule> {
+    let values = [family, libc::SOCK_STREAM | libc::SOCK_CLOEXEC, 0];
+    let conditions = (0..).zip(values).map(|(index, it)| condition(index, SeccompCmpOp::Eq, it));
+    Ok(SeccompRule::new(conditions.collect::<Result<_>>()?)?)
 }
 
 fn one_of(index: u8, values: &[i32]) -> Result<Vec<SeccompRule>> {

@@ -29,7 +29,7 @@ const LAYER_MISSING: i32 = 200;
 type Act = fn(&Targets) -> io::Result<()>;
 
 /// Each act, whether the keyholder may do it, and the Landlock layer that also stops it. The
-/// driver may do none of them.
+/// driver and the roller's client may do none of them.
 const ACTS: &[(&str, bool, Option<&str>, Act)] = &[
     ("read a key", true, Some("landlock"), |at| fs::read(at.root.join("pier/key")).map(drop)),
     ("keep files in the pier", true, Some("landlock"), |at| keep_files(&at.root.join("pier"))),
@@ -83,7 +83,8 @@ fn forbidden_acts_fail_in_each_sandbox_and_succeed_outside() {
             continue;
         }
         for layers in ["all"].into_iter().chain(landlock_layer) {
-            for (role, may) in [("driver", false), ("keyholder", keyholder_may)] {
+            for (role, may) in [("driver", false), ("keyholder", keyholder_may), ("client", false)]
+            {
                 let expected: &[i32] =
                     if may { &[SUCCEEDED] } else { &[libc::EPERM, libc::EACCES] };
                 match attempt(layers, role, act) {
@@ -95,6 +96,15 @@ fn forbidden_acts_fail_in_each_sandbox_and_succeed_outside() {
             }
         }
     }
+}
+
+#[test]
+fn a_rollers_client_can_connect_to_its_own_port() {
+    assert!([SUCCEEDED, LAYER_MISSING].contains(&attempt(
+        "all",
+        "client of this port",
+        "connect by TCP"
+    )));
 }
 
 #[test]
@@ -122,7 +132,12 @@ fn subject() {
         process: idle_process().unwrap(),
     };
     let pier = targets.root.join("pier");
-    let role = if role == "driver" { Role::Driver } else { Role::Keyholder { pier: &pier } };
+    let role = match role {
+        "driver" => Role::Driver,
+        "keyholder" => Role::Keyholder { pier: &pier },
+        "client of this port" => Role::RollerClient { port: targets.tcp.port() },
+        _ => Role::RollerClient { port: targets.tcp.port() - 1 },
+    };
     if layers == "privileges" {
         return check_privileges(role);
     }

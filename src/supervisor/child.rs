@@ -39,6 +39,8 @@ pub(crate) struct KeyholderArgs {
     fake: Option<Ship>,
     #[arg(long)]
     key_file: Option<RawFd>,
+    #[arg(long)]
+    follows_azimuth: bool,
 }
 
 #[derive(clap::Args)]
@@ -65,6 +67,7 @@ pub(crate) fn keyholder(args: &KeyholderArgs, pier: PathBuf) -> Result<()> {
         identity,
         frame_bytes: args.tuning.frame_bytes,
         legacy: !args.tuning.no_legacy,
+        follows_azimuth: args.follows_azimuth,
         sandbox,
     };
     Ok(mesa_keyholder::run(config, control.into(), hosts.into())?)
@@ -87,11 +90,12 @@ pub(crate) fn driver(args: &DriverArgs) -> Result<()> {
 pub(super) fn start_keyholder(
     pier: &Pier,
     identity: &Identity,
+    follows_azimuth: bool,
     tuning: &Tuning,
 ) -> Result<(Process, Control)> {
     let (ours, theirs) = Control::pair()?;
     let mut command = command("keyholder", tuning, &[theirs.as_fd(), pier.hosts(), pier.lock()])?;
-    command.arg("--pier").arg(pier.path());
+    command.arg("--pier").arg(pier.path()).args(follows_azimuth.then_some("--follows-azimuth"));
     match identity {
         Identity::Fake(ship) => _ = command.arg(format!("--fake={ship}")),
         Identity::KeyFile(file) => {

@@ -1,21 +1,81 @@
-//! Asking one name server for one name's address.
+//! Finding a galaxy's address by its name.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
+use mesa_wire::Ship;
 use simple_dns::rdata::RData;
 use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, RCODE, TYPE};
 
-const PORT: u16 = 53;
 const PATIENCE: Duration = Duration::from_secs(2);
 const MAX_ANSWER_BYTES: usize = 4096;
 
 /// Leaves room for a galaxy's name in front.
 const MAX_DOMAIN_BYTES: usize = 249;
 
+/// The system's resolver does not say how long its answers hold.
+const SYSTEM_LIFETIME: Duration = Duration::from_secs(60);
+
 /// An address, and how long it may be relied on.
-pub(super) type Answer = (IpAddr, Duration);
+type Answer = (IpAddr, Duration);
+
+#[derive(Clone)]
+pub(crate) struct Resolver {
+    /// The one name server to ask, in place of the system's resolver.
+    pub(crate) server: Option<SocketAddr>,
+    /// The node's socket, which settles the kinds of address that are of use.
+    pub(crate) listen: SocketAddr,
+}
+
+impl Resolver {
+    /// A galaxy's address under the first of the domains that has one.
+    pub(crate) fn find(&self, galaxy: Ship, domains: &[String]) -> Result<Answer> {
+        let mut first_error = None;
+        for domain in domains {
+            let name = format!("{}.{domain}", &galaxy.to_string()[1..]);
+            match self.resolve(&name) {
+                Ok(answer) => return Ok(answer),
+                Err(error) => {
+                    _ = first_error.get_or_insert(anyhow!("cannot look up {name}: {error}"))
+                }
+            }
+        }
+        Err(first_error.unwrap_or_else(|| anyhow!("there is no domain to look up {galaxy} under")))
+    }
+
+    fn resolve(&self, name: &str) -> Result<Answer> {
+        let kinds: &[TYPE] = match self.listen {
+            SocketAddr::V4(_) => &[TYPE::A],
+            _ if self.listen.ip().is_unspecified() => &[TYPE::A, TYPE::AAAA],
+            _ => &[TYPE::AAAA],
+        };
+        let mut found = Vec::new();
+        if self.server.is_none() {
+            found.extend((name, 0).to_socket_addrs()?.map(|address| address.ip().to_canonical()));
+            // The same one each time, though a name server may shuffle them.
+            found.sort();
+        }
+        for &kind in kinds {
+            let listed = found.iter().find(|address| address.is_ipv4() == (kind == TYPE::A));
+            let answer = match self.server {
+                Some(server) => ask(server, name, kind)?,
+                None => listed.map(|&address| (address, SYSTEM_LIFETIME)),
+            };
+            if let Some(answer) = answer {
+                return Ok(answer);
+            }
+        }
+        bail!("it has no address that this node's socket can reach")
+    }
+}
+
+/// Those of a roller's domains that are well formed, each once.
+pub(crate) fn usable_domains(texts: &[String]) -> Vec<String> {
+    let mut domains = Vec::from_iter(texts.iter().filter_map(|text| domain(text).ok()));
+    domains.dedup();
+    domains
+}
 
 /// Parses the domain under which galaxies are named.
 pub(super) fn domain(text: &str) -> Result<String, &'static str> {
@@ -27,25 +87,6 @@ pub(super) fn domain(text: &str) -> Result<String, &'static str> {
         && domain.split('.').all(is_label)
         && Name::new(&domain).is_ok();
     is_valid.then_some(domain).ok_or("write a domain name, as in urbit.org")
-}
-
-/// The first name server in the text of `resolv.conf`.
-pub(super) fn configured_server(text: &str) -> Option<SocketAddr> {
-    text.lines().find_map(|line| {
-        let mut words = line.split_whitespace();
-        words.next().filter(|&word| word == "nameserver")?;
-        Some((words.next()?.parse::<IpAddr>().ok()?, PORT).into())
-    })
-}
-
-/// The first address of `name`, of the first of these `kinds` that it has.
-pub(super) fn resolve(server: SocketAddr, name: &str, kinds: &[TYPE]) -> Result<Answer> {
-    for &kind in kinds {
-        if let Some(answer) = ask(server, name, kind)? {
-            return Ok(answer);
-        }
-    }
-    bail!("it has no address that this node's socket can reach")
 }
 
 fn ask(server: SocketAddr, name: &str, kind: TYPE) -> Result<Option<Answer>> {
@@ -97,14 +138,6 @@ fn ask(server: SocketAddr, name: &str, kind: TYPE) -> Result<Option<Answer>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn finds_the_first_usable_name_server() {
-        let text =
-            "# nameserver 10.0.0.1\nsearch a\nnameserver fe80::1%eth0\n nameserver\t10.0.0.2\r\n";
-        assert_eq!(configured_server(text), "10.0.0.2:53".parse().ok());
-        assert_eq!(configured_server("search a\n"), None);
-    }
 
     #[test]
     fn a_domain_is_plain_labels() {

@@ -1,39 +1,35 @@
-//! Telling the keyholder where galaxies are. DNS is asked from here, outside both sandboxes, and
-//! only with `--dns`.
+//! Telling the keyholder where galaxies are. Names are looked up from here, outside the sandboxes,
+//! and only under the domains that `--dns` or a roller gives.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
-use std::{fs, io, thread};
+use std::{io, thread};
 
-use anyhow::{Context, Result};
 use mesa_serf_proto::control::{Control, Message};
 use mesa_wire::{Rank, Ship};
-use simple_dns::TYPE;
 use tracing::{info, warn};
 
-use super::{dns, socket};
-use crate::terminal::args;
+use super::dns::Resolver;
+use super::{Network, socket};
 
-const RESOLV_CONF: &str = "/etc/resolv.conf";
-
-/// A name is looked up again when its answer expires, within these bounds.
+/// A name is looked up again when its answer expires or its galaxy is doubted, within these bounds.
 const MIN_REFRESH: Duration = Duration::from_secs(1);
 const MAX_REFRESH: Duration = Duration::from_secs(600);
 const MAX_RETRY: Duration = Duration::from_secs(60);
 
-#[derive(clap::Args)]
-pub(crate) struct Discovery {
-    /// Where a galaxy is; may be given for several
-    #[arg(long = "galaxy", value_name = "SHIP=ADDR:PORT", value_parser = galaxy)]
-    galaxies: Vec<(Ship, SocketAddr)>,
-    /// Look up other galaxies under this domain; urbit.org joins the live network
-    #[arg(long, value_name = "DOMAIN", value_parser = dns::domain)]
-    dns: Option<String>,
-    /// The name server to ask [default: the first in /etc/resolv.conf]
-    #[arg(long, value_name = "ADDR:PORT", requires = "dns", value_parser = args::lane)]
-    dns_server: Option<SocketAddr>,
+/// What the threads that follow names wait on.
+#[derive(Default)]
+pub(super) struct Names {
+    wishes: Mutex<Wishes>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct Wishes {
+    domains: Vec<String>,
+    doubted: BTreeSet<Ship>,
 }
 
 /// The galaxies that one keyholder has been told of, or will be.
@@ -44,62 +40,63 @@ pub(super) struct Galaxies {
 
 #[derive(Clone)]
 struct Lookup {
-    domain: String,
-    server: SocketAddr,
-    kinds: &'static [TYPE],
+    names: Arc<Names>,
+    resolver: Resolver,
     is_fake: bool,
     /// Weak, since closing the channel is what stops the keyholder.
     control: Weak<Control>,
 }
 
-impl Discovery {
-    /// Settles which name server to ask, if any.
-    pub(super) fn prepare(&mut self) -> Result<()> {
-        if self.dns.is_some() && self.dns_server.is_none() {
-            let text = fs::read_to_string(RESOLV_CONF).unwrap_or_default();
-            self.dns_server = Some(dns::configured_server(&text).with_context(|| {
-                format!("{RESOLV_CONF} names no name server; give one with --dns-server")
-            })?);
-        }
-        Ok(())
+impl Names {
+    pub(super) fn set_domains(&self, domains: Vec<String>) {
+        self.wishes().domains = domains;
+        self.changed.notify_all();
     }
 
-    /// Tells a new keyholder of the galaxies that were named.
-    pub(super) fn start(
-        &self,
-        control: &Arc<Control>,
-        listen: SocketAddr,
-        is_fake: bool,
-    ) -> Galaxies {
-        for &(galaxy, address) in &self.galaxies {
-            // A keyholder that has gone is noticed by whoever reads the channel.
-            drop(control.send(&Message::Galaxy { galaxy, address }, None));
-        }
-        let kinds: &[TYPE] = match listen {
-            SocketAddr::V4(_) => &[TYPE::A],
-            _ if listen.ip().is_unspecified() => &[TYPE::A, TYPE::AAAA],
-            _ => &[TYPE::AAAA],
-        };
-        let control = Arc::downgrade(control);
-        let lookup = (self.dns.clone().zip(self.dns_server)).map(|(domain, server)| Lookup {
-            domain,
-            server,
-            kinds,
-            is_fake,
-            control,
-        });
-        Galaxies { known: self.galaxies.iter().map(|&(galaxy, _)| galaxy).collect(), lookup }
+    fn wishes(&self) -> MutexGuard<'_, Wishes> {
+        self.wishes.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Waits until there is cause to look a galaxy up again.
+    fn wait(&self, galaxy: Ship, domains: &[String], longest: Duration) {
+        let is_content = |it: &mut Wishes| !it.doubted.remove(&galaxy) && it.domains == domains;
+        drop(self.changed.wait_timeout_while(self.wishes(), longest, is_content));
     }
 }
 
 impl Galaxies {
-    /// Starts to follow a galaxy's name. Each has a thread, so that none waits for another.
+    /// Tells a new keyholder of the galaxies that were named.
+    pub(super) fn start(
+        network: &Network,
+        names: &Arc<Names>,
+        control: &Arc<Control>,
+        listen: SocketAddr,
+        is_fake: bool,
+    ) -> Self {
+        for &(galaxy, address) in &network.galaxies {
+            // A keyholder that has gone is noticed by whoever reads the channel.
+            drop(control.send(&Message::Galaxy { galaxy, address }, None));
+        }
+        let lookup = (network.dns.is_some() || network.roller.is_some()).then(|| Lookup {
+            names: names.clone(),
+            resolver: Resolver { server: network.dns_server, listen },
+            is_fake,
+            control: Arc::downgrade(control),
+        });
+        Self { known: network.galaxies.iter().map(|&(galaxy, _)| galaxy).collect(), lookup }
+    }
+
+    /// Looks a galaxy up, and from then on follows its name. Each has a thread, so that none waits
+    /// for another.
     pub(super) fn seek(&mut self, galaxy: Ship) -> io::Result<()> {
-        if let Some(lookup) = self.lookup.clone()
-            && galaxy.rank() == Rank::Galaxy
-            && self.known.insert(galaxy)
-        {
+        let Some(lookup) = self.lookup.clone().filter(|_| galaxy.rank() == Rank::Galaxy) else {
+            return Ok(());
+        };
+        if self.known.insert(galaxy) {
             thread::Builder::new().name("mesa-dns".into()).spawn(move || lookup.follow(galaxy))?;
+        } else {
+            lookup.names.wishes().doubted.insert(galaxy);
+            lookup.names.changed.notify_all();
         }
         Ok(())
     }
@@ -107,11 +104,15 @@ impl Galaxies {
 
 impl Lookup {
     fn follow(&self, galaxy: Ship) {
-        let name = format!("{}.{}", &galaxy.to_string()[1..], self.domain);
         let port = socket::default_address(galaxy, self.is_fake).port();
         let (mut known, mut retry) = (None, MIN_REFRESH);
         while self.control.strong_count() > 0 {
-            let pause = match dns::resolve(self.server, &name, self.kinds) {
+            let domains = self.names.wishes().domains.clone();
+            if domains.is_empty() {
+                self.names.wait(galaxy, &domains, MAX_REFRESH);
+                continue;
+            }
+            let pause = match self.resolver.find(galaxy, &domains) {
                 Ok((ip, lifetime)) => {
                     let address = SocketAddr::new(ip, port);
                     if known.replace(address) != Some(address) {
@@ -125,23 +126,14 @@ impl Lookup {
                 }
                 Err(error) => {
                     if retry == MIN_REFRESH {
-                        warn!("cannot look up {name}: {error}; trying again");
+                        warn!("{error}; trying again");
                     }
                     let longer = (retry * 2).min(MAX_RETRY);
                     std::mem::replace(&mut retry, longer)
                 }
             };
-            thread::sleep(pause);
+            thread::sleep(MIN_REFRESH);
+            self.names.wait(galaxy, &domains, pause - MIN_REFRESH);
         }
     }
-}
-
-fn galaxy(text: &str) -> Result<(Ship, SocketAddr), String> {
-    let (ship, lane) =
-        text.split_once('=').ok_or("write a galaxy and its lane, as in zod=127.0.0.1:31337")?;
-    let ship = ship.parse::<Ship>().map_err(|error| error.to_string())?;
-    if ship.rank() != Rank::Galaxy {
-        return Err(format!("{ship} is not a galaxy; give its lane with `mesa peer lane`"));
-    }
-    Ok((ship, args::lane(lane)?))
 }

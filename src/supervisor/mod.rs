@@ -4,6 +4,9 @@ mod backoff;
 pub(crate) mod child;
 mod dns;
 mod galaxies;
+mod hint;
+mod joining;
+mod network;
 mod pier;
 mod port;
 pub(crate) mod process;
@@ -30,11 +33,15 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use tracing::{info, warn};
 
 use self::backoff::Backoff;
-pub(crate) use self::galaxies::Discovery;
+pub(crate) use self::dns::{Resolver, usable_domains};
+use self::galaxies::{Galaxies, Names};
+pub(crate) use self::network::{Network, Remembered};
 use self::pier::Pier;
 use self::process::Process;
+pub(crate) use self::socket::default_address;
 pub(crate) use self::tuning::Tuning;
 use crate::Exit;
+use crate::azimuth::Endpoint;
 
 /// How long the keyholder has to write its checkpoints.
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
@@ -44,10 +51,11 @@ pub(crate) fn run(
     pier: &Path,
     identity: Identity,
     listen: Option<SocketAddr>,
-    mut discovery: Discovery,
+    network: Network,
     tuning: Tuning,
 ) -> Result<()> {
-    discovery.prepare()?;
+    let endpoint = network.roller.as_ref().map(|url| Endpoint::new(url, Endpoint::USUAL_TIMEOUT));
+    let endpoint = endpoint.transpose()?.map(|it| it.confined(!tuning.no_sandbox));
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGCHLD]);
     signals.thread_block()?;
     process::keep_exit_statuses()?;
@@ -60,13 +68,16 @@ pub(crate) fn run(
         _ => listen,
     };
     let socket = address.map(|address| socket::bind(address, pier.path())).transpose()?;
-    Supervisor { pier, discovery, tuning, signals, listen, socket, has_started: false }
+    let (names, has_started) = (Arc::default(), false);
+    Supervisor { pier, network, endpoint, names, tuning, signals, listen, socket, has_started }
         .run(identity)
 }
 
 struct Supervisor {
     pier: Pier,
-    discovery: Discovery,
+    network: Network,
+    endpoint: Option<Endpoint>,
+    names: Arc<Names>,
     tuning: Tuning,
     signals: SignalFd,
     /// The address that the operator gave.
@@ -95,7 +106,12 @@ impl Supervisor {
     fn run(&mut self, mut identity: Identity) -> Result<()> {
         let mut backoff = Backoff::default();
         loop {
-            let (keyholder, control) = child::start_keyholder(&self.pier, &identity, &self.tuning)?;
+            let (keyholder, control) = child::start_keyholder(
+                &self.pier,
+                &identity,
+                self.endpoint.is_some(),
+                &self.tuning,
+            )?;
             identity = Identity::Stored;
             let was_told_to_stop = self.serve(&Arc::new(control));
             let uptime = keyholder.uptime();
@@ -129,7 +145,9 @@ impl Supervisor {
                 Wake::Stop => return Ok(true),
                 Wake::Control => match control.receive() {
                     Ok((Message::Ready { ship, fake }, _)) => {
-                        self.has_started = true;
+                        if !std::mem::replace(&mut self.has_started, true) {
+                            self.join_network(fake)?;
+                        }
                         let asked = self.listen.unwrap_or(socket::default_address(ship, fake));
                         let socket = match self.socket.take() {
                             Some(socket) => socket,
@@ -141,16 +159,28 @@ impl Supervisor {
                         }
                         info!("{ship} is listening on {address}, with its pier at {pier}");
                         self.socket = Some(socket);
-                        galaxies = Some(self.discovery.start(control, address, fake));
+                        galaxies = Some(Galaxies::start(
+                            &self.network,
+                            &self.names,
+                            control,
+                            address,
+                            fake,
+                        ));
                         driver = Driver::Due(Instant::now());
                     }
                     Ok((Message::KillDriver, _)) => is_rogue = true,
                     Ok((Message::Seek { galaxy }, _)) => {
                         galaxies.as_mut().map(|galaxies| galaxies.seek(galaxy)).transpose()?;
                     }
-                    Ok((Message::Driver { .. } | Message::Galaxy { .. }, _)) | Err(_) => {
-                        return Ok(false);
+                    Ok((Message::SeekPoint { ship }, _)) if !self.has_started => {
+                        let Some(endpoint) = self.endpoint.clone() else { return Ok(false) };
+                        joining::find_point(endpoint, Arc::downgrade(control), ship)?;
                     }
+                    Ok((Message::SeekStars, _)) if !self.has_started => {
+                        let (endpoint, named) = (self.endpoint.clone(), &self.network.comet_stars);
+                        joining::find_stars(endpoint, Arc::downgrade(control), named)?;
+                    }
+                    Ok(_) | Err(_) => return Ok(false),
                 },
                 Wake::Other => {}
             }
@@ -189,6 +219,29 @@ impl Supervisor {
                 _ => {}
             }
         }
+    }
+
+    /// Starts what lasts from one keyholder to the next.
+    fn join_network(&self, is_fake: bool) -> Result<()> {
+        let pier = self.pier.path();
+        let remembered = self.network.remember(pier);
+        self.names.set_domains(remembered.domains.clone());
+        match &self.endpoint {
+            Some(_) if is_fake => warn!("a fake ship is not on Azimuth, so it asks no roller"),
+            Some(endpoint) => {
+                joining::follow_points(endpoint, pier)?;
+                if self.network.dns.is_none() {
+                    joining::follow_domains(
+                        endpoint.clone(),
+                        pier,
+                        remembered,
+                        self.names.clone(),
+                    )?;
+                }
+            }
+            None => {}
+        }
+        Ok(())
     }
 
     fn wait(&self, control: Option<&Control>, until: Option<Instant>) -> Result<Wake> {

@@ -1,17 +1,14 @@
 //! The port that a node chose for itself, which its peers know it by. It is only a hint, so nothing
 //! about its file stops a start.
 
-use std::fs::File;
-use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io::{self, ErrorKind};
 use std::path::Path;
 
 use tracing::warn;
 
+use super::hint;
+
 const FILE_NAME: &str = "port";
-const MAX_FILE_BYTES: u64 = 64;
-/// Whatever has taken the file's place must not block us, or lead out of the pier.
-const OPEN_FLAGS: i32 = libc::O_NONBLOCK | libc::O_NOFOLLOW;
 
 pub(super) fn recall(pier: &Path) -> Option<u16> {
     let path = pier.join(FILE_NAME);
@@ -25,24 +22,14 @@ pub(super) fn recall(pier: &Path) -> Option<u16> {
 }
 
 pub(super) fn remember(pier: &Path, port: u16) {
-    let path = pier.join(FILE_NAME);
-    if read(&path).is_ok_and(|kept| kept == port) {
-        return;
-    }
-    let mut options = File::options();
-    let file = options.write(true).create(true).truncate(true).custom_flags(OPEN_FLAGS).open(&path);
-    let written = file
-        .and_then(|mut file| file.write_all(text(port).as_bytes()).and_then(|()| file.sync_all()))
-        .and_then(|()| File::open(pier)?.sync_all());
-    if let Err(error) = written {
+    if let Err(error) = hint::write(pier, FILE_NAME, &text(port)) {
+        let path = pier.join(FILE_NAME);
         warn!("cannot write {}: {error}; the port may change at the next start", path.display());
     }
 }
 
 fn read(path: &Path) -> io::Result<u16> {
-    let (file, mut bytes) =
-        (File::options().read(true).custom_flags(OPEN_FLAGS).open(path)?, vec![]);
-    file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)?;
+    let bytes = hint::read(path)?;
     let port = String::from_utf8_lossy(&bytes).split(' ').next().and_then(|it| it.parse().ok());
     port.filter(|&port| text(port).as_bytes() == bytes)
         .ok_or_else(|| io::Error::other("it is damaged"))

@@ -16,13 +16,13 @@ use nix::unistd::{getpid, getppid};
 const EXIT_POLL_INTERVAL: Duration = Duration::from_millis(2);
 
 /// A child, which is killed when this is dropped.
-pub(super) struct Process {
+pub(crate) struct Process {
     child: Child,
     started: Instant,
 }
 
 impl Process {
-    pub(super) fn spawn(command: &mut Command) -> io::Result<Self> {
+    pub(crate) fn spawn(command: &mut Command) -> io::Result<Self> {
         Ok(Self { child: command.spawn()?, started: Instant::now() })
     }
 
@@ -77,7 +77,7 @@ pub(crate) fn this_program(on_orphaning: Signal) -> Command {
 }
 
 /// Leaves a descriptor open in the child, under the same number. It must outlive the spawn.
-pub(super) fn bequeath(command: &mut Command, descriptor: BorrowedFd) {
+pub(crate) fn bequeath(command: &mut Command, descriptor: BorrowedFd) {
     let number = descriptor.as_raw_fd();
     // SAFETY: clearing a descriptor's flags touches no memory.
     let keep_open = move || Errno::result(unsafe { libc::fcntl(number, libc::F_SETFD, 0) });
@@ -87,7 +87,7 @@ pub(super) fn bequeath(command: &mut Command, descriptor: BorrowedFd) {
 
 /// Takes the descriptors that the supervisor left open, and closes any others that came down from
 /// whoever started it. A child does this once, before it opens anything.
-pub(super) fn inherit<const N: usize>(
+pub(crate) fn inherit<const N: usize>(
     required: [RawFd; N],
     optional: Option<RawFd>,
 ) -> Result<([OwnedFd; N], Option<OwnedFd>)> {

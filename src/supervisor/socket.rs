@@ -21,7 +21,7 @@ const PORT_PATIENCE: Duration = Duration::from_secs(1);
 const OWN_PORT_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Only galaxies have well-known ports.
-pub(super) fn default_address(ship: Ship, is_fake: bool) -> SocketAddr {
+pub(crate) fn default_address(ship: Ship, is_fake: bool) -> SocketAddr {
     let (address, base_port) = match is_fake {
         true => (Ipv4Addr::LOCALHOST, FAKE_GALAXY_BASE_PORT),
         false => (Ipv4Addr::UNSPECIFIED, LIVE_GALAXY_BASE_PORT),

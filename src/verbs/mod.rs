@@ -8,6 +8,7 @@ mod completions;
 mod cork;
 mod decode;
 mod demo;
+mod doctor;
 mod downloads;
 mod export;
 mod flows;
@@ -38,6 +39,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
+use crate::azimuth::client;
 use crate::supervisor::child;
 
 #[derive(clap::Subcommand)]
@@ -86,6 +88,8 @@ pub(crate) enum Verb {
     Cork(cork::Args),
     /// Show how a ship is reached and how fast, or which step fails
     Ping(ping::Args),
+    /// Check the way to the network step by step, and say what to do about each fault
+    Doctor(doctor::Args),
     /// Manage group keys
     #[command(subcommand)]
     Group(group::Args),
@@ -113,6 +117,8 @@ pub(crate) enum Verb {
     Keyholder(child::KeyholderArgs),
     #[command(hide = true)]
     IoDriver(child::DriverArgs),
+    #[command(hide = true)]
+    RollerClient(client::Args),
 }
 
 impl Verb {
@@ -140,6 +146,7 @@ impl Verb {
             Self::Flows(args) => flows::run(&args, &pier?),
             Self::Cork(args) => cork::run(args, &pier?),
             Self::Ping(args) => ping::run(&args, &pier?),
+            Self::Doctor(args) => doctor::run(&args, &pier?),
             Self::Group(args) => group::run(args, &pier?),
             Self::Peer(args) => peer::run(args, &pier?),
             Self::Moon(args) => moon::run(args, &pier?),
@@ -152,6 +159,7 @@ impl Verb {
             Self::Man(args) => man::run(&args),
             Self::Keyholder(args) => child::keyholder(&args, pier?),
             Self::IoDriver(args) => child::driver(&args),
+            Self::RollerClient(args) => client::run(&args),
         }
     }
 }

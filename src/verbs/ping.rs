@@ -79,7 +79,7 @@ pub(super) fn run(args: &Args, pier: &Path) -> Result<()> {
 }
 
 /// Gives nothing if the time runs out.
-fn ping(node: &mut Node, ship: Ship, patience: Duration) -> Result<Option<Duration>> {
+pub(super) fn ping(node: &mut Node, ship: Ship, patience: Duration) -> Result<Option<Duration>> {
     let start = Instant::now();
     let mut target = node.send(Request::Ping { ship })?;
     while let Some((id, reply)) = node.receive_until(start + patience)? {
@@ -97,7 +97,7 @@ fn ping(node: &mut Node, ship: Ship, patience: Duration) -> Result<Option<Durati
     node.perform(Request::Cancel { target }).map(|()| None)
 }
 
-fn way(node: &mut Node, ship: Ship) -> Result<Value> {
+pub(super) fn way(node: &mut Node, ship: Ship) -> Result<Value> {
     match node.call(Request::Way { ship })? {
         Reply::Way { json } => serde_json::from_str(&json).map_err(|_| unexpected()),
         _ => Err(unexpected()),
@@ -129,7 +129,8 @@ fn diagnose(
     Ok(match (lane.as_str(), galaxy.zip(way["galaxy_lane"].as_str())) {
         _ if way["keys"].is_null() && ship.rank() != Rank::Comet => (
             "keys",
-            "its keys are unknown; supply them with `mesa peer add` or `mesa peer sync`".into(),
+            "its keys are unknown; run the node with --roller, or supply them with `mesa peer add`"
+                .into(),
         ),
         (None, _) if way["sponsors"].as_array().is_some_and(|all| all.contains(our)) => {
             let text = "this node sponsors it, and it has not been in touch; start it, and check that it knows where its galaxy is";

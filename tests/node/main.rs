@@ -1,6 +1,7 @@
 //! Tests of whole nodes: real processes, started through the real binary, on real sockets and
 //! files. Each module is a topic, and `support` is the harness.
 
+mod azimuth;
 mod backups;
 mod bundles;
 mod captured_flows;

@@ -55,7 +55,7 @@ impl Roller {
         loop {
             match self.call() {
                 call if call.ship == ship => return call,
-                call => call.answer(200, &error("Resource not found")),
+                call => call.answer(200, &error(-32000, "Resource not found")),
             }
         }
     }
@@ -84,8 +84,8 @@ fn point(peer: &Peer) -> String {
     json!({ "jsonrpc": "2.0", "id": "mesa", "result": { "network": network } }).to_string()
 }
 
-fn error(message: &str) -> String {
-    json!({ "jsonrpc": "2.0", "id": "mesa", "error": { "code": -32000, "message": message } })
+fn error(code: i32, message: &str) -> String {
+    json!({ "jsonrpc": "2.0", "id": "mesa", "error": { "code": code, "message": message } })
         .to_string()
 }
 
@@ -103,7 +103,7 @@ fn supplies_keys_when_they_are_needed_and_follows_their_changes() {
 
     let newer = Peer { sponsor: Some(BUD), ..Node::start(Keys::new(STAR, 3, 1)).identity() };
     roller.call_about(STAR).answer(200, &point(&newer));
-    roller.call_about(BUD).answer(200, &error("Resource not found"));
+    roller.call_about(BUD).answer(200, &error(-32000, "Resource not found"));
     let listed = &reader.run(&["peer", "list", "--json"]).json()[0];
     let expected = [json!(3), json!(1), json!("~bud")];
     assert_eq!(["life", "rift", "sponsor"].map(|field| listed[field].clone()), expected);
@@ -118,8 +118,9 @@ fn each_way_that_a_roller_can_fail_has_its_own_line_and_adds_no_peer() {
         (302, String::new(), "HTTP status 302"),
         (200, "<html>".to_owned(), "not JSON"),
         (200, "{}".to_owned(), "no usable `life`"),
-        (200, error("Resource not found"), "does not know it"),
-        (200, error("busy\n\u{1b}[2J"), "the roller says: busy"),
+        (200, error(-32000, "Resource not found"), "does not know it"),
+        (200, error(-32601, "Method not found"), "no method `getPoint`"),
+        (200, error(-32603, "busy\n\u{1b}[2J"), "the roller says: busy"),
         (200, point(&Peer { life: 0, ..zod.clone() }), "no keys yet"),
         (200, good.replace(r#""suite":"1""#, r#""suite":"2""#), "suite 2"),
         (200, good.replace(r#""auth":"0x"#, r#""auth":"0xfffff"#), "no usable `auth`"),

@@ -1,5 +1,7 @@
 //! Key files: a jam of a ship and its rings, in `0w` form.
 
+use std::collections::BTreeMap;
+
 use mesa_wire::{Atom, Noun, Rank, Ship, aura, saved_text};
 use zeroize::Zeroizing;
 
@@ -13,6 +15,8 @@ pub(crate) struct KeyFile {
     pub(crate) rift: Option<u32>,
     pub(crate) life: u32,
     pub(crate) ring: Ring,
+    /// Its other lives, but for those whose rings cannot be used.
+    pub(crate) older: Vec<(u32, Ring)>,
 }
 
 impl KeyFile {
@@ -34,12 +38,20 @@ impl KeyFile {
         // With the noun gone, `keys` holds the last handle on each ring, and can wipe it.
         drop(noun);
         let keys = keys.into_iter().map(|(life, ring)| (life, Zeroizing::new(ring.into_bytes())));
-        let (life, ring) = keys.max_by_key(|(life, _)| *life).ok_or(KeyError::NoKeys)?;
+        let mut keys = BTreeMap::from_iter(keys);
+        let (life, ring) = keys.pop_last().ok_or(KeyError::NoKeys)?;
         let ring = Ring::from_atom_bytes(&ring)?;
         if ship.rank() == Rank::Comet && ring.pass().comet() != ship {
             return Err(KeyError::WrongComet);
         }
-        Ok(Self { ship, rift, life, ring })
+        let older =
+            keys.iter().filter_map(|(&life, it)| Some((life, Ring::from_atom_bytes(it).ok()?)));
+        Ok(Self { ship, rift, life, ring, older: older.collect() })
+    }
+
+    /// Each life and its ring, oldest first.
+    pub(crate) fn rings(&self) -> impl Iterator<Item = (u32, &Ring)> {
+        self.older.iter().map(|(life, ring)| (*life, ring)).chain([(self.life, &self.ring)])
     }
 }
 

@@ -1,6 +1,7 @@
 //! What the node reads on its own account: comets' keys, group keys, and signs of life.
 
 mod grants;
+mod lookups;
 mod sounding;
 mod strangers;
 
@@ -28,6 +29,7 @@ pub(crate) struct Discovery {
     noticed_at: LruCache<Ship, Instant>,
     /// The ships that are being asked whether they are alive.
     sounded: BTreeMap<Ship, Timer>,
+    lookups: lookups::Lookups,
 }
 
 context!(DiscoveryCx of Discovery {

@@ -38,6 +38,8 @@ impl DiscoveryCx<'_> {
         if ship.rank() == Rank::Comet {
             return self.seek_attestation(ship, via);
         }
+        self.pursue(ship);
+        self.suspect(ship);
         let noticed_at = self.discovery.noticed_at.get(&ship);
         if noticed_at.is_none_or(|&at| self.now - at >= NOTICE_INTERVAL) {
             self.discovery.noticed_at.put(ship, self.now);

@@ -132,7 +132,10 @@ impl FlowCx<'_> {
                 self.process(id, None);
                 self.take_own_boon(id, number);
             }
-            (_, Some(Routine::Ping)) => self.process(id, None),
+            (_, Some(Routine::Ping)) => {
+                self.routes().note_ping(id.ship);
+                self.process(id, None);
+            }
             (_, Some(Routine::Greeting)) => self.process_and_notify(id, Notice::Greeted),
             (_, Some(Routine::Cork)) => self.take_cork(id),
             (_, None) if self.take_moon_plea(id, plea.as_ref()) => {}

@@ -235,6 +235,14 @@ impl Flows {
         self.table.iter().filter(|(_, flow)| !flow.queue.is_empty()).map(|(id, _)| id.ship)
     }
 
+    /// Leaves out subscriptions to moons, which any packet can start.
+    pub(crate) fn has_queued_for(&self, ship: Ship) -> bool {
+        self.table.range(FlowId::range(Some(ship))).any(|(id, flow)| {
+            let is_meant = flow.record.name.is_some() || bones::is_ping_bone(id.bone);
+            !flow.queue.is_empty() && (is_meant || id.opener == Opener::Them)
+        })
+    }
+
     pub(crate) fn tables(&self) -> [(&'static str, usize); 3] {
         [
             ("flows", self.table.len()),

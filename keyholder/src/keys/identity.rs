@@ -1,5 +1,6 @@
 //! Our own ship and keys: where they come from, and how they change.
 
+use mesa_serf_proto::host::Peer;
 use mesa_wire::{Rank, Ship};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -18,13 +19,24 @@ pub enum Claim {
     KeyFile(Zeroizing<Vec<u8>>),
     /// Whoever the pier says. A new pier becomes a comet.
     Stored,
+    /// The ship in a key file, at the life that Azimuth gives it. Without its `point`, a pier stays
+    /// at the life that it has.
+    #[allow(missing_docs, reason = "the variant's comment explains its fields")]
+    OnAzimuth { key_file: Zeroizing<Vec<u8>>, point: Option<Peer> },
+    /// As `Stored`, with a comet that is under one of these stars, if any are given.
+    #[allow(missing_docs, reason = "the variant's comment explains its field")]
+    Comet { stars: Vec<Ship> },
 }
 
 /// A claim whose key file has been read.
 pub(crate) enum CheckedClaim {
     Fake(Ship),
     Keys(KeyFile),
-    Stored,
+    /// A key file that must fit the pier, and does not move it on.
+    Spares(KeyFile),
+    Stored {
+        stars: Vec<Ship>,
+    },
 }
 
 #[derive(Clone)]
@@ -71,17 +83,25 @@ impl Claim {
     pub fn ship(self) -> Result<Option<Ship>, Error> {
         Ok(match self.check()? {
             CheckedClaim::Fake(ship) | CheckedClaim::Keys(KeyFile { ship, .. }) => Some(ship),
-            CheckedClaim::Stored => None,
+            CheckedClaim::Spares(file) => Some(file.ship),
+            CheckedClaim::Stored { .. } => None,
         })
     }
 
     pub(crate) fn check(self) -> Result<CheckedClaim, Error> {
+        let parse =
+            |text: &[u8]| KeyFile::parse(text).map_err(|it| Error::Identity(it.to_string()));
         Ok(match self {
             Self::Fake(ship) => CheckedClaim::Fake(ship),
-            Self::KeyFile(text) => CheckedClaim::Keys(
-                KeyFile::parse(&text).map_err(|error| Error::Identity(error.to_string()))?,
-            ),
-            Self::Stored => CheckedClaim::Stored,
+            Self::KeyFile(text) => CheckedClaim::Keys(parse(&text)?),
+            Self::OnAzimuth { key_file, point: Some(point) } => {
+                CheckedClaim::Keys(parse(&key_file)?.at(&point).map_err(Error::Identity)?)
+            }
+            Self::OnAzimuth { key_file, point: None } => {
+                CheckedClaim::Spares(KeyFile { rift: None, ..parse(&key_file)? })
+            }
+            Self::Stored => CheckedClaim::Stored { stars: Vec::new() },
+            Self::Comet { stars } => CheckedClaim::Stored { stars },
         })
     }
 }
@@ -108,11 +128,11 @@ impl CheckedClaim {
         };
         let change = match self {
             Self::Fake(named) if named != ship || !fake => return refuse(named, "the fake ship "),
-            Self::Keys(file) if file.ship != ship || fake => {
+            Self::Keys(file) | Self::Spares(file) if file.ship != ship || fake => {
                 return refuse(file.ship, "the key file's ");
             }
             // The flags of the first start must still work after the keys have moved on.
-            Self::Keys(file) if file.life < life => {
+            Self::Keys(file) | Self::Spares(file) if file.life < life => {
                 tracing::warn!(
                     "the key file is of life {}; keeping the pier's keys of life {life}",
                     file.life
@@ -120,7 +140,8 @@ impl CheckedClaim {
                 None
             }
             Self::Keys(file) => stored.successor(file).map_err(Error::Identity)?,
-            Self::Fake(_) | Self::Stored => None,
+            Self::Spares(file) => stored.successor(file).map_err(Error::Identity).map(|_| None)?,
+            Self::Fake(_) | Self::Stored { .. } => None,
         };
         Ok((stored, change))
     }
@@ -129,20 +150,27 @@ impl CheckedClaim {
         let first = |ship, ring, fake| OwnShip { ship, life: 1, rift: 0, fake, ring };
         match self {
             Self::Fake(ship) => first(ship, Ring::fake(ship), true),
-            Self::Keys(KeyFile { ship, rift, life, ring }) => {
+            Self::Keys(KeyFile { ship, rift, life, ring, .. }) => {
                 OwnShip { life, rift: rift.unwrap_or(0), ..first(ship, ring, false) }
             }
-            Self::Stored => {
-                let (ship, ring) = Ring::mine_comet(|out| entropy.fill(out));
-                first(ship, ring, false)
+            // A life can rise later, and can never fall.
+            Self::Spares(file) => {
+                let (life, ring) = file.rings().next().unwrap_or((file.life, &file.ring));
+                OwnShip { life, ..first(file.ship, ring.clone(), false) }
             }
+            Self::Stored { stars } => loop {
+                let (ship, ring) = Ring::mine_comet(|out| entropy.fill(out));
+                if stars.is_empty() || stars.contains(&ship.default_sponsor()) {
+                    return first(ship, ring, false);
+                }
+            },
         }
     }
 }
 
 impl OwnShip {
     /// What a key file would change this to, or `None` if it says nothing new.
-    fn successor(&self, file: KeyFile) -> Result<Option<Self>, String> {
+    pub(super) fn successor(&self, file: KeyFile) -> Result<Option<Self>, String> {
         let Self { ship, life, rift, fake, .. } = *self;
         let new_rift = file.rift.unwrap_or(rift);
         let cause = if file.ship != ship {
@@ -174,5 +202,6 @@ impl Keys {
         runtime.put(&(), &IdentityRecord { ship, life, rift, fake, ring: ring.to_bytes() });
         self.identity = identity;
         self.secrets.clear();
+        self.drop_spent_spares(runtime);
     }
 }

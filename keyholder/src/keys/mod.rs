@@ -1,5 +1,6 @@
 //! Who is who: our own keys, our peers', our groups', and whom we refuse to hear.
 
+mod azimuth;
 mod bundles;
 mod envelope;
 mod groups;
@@ -35,6 +36,8 @@ const STRANGERS_WORK: Rate = Rate { burst: 1000, a_second: 2000 };
 
 pub(crate) struct Keys {
     identity: OwnShip,
+    follows_azimuth: bool,
+    spares: BTreeMap<u32, azimuth::SpareKey>,
     entropy: Entropy,
     peers: BTreeMap<Ship, PeerRecord>,
     /// The peers that are comets and introduced themselves, longest known first.
@@ -88,6 +91,8 @@ impl Keys {
         let peers: BTreeMap<_, _> = database.all::<PeerRecord>()?;
         Ok(Self {
             identity,
+            follows_azimuth: false,
+            spares: database.all::<azimuth::SpareKey>()?,
             entropy,
             attested: peers.iter().filter(|it| it.1.attested).map(|(&ship, _)| ship).collect(),
             peers,

@@ -73,6 +73,8 @@ impl LegacyCx<'_> {
         if packet.lives != [peer.life, self.keys.identity().life].map(life_tick) {
             if packet.lives[0] != life_tick(peer.life) && !is_comet {
                 self.runtime.raise(Signal::KeysWanted(ship, Vec::new()));
+            } else {
+                self.runtime.raise(Signal::Suspect(packet.receiver));
             }
             return Err(Refused::WrongLife);
         }

@@ -98,7 +98,7 @@ impl Node {
         let records = Records::new(database);
         let database = records.database().clone();
         let mut entropy = Entropy::new(setup.entropy);
-        let has_no_keys = matches!(claim, CheckedClaim::Stored);
+        let has_no_keys = matches!(claim, CheckedClaim::Stored { .. });
         let (identity, change) = claim.settle(&database, &mut entropy)?;
         database.start_writing()?;
         let store = Store::load(&*disk, &database, &mut entropy)?;
@@ -148,6 +148,13 @@ impl Node {
     pub fn turn_legacy_off(&mut self) {
         self.legacy().turn_off();
         self.follow_up();
+    }
+
+    /// Lets Azimuth say when our life and rift move on, to keys from this file or an earlier one.
+    pub(crate) fn follow_azimuth(&mut self, key_file: Option<&[u8]>) {
+        self.keys.follow_azimuth();
+        // Opening has already refused the file, or warned that it is old.
+        key_file.inspect(|text| _ = self.keys.keep_spares(&mut self.runtime, text));
     }
 
     /// Takes in an event.

@@ -32,6 +32,8 @@ impl Node {
                 let opener = if is_ours { Opener::Us } else { Opener::Them };
                 self.moons().note_flow_ended(FlowId { ship, opener, bone });
             }
+            Signal::Suspect(ship) => self.discovery().suspect(ship),
+            Signal::Unanswered(ship) => self.discovery().pursue(ship),
             Signal::PingDue(ship) => self.flows().ping(ship),
             Signal::StillSilent(ship) if self.reads.awaits(ship) => self.routes().doubt(ship),
             Signal::StillSilent(_) => {}
@@ -55,6 +57,13 @@ impl Node {
         self.store.invalidate();
         self.announce_identity();
         self.ask_again(None);
+    }
+
+    /// The same, for a node that is running. Its sponsors know it by a ping under its new keys.
+    pub(super) fn move_to_identity(&mut self, identity: OwnShip) {
+        self.take_identity(identity);
+        self.store().clear_voided_series();
+        self.routes().remind_sponsors();
     }
 
     /// Who may read what has changed, so nothing may be served on the strength of an old answer.
@@ -95,6 +104,7 @@ impl Node {
     fn peer_changed(&mut self, PeerChange { ship, had_keys, new_sponsor, breach }: PeerChange) {
         if let Some(sponsor) = new_sponsor {
             self.routes().change_sponsor(ship, sponsor);
+            self.reads().reroute_reads();
         }
         if let Some(rift) = breach {
             self.flows().void_flows(Some(ship));
@@ -125,6 +135,7 @@ impl Node {
     /// Ends the standing requests, other than reads, that `is_gone` picks.
     fn dismiss(&mut self, is_gone: &dyn Fn(&Asker) -> bool) {
         self.runtime.dismiss_watchers(is_gone);
+        self.discovery().dismiss_lookups(is_gone);
         self.flows().dismiss_from_flows(is_gone);
         self.follows().dismiss_follows(is_gone);
         self.store().dismiss(is_gone);

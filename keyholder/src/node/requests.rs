@@ -95,6 +95,7 @@ impl Node {
             Request::Done { flow, number, error } => {
                 self.flows().answer_plea(asker, flow, number, error)
             }
+            Request::LookUps => self.discovery().offer_lookups(asker)?,
             Request::Watch => {
                 let strangers = self.discovery().awaited_strangers();
                 self.runtime.watch(asker, strangers)?;
@@ -121,13 +122,17 @@ impl Node {
                     self.withdraw_cached();
                 }
             }
-            Request::Meet(peer) => self.keys.meet(runtime, &peer)?,
+            Request::Meet(peer) => {
+                self.keys.identity_at(&peer)?.into_iter().for_each(|it| self.move_to_identity(it));
+                self.keys.meet(&mut self.runtime, &peer)?
+            }
             Request::PeerRemove { ship } => self.keys.remove_peer(runtime, ship)?,
+            Request::Rekey { key_file } if self.keys.is_led_by_azimuth() => {
+                self.keys.keep_spares(runtime, &key_file)?;
+                self.discovery().look_up_own_point();
+            }
             Request::Rekey { key_file } => {
-                if let Some(identity) = self.keys.successor(&key_file)? {
-                    self.take_identity(identity);
-                    self.store().clear_voided_series();
-                }
+                self.keys.successor(&key_file)?.into_iter().for_each(|it| self.move_to_identity(it))
             }
             Request::Snub { list, ships } => {
                 self.keys.snub(runtime, list, ships);

@@ -76,6 +76,8 @@ impl Node {
             "rift": identity.rift,
             "fake": identity.fake,
             "pass": pass,
+            "follows_azimuth": self.keys.is_led_by_azimuth(),
+            "spare_lives": self.keys.spare_lives(),
             "driver_pid": self.runtime.driver_pid(),
             "keyholder_pid": std::process::id(),
             "driver_restarts": self.status.driver_starts - 1,

@@ -3,14 +3,15 @@
 mod allocator;
 mod driver_end;
 mod host_sockets;
+mod opening;
 mod workers;
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
-use std::sync::Arc;
+
 use std::time::{Duration, Instant, SystemTime};
 
 use driver_end::DriverEnd;
@@ -20,14 +21,8 @@ use mesa_wire::Ship;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use workers::Workers;
-use zeroize::Zeroizing;
 
-use crate::crypto::KeyFile;
-use crate::disk::RealDisk;
-use crate::{Action, Claim, Error, Event, Node, Setup};
-
-/// One byte more than the largest key file, so that a larger one is seen to be so.
-const KEY_FILE_READ_BYTES: usize = KeyFile::MAX_BYTES + 1;
+use crate::{Action, Error, Event, Node};
 
 /// How long a stopping keyholder gives its downloads to reach a checkpoint.
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
@@ -42,6 +37,8 @@ pub struct Config {
     pub frame_bytes: usize,
     /// Whether to speak legacy Ames and Fine too.
     pub legacy: bool,
+    /// Whether the supervisor has a roller, and so Azimuth says which life the ship is at.
+    pub follows_azimuth: bool,
     /// The sandbox that the process is in. It is only reported.
     pub sandbox: Vec<SandboxLayer>,
 }
@@ -67,19 +64,7 @@ struct Process {
 /// Runs a keyholder until the supervisor closes `control`.
 pub fn run(config: Config, control: Control, hosts: UnixListener) -> Result<(), Error> {
     allocator::return_large_buffers();
-    let identity = match config.identity {
-        Identity::Fake(ship) => Claim::Fake(ship),
-        Identity::Stored => Claim::Stored,
-        Identity::KeyFile(file) => Claim::KeyFile(read_key_file(file)?),
-    };
-    let mut entropy = Zeroizing::new([0; 32]);
-    getrandom::fill(&mut *entropy).map_err(|error| io::Error::other(error.to_string()))?;
-    let setup = Setup { identity, frame_bytes: config.frame_bytes, entropy: *entropy };
-    let mut node = Node::open(setup, Arc::new(RealDisk::new(config.pier)), Instant::now())?;
-    node.note_sandbox(config.sandbox);
-    if !config.legacy {
-        node.turn_legacy_off();
-    }
+    let node = opening::open(config, &control)?;
     control
         .send(&Message::Ready { ship: node.identity().ship, fake: node.identity().fake }, None)?;
 
@@ -197,16 +182,5 @@ fn wait(mut fds: Vec<PollFd<'_>>, timeout: Option<Duration>) -> io::Result<Vec<P
             Ok(fds.iter().map(|fd| fd.revents().unwrap_or(PollFlags::POLLERR)).collect())
         }
         Err(error) => Err(error.into()),
-    }
-}
-
-fn read_key_file(file: File) -> Result<Zeroizing<Vec<u8>>, Error> {
-    // Sized first, so that growing leaves no copy of the key behind.
-    let mut text = Zeroizing::new(Vec::with_capacity(KEY_FILE_READ_BYTES + 1));
-    match file.take(KEY_FILE_READ_BYTES as u64).read_to_end(&mut text) {
-        Ok(_) => Ok(text),
-        Err(error) => {
-            Err(Error::Identity(format!("cannot read the key file: {error}; check --key-file")))
-        }
     }
 }

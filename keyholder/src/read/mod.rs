@@ -201,6 +201,12 @@ impl Reads {
         self.keys_from(Some(ship)).next().is_some()
     }
 
+    /// The same, counting only the reads of values.
+    pub(crate) fn is_wanted_from(&self, ship: Ship) -> bool {
+        let mut purposes = self.keys_from(Some(ship)).map(|key| &self.table[key].plan.purpose);
+        purposes.any(|it| matches!(it, plan::Purpose::Value))
+    }
+
     /// Something that a parked read may wait for has come free.
     pub(crate) fn note_room(&mut self) {
         self.has_room_changed = true;

@@ -68,6 +68,7 @@ pub(crate) enum Kind {
     Place = 32,
     Replica = 33,
     Folder = 34,
+    SpareKey = 35,
     MoonWatch = 40,
     MoonSubscription = 41,
     SecondHalf = 42,

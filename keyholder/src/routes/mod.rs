@@ -27,7 +27,7 @@ pub(crate) struct Routes {
     hints: LruCache<Ship, SocketAddr>,
     /// The galaxies whose lanes have been needed, and those that the supervisor has yet to hear of.
     sought: BTreeSet<Ship>,
-    newly_sought: Vec<Ship>,
+    newly_sought: BTreeSet<Ship>,
     sponsorship: sponsors::Sponsorship,
     #[default(LruCache::new(silence::REMEMBERED_SHIPS))]
     liveness: LruCache<Ship, silence::Liveness>,
@@ -42,18 +42,21 @@ impl Routes {
 
     /// The lane of a ship's galaxy, which may be the ship itself, if we know it.
     pub(crate) fn galaxy_lane(&mut self, keys: &Keys, ship: Ship) -> Option<SocketAddr> {
-        let galaxy = std::iter::once(ship)
-            .chain(keys.sponsors(ship))
-            .find(|ship| ship.rank() == Rank::Galaxy)
-            .filter(|&galaxy| galaxy != keys.ship())?;
+        let galaxy = galaxy_of(keys, ship)?;
         if self.sought.insert(galaxy) {
-            self.newly_sought.push(galaxy);
+            self.newly_sought.insert(galaxy);
         }
         self.usual_lane(keys, galaxy)
     }
 
+    /// The way to a silent ship passes its galaxy and ours, and either may have moved.
+    pub(crate) fn doubt_galaxies(&mut self, keys: &Keys, ship: Ship) {
+        self.newly_sought
+            .extend([ship, keys.ship()].into_iter().filter_map(|it| galaxy_of(keys, it)));
+    }
+
     pub(crate) fn next_sought_galaxy(&mut self) -> Option<Ship> {
-        self.newly_sought.pop()
+        self.newly_sought.pop_first()
     }
 
     pub(crate) fn hinted_lane(&self, ship: Ship) -> Option<SocketAddr> {
@@ -95,4 +98,10 @@ impl RouteCx<'_> {
         }
         self.repeat_sponsorship();
     }
+}
+
+/// Nothing if that is this node.
+fn galaxy_of(keys: &Keys, ship: Ship) -> Option<Ship> {
+    let mut line = std::iter::once(ship).chain(keys.sponsors(ship));
+    line.find(|ship| ship.rank() == Rank::Galaxy).filter(|&galaxy| galaxy != keys.ship())
 }

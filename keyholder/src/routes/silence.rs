@@ -41,7 +41,7 @@ impl RouteCx<'_> {
     /// Something that was sent to a ship has had no answer.
     pub(crate) fn doubt(&mut self, ship: Ship) {
         match self.routes.liveness.peek_mut(&ship) {
-            Some(Liveness::Quiet) => {}
+            Some(Liveness::Quiet) => self.runtime.raise(Signal::Unanswered(ship)),
             Some(Liveness::Heard { at, review }) if self.now - *at < QUIET_AFTER => {
                 let raise = Self::later(move |cx| cx.runtime.raise(Signal::StillSilent(ship)));
                 review.set(self.runtime, *at + QUIET_AFTER - self.now, raise);
@@ -50,6 +50,7 @@ impl RouteCx<'_> {
                 self.routes.liveness.put(ship, Liveness::Quiet);
                 self.runtime.notify(&Notice::Quiet { ship });
                 self.runtime.raise(Signal::PeerQuiet(ship));
+                self.runtime.raise(Signal::Unanswered(ship));
             }
         }
     }

@@ -3,10 +3,13 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
+use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use lru::LruCache;
 use mesa_serf_proto::pipe::{Lane, MAX_SPONSEES, Order};
 use mesa_wire::{Rank, Ship};
+use smart_default::SmartDefault;
 
 use super::{RouteCx, Routes};
 use crate::records::{Database, Kind, Record};
@@ -17,11 +20,16 @@ use crate::runtime::{Context, Signal, Timer};
 const REMINDER_INTERVAL: Duration = Duration::from_secs(600);
 const MAX_DOUBLINGS: u32 = 3;
 
-#[derive(Default)]
+const MAX_CLAIMANTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
+#[derive(SmartDefault)]
 pub(super) struct Sponsorship {
     /// Where each ship that we sponsor last proved to be. It may stay quiet for ever after, so this
     /// is the one kind of route that is kept on disk. Anyone can make comets, so they are counted apart.
     lanes: [BTreeMap<Ship, Lane>; 2],
+    /// The same, for ships of lower rank that are not known to be ours. One may have escaped to us.
+    #[default(LruCache::new(MAX_CLAIMANTS))]
+    claimants: LruCache<Ship, Lane>,
     /// The sponsors that the driver was last told to keep in touch with.
     kept: Vec<(Ship, Option<SocketAddr>)>,
     reminder: Timer,
@@ -58,7 +66,10 @@ impl RouteCx<'_> {
     /// A ship has proved that it is at `lane`.
     pub(crate) fn learn_lane(&mut self, ship: Ship, lane: Lane) {
         self.runtime.order(Order::Route { ship, lane });
-        let is_ours = self.keys.sponsors(ship).any(|sponsor| sponsor == self.keys.ship());
+        let is_ours = self.is_below_us(ship);
+        if !is_ours && ship.rank() > self.keys.ship().rank() {
+            self.routes.sponsorship.claimants.put(ship, lane);
+        }
         let lanes = self.routes.sponsorship.lanes_like(ship);
         let has_room = lanes.len() < MAX_SPONSEES || lanes.contains_key(&ship);
         if is_ours && has_room && lanes.insert(ship, lane) != Some(lane) {
@@ -68,7 +79,29 @@ impl RouteCx<'_> {
 
     pub(crate) fn change_sponsor(&mut self, ship: Ship, sponsor: Ship) {
         self.runtime.order(Order::Sponsor { ship, sponsor });
+        let claimants = self.routes.sponsorship.claimants.iter().map(|(&ship, &lane)| (ship, lane));
+        for (ship, lane) in Vec::from_iter(claimants.filter(|&(ship, _)| self.is_below_us(ship))) {
+            self.routes.sponsorship.claimants.pop(&ship);
+            self.learn_lane(ship, lane);
+        }
         self.keep_in_touch();
+    }
+
+    /// A ship pings those above it, so one that is not known to be below us may have escaped.
+    pub(crate) fn note_ping(&mut self, ship: Ship) {
+        if ship.rank() > self.keys.ship().rank() && !self.is_below_us(ship) {
+            self.runtime.raise(Signal::Suspect(ship));
+        }
+    }
+
+    fn is_below_us(&self, ship: Ship) -> bool {
+        self.keys.sponsors(ship).any(|sponsor| sponsor == self.keys.ship())
+    }
+
+    pub(crate) fn remind_sponsors(&mut self) {
+        for &(ship, _) in &self.routes.sponsorship.kept {
+            self.runtime.raise(Signal::PingDue(ship));
+        }
     }
 
     /// Tells a new driver who sponsors whom, and where they are.
@@ -106,14 +139,13 @@ impl RouteCx<'_> {
         let wait = REMINDER_INTERVAL * (1 << sponsorship.reminders);
         sponsorship.reminders = MAX_DOUBLINGS.min(sponsorship.reminders + 1);
         self.routes.sponsorship.reminder = self.after(wait, |cx| {
-            for &(ship, _) in &cx.routes.sponsorship.kept {
-                cx.runtime.raise(Signal::PingDue(ship));
-            }
+            cx.remind_sponsors();
             cx.remind_sponsors_later();
         });
     }
 
     pub(crate) fn forget_lane(&mut self, ship: Ship) {
+        self.routes.sponsorship.claimants.pop(&ship);
         if self.routes.sponsorship.lanes_like(ship).remove(&ship).is_some() {
             self.runtime.remove::<Lane>(&ship);
         }

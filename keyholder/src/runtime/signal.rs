@@ -30,6 +30,10 @@ pub(crate) enum Signal {
         is_ours: bool,
         bone: u64,
     },
+    /// A packet suggests that this ship, which may be our own, has changed on Azimuth.
+    Suspect(Ship),
+    /// Something that was sent to a quiet ship has had no answer.
+    Unanswered(Ship),
     /// A sponsor should be reminded where we are.
     PingDue(Ship),
     /// A ship that left a read unanswered has not been heard since.

@@ -102,7 +102,9 @@ impl ServeCx<'_> {
         let (audience, path) = match self.keys.open_own(topic) {
             Ok(opened) => opened,
             Err(stranger) => {
-                self.runtime.raise(Signal::KeysWanted(stranger?, Vec::new()));
+                let wanted = stranger.map(|ship| Signal::KeysWanted(ship, Vec::new()));
+                // The name may be made with a life of ours that we have yet to hear of.
+                self.runtime.raise(wanted.unwrap_or(Signal::Suspect(self.keys.ship())));
                 return None;
             }
         };

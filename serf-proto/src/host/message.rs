@@ -85,6 +85,8 @@ pub enum Request {
     PeerRemove { ship: Ship },
     /// Asks for [`Reply::Peers`].
     Peers,
+    /// Offers to look ships up on Azimuth: [`Reply::Okay`], then a [`Reply::LookUp`] for each.
+    LookUps,
     /// Moves this ship to the newest keys in the text of a key file.
     Rekey { key_file: Zeroizing<Vec<u8>> },
     /// Replaces the list of ships whose pokes and private reads are taken, or refused.
@@ -212,6 +214,9 @@ pub enum Reply {
     Peers(Vec<Peer>),
     /// The list that [`Request::Snub`] last set.
     Snubs { list: SnubList, ships: Vec<Ship> },
+    /// The node would like a [`Request::Meet`] of `ship`. It is `awaited` if a read or a flow of
+    /// ours is held up, and not if a packet has only suggested it.
+    LookUp { ship: Ship, awaited: bool },
     /// The peers whose protocol is known or pinned.
     Protocols(Vec<PeerProtocol>),
 

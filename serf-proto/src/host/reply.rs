@@ -50,6 +50,7 @@ impl Reply {
             Self::Groups(groups) => tagged("groups", groups),
             Self::Peers(peers) => tagged("peers", peers),
             Self::Snubs { list, ships } => tagged("snubs", (list, ships)),
+            Self::LookUp { ship, awaited } => tagged("look-up", (ship, awaited)),
             Self::Protocols(peers) => tagged("protocols", peers),
 
             Self::Flows(flows) => tagged("flows", flows),
@@ -109,6 +110,7 @@ impl Reply {
             "groups" => Self::Groups(parse(body)?),
             "peers" => Self::Peers(parse(body)?),
             "snubs" => parse(body).map(|(list, ships)| Self::Snubs { list, ships })?,
+            "look-up" => parse(body).map(|(ship, awaited)| Self::LookUp { ship, awaited })?,
             "protocols" => Self::Protocols(parse(body)?),
 
             "flows" => Self::Flows(parse(body)?),

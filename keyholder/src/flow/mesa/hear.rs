@@ -33,7 +33,13 @@ impl FlowCx<'_> {
         match self.take_poke(ack, payload, head, origin) {
             Ok(()) if origin.relayed => self.runtime.order(Order::Heard { ship: payload.ship }),
             Ok(()) => {}
-            Err(reason) => *self.flows.drops.entry(reason).or_default() += 1,
+            Err(reason) => {
+                if reason == Dropped::PokeMisnamed {
+                    self.runtime.raise(Signal::Suspect(payload.ship));
+                    self.runtime.raise(Signal::Suspect(ack.ship));
+                }
+                *self.flows.drops.entry(reason).or_default() += 1;
+            }
         }
     }
 
