@@ -16,8 +16,8 @@ use mesa_arena::RoundTrip;
 
 use crate::Congestion;
 
-/// No controller opens its window past this: it is what a download has room to hold.
-const MAX_WINDOW: u32 = 16 << 10;
+/// No controller opens its window past this, which bounds the record of what is in flight.
+const MAX_WINDOW: u32 = 64 << 10;
 
 trait Controller: Send {
     fn on_ack(&mut self, ack: &Ack);

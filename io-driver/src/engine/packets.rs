@@ -98,18 +98,18 @@ impl Engine {
         }
     }
 
-    /// Handles packets in runs that name one message, so that tables are searched once a run.
+    /// Handles packets in batches that name one message, so that tables are searched once for each.
     fn handle_packets(&mut self, now: Instant, lane: &Lane, packets: &[Packet<'_>]) {
-        for run in packets.chunk_by(same_run) {
-            let outcome = match run[0].body {
-                Body::Peek(_) => self.handle_peeks(now, lane, run),
-                Body::Page { .. } => self.handle_pages(now, lane, run),
+        for batch in packets.chunk_by(same_batch) {
+            let outcome = match batch[0].body {
+                Body::Peek(_) => self.handle_peeks(now, lane, batch),
+                Body::Page { .. } => self.handle_pages(now, lane, batch),
                 Body::Poke { ack, payload, data } => {
-                    self.handle_poke(now, lane, &run[0], [&ack, &payload], &data)
+                    self.handle_poke(now, lane, &batch[0], [&ack, &payload], &data)
                 }
             };
             if let Err(reason) = outcome {
-                self.out.tally.dropped(reason, run.len());
+                self.out.tally.dropped(reason, batch.len());
             }
         }
     }
@@ -118,15 +118,15 @@ impl Engine {
         &mut self,
         now: Instant,
         lane: &Lane,
-        run: &[Packet<'_>],
+        batch: &[Packet<'_>],
     ) -> Result<(), Dropped> {
-        let name = first_name(&run[0]);
-        let request @ Request { asker, .. } = self.request(lane, name, run[0].hops)?;
+        let name = first_name(&batch[0]);
+        let request @ Request { asker, .. } = self.request(lane, name, batch[0].hops)?;
         if asker.wants_first {
             self.server.handle_first_peek(now, &request, name, &mut self.out);
         } else {
             let leaves =
-                run.iter().filter_map(|packet| first_leaf(first_name(packet), asker.scale));
+                batch.iter().filter_map(|packet| first_leaf(first_name(packet), asker.scale));
             self.server.handle_fragment_peeks(now, &request, name, leaves, &mut self.out);
             self.out.gate.remind(now, lane, &mut self.out.outbox);
         }
@@ -152,9 +152,9 @@ impl Engine {
         &mut self,
         now: Instant,
         lane: &Lane,
-        run: &[Packet<'_>],
+        batch: &[Packet<'_>],
     ) -> Result<(), Dropped> {
-        let Packet { hops, body: Body::Page { name, data, next_hop } } = &run[0] else {
+        let Packet { hops, body: Body::Page { name, data, next_hop } } = &batch[0] else {
             return Err(Dropped::Malformed);
         };
         let scale = scale_of(name)?;
@@ -170,7 +170,7 @@ impl Engine {
             read = fetcher.handle_first_page(now, name, data, origin, out);
             relayed = upstream.map(|way| server.relay_first_page(now, name, data, way, out));
         } else {
-            let pages = run.iter().filter_map(|packet| match &packet.body {
+            let pages = batch.iter().filter_map(|packet| match &packet.body {
                 Body::Page { name, data, .. } => Some((first_leaf(name, scale)?, data)),
                 _ => None,
             });
@@ -243,7 +243,7 @@ fn first_leaf(name: &Name<'_>, scale: u32) -> Option<u64> {
 }
 
 /// Whether two packets are both peeks, or both pages, for fragments of one message.
-fn same_run(one: &Packet<'_>, other: &Packet<'_>) -> bool {
+fn same_batch(one: &Packet<'_>, other: &Packet<'_>) -> bool {
     match (&one.body, &other.body) {
         (Body::Peek(one), Body::Peek(other))
         | (Body::Page { name: one, .. }, Body::Page { name: other, .. }) => {

@@ -4,6 +4,7 @@
 use std::time::{Duration, Instant};
 
 use mesa_wire::lockstep::LEAF_BYTES;
+use mesa_wire::run::{Run, Slice};
 
 use crate::sizes::LARGE_SILENCE;
 
@@ -18,10 +19,11 @@ struct Awaited {
 }
 
 impl Vigil {
-    pub(crate) fn on_asked(&mut self, now: Instant, leaves: u32, body_bytes: usize) {
+    pub(crate) fn on_asked(&mut self, now: Instant, run: &Run<'_>) {
+        let body_bytes = usize::from(run.slice_bytes) - Slice::OVERHEAD_BYTES;
         let awaited = self.0.get_or_insert(Awaited { since: now, bytes: 0, has_lost: false });
         // A run may be cut in two where a send is full.
-        awaited.bytes = awaited.bytes.max(body_bytes.min(leaves as usize * LEAF_BYTES / 2));
+        awaited.bytes = awaited.bytes.max(body_bytes.min(usize::from(run.leaves) * LEAF_BYTES / 2));
     }
 
     /// A relay answers a run in pages if it cannot verify them.

@@ -60,7 +60,7 @@ pub(crate) struct Server {
     key: Key,
 }
 
-/// What a run of peeks has in common.
+/// What a batch of peeks has in common.
 #[derive(Clone, Copy)]
 pub(crate) struct Request {
     pub(crate) asker: Asker,

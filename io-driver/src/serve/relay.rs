@@ -22,7 +22,7 @@ use crate::output::Output;
 use crate::sponsees::Upstream;
 use crate::tally::Dropped;
 
-/// What came of a run of pages for one block.
+/// What came of a batch of pages for one block.
 struct Intake {
     /// The leaves that are no longer on their way.
     answered: Leaves,

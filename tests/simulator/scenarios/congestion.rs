@@ -34,6 +34,33 @@ fn fills_a_gigabit_at_30_ms() {
 }
 
 #[test]
+fn fills_a_path_that_holds_more_than_its_memory() {
+    let mut bench = Bench::new(Path::new(3000, millis(100)), 1024 * MIB, 1);
+    let reader = bench.add_reader(Bbr);
+    bench.world.run_for(millis(1800)).unwrap();
+    let share = bench.measure(millis(600))[0];
+    let held = bench.world.driver_status(reader).tables["download_bytes"];
+    println!("3 Gbit/s at 100 ms: {share:.2}, with {} MiB of frames", held >> 20);
+    assert!(share > 0.85 && held < 20 << 20);
+}
+
+#[test]
+fn asking_past_its_memory_wastes_little_when_leaves_are_lost_or_the_disk_lags() {
+    let path = Path::new(3000, millis(100));
+    let lagging = Machine { job_delay: millis(12), ..Machine::IDEAL };
+    for path in [Path { loss: 0.000_02, ..path }, Path { machine: lagging, ..path }] {
+        let mut bench = Bench::new(path, 384 * MIB, 1);
+        bench.add_reader(Bbr);
+        let took = bench.world.now();
+        bench.world.finish_all(seconds(20)).unwrap();
+        let took = bench.world.now() - took;
+        let sent = bench.usage().busy.as_secs_f64() * 3000e6 / 8.0 / (384 * MIB) as f64;
+        println!("{took:?}, and {sent:.2} times the file was sent");
+        assert!(sent < 1.3);
+    }
+}
+
+#[test]
 fn adds_less_than_a_round_trip_to_a_deep_queue() {
     let waits = [Bbr, NewReno].map(|congestion| {
         let mut bench = Bench::new(PATH.with_queue(10.0), 32 * MIB, 1);

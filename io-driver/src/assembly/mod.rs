@@ -1,5 +1,7 @@
 //! Putting fragments that come in any order into verified frames.
 
+mod slots;
+
 use std::collections::VecDeque;
 use std::ops::Range;
 
@@ -8,15 +10,14 @@ use mesa_serf_proto::pipe::MAX_FRAGMENT_SCALE;
 use mesa_wire::lockstep::{self, Hash, LEAF_BYTES, Pair, Verifier};
 use mesa_wire::packet::{Auth, Data};
 use mesa_wire::run::{Layout, Portion};
+pub(crate) use slots::Slot;
+use slots::Slots;
 
 /// Leaves are verified in multiples of this, the most that one vector instruction hashes.
 const VECTOR_LEAVES: u64 = 16;
 
 /// The scale of that many.
 pub(crate) const VECTOR_SCALE: u32 = VECTOR_LEAVES.ilog2();
-
-/// A [`Slot`], then where a slice has cut the leaf's record if only one side of that has come.
-const SLOT_BYTES: usize = 6;
 
 /// The frames of one message that are not yet whole.
 pub(crate) struct Assembly {
@@ -29,25 +30,15 @@ pub(crate) struct Assembly {
     /// The verifier as it was at the start of the first open frame.
     verifier_at_frame: Verifier,
     frames: VecDeque<Frame>,
+    slots: Slots,
     /// Every leaf from the verifier's position up to this one is here, unverified.
     contiguous_end: u64,
 }
 
-/// Its arena holds the bytes, then a pair for each fragment, then a [`Slot`] for each leaf.
+/// Its arena holds the bytes, then a pair for each fragment.
 struct Frame {
     leaves: Range<u64>,
     arena: Arena,
-}
-
-/// Where one leaf stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Slot {
-    /// No peek for it is out.
-    Missing,
-    /// A peek is out, and `ticket` finds it in the flight of `source`.
-    Asked { source: u8, ticket: u16 },
-    /// It came from `source`.
-    Here { source: u8 },
 }
 
 /// What verifying the leaves that are in order found.
@@ -92,6 +83,7 @@ impl Assembly {
             verifier_at_frame: verifier.clone(),
             verifier,
             frames: VecDeque::new(),
+            slots: Slots::new(leaf),
         })
     }
 
@@ -133,6 +125,10 @@ impl Assembly {
     /// Whether the whole message is at most one frame.
     pub(crate) fn is_small(&self) -> bool {
         self.leaves <= 1 << self.frame_scale
+    }
+
+    pub(crate) fn leaves(&self) -> u64 {
+        self.leaves
     }
 
     pub(crate) fn is_complete(&self) -> bool {
@@ -181,11 +177,23 @@ impl Assembly {
         let start = self.end();
         let end = (((start >> self.frame_scale) + 1) << self.frame_scale).min(self.leaves);
         let bytes = (end * LEAF_BYTES as u64).min(self.total_bytes) - start * LEAF_BYTES as u64;
-        let Some(mut arena) = pool.take(region_lengths(bytes as usize)) else { return false };
-        let [_, _, slots] = arena.regions_mut();
-        slots.fill(0);
+        let Some(arena) = pool.take(region_lengths(bytes as usize)) else { return false };
+        self.reach_to(end);
         self.frames.push_back(Frame { leaves: start..end, arena });
         true
+    }
+
+    /// Gives a slot to each leaf below `end`, though it may have no frame yet.
+    #[inline]
+    pub(crate) fn reach_to(&mut self, end: u64) {
+        if end > self.slots.end() {
+            self.slots.end_at(end);
+        }
+    }
+
+    /// Forgets the leaves that have no frame.
+    pub(crate) fn retract(&mut self) {
+        self.slots.end_at(self.end());
     }
 
     /// Gives back every open frame, to be fetched again.
@@ -193,34 +201,35 @@ impl Assembly {
         self.frames.clear();
         self.verifier = self.verifier_at_frame.clone();
         self.contiguous_end = self.verified_leaves();
+        self.retract();
     }
 
     /// Gives back the last open frame, likewise.
     pub(crate) fn release_last(&mut self) {
-        if self.frames.len() > 1 { drop(self.frames.pop_back()) } else { self.release() }
+        if self.frames.len() > 1 {
+            drop(self.frames.pop_back())
+        } else {
+            self.release()
+        }
+        self.retract();
     }
 
-    /// Where `leaf` stands, if it is in an open frame.
+    /// Where `leaf` stands, if it is in an open frame or has been reached to.
     #[inline]
     pub(crate) fn slot(&self, leaf: u64) -> Option<Slot> {
-        let (frame, index) = self.locate(leaf)?;
-        let [_, _, slots] = self.frames[frame].arena.regions();
-        Some(Slot::from_bytes(slots.as_chunks().0[index]))
+        self.slots.get(leaf)
     }
 
     #[inline]
     pub(crate) fn set_slot(&mut self, leaf: u64, slot: Slot) {
-        if let Some((frame, index)) = self.locate(leaf) {
-            let [_, _, slots] = self.frames[frame].arena.regions_mut();
-            slots.as_chunks_mut().0[index] = slot.to_bytes();
-        }
+        self.slots.set(leaf, slot);
     }
 
     /// Keeps a page of an open frame, unverified, and returns whether it has the right shape.
     #[inline]
     pub(crate) fn store(&mut self, leaf: u64, data: &Data<'_>, source: u8) -> bool {
         let Some((frame, index)) = self.locate(leaf) else { return false };
-        let [bytes, pairs, slots] = self.frames[frame].arena.regions_mut();
+        let [bytes, pairs] = self.frames[frame].arena.regions_mut();
         mesa_arena::prefetch_after(bytes, index * LEAF_BYTES, LEAF_BYTES);
         let end = bytes.len().min((index + 1) * LEAF_BYTES);
         let room = &mut bytes[index * LEAF_BYTES..end];
@@ -238,7 +247,7 @@ impl Assembly {
         if !trailing_zeros.is_empty() {
             trailing_zeros.fill(0);
         }
-        slots.as_chunks_mut().0[index] = Slot::Here { source }.to_bytes();
+        self.slots.set(leaf, Slot::Here { source });
         true
     }
 
@@ -247,7 +256,7 @@ impl Assembly {
     #[inline]
     pub(crate) fn store_portion(&mut self, portion: &Portion, body: &[u8], source: u8) -> bool {
         let Some((frame, index)) = self.locate(portion.leaf) else { return false };
-        let [bytes, pairs, slots] = self.frames[frame].arena.regions_mut();
+        let [bytes, pairs] = self.frames[frame].arena.regions_mut();
         let [of_pair, of_leaf] = portion.ranges();
         let (pair, leaf) = body.split_at(of_pair.len());
         if !pair.is_empty() && portion.leaf.trailing_zeros() >= self.scale {
@@ -255,23 +264,7 @@ impl Assembly {
         }
         mesa_arena::prefetch_after(bytes, index * LEAF_BYTES + of_leaf.start, leaf.len());
         bytes[index * LEAF_BYTES..][of_leaf].copy_from_slice(leaf);
-
-        // The cut is where a head ends, or minus where a tail starts.
-        let slot @ &mut [.., low, high] = &mut slots.as_chunks_mut::<SLOT_BYTES>().0[index];
-        let known = i16::from_le_bytes([low, high]);
-        let cut = match (portion.is_head, portion.is_tail) {
-            (true, true) => 0,
-            (true, false) => portion.offsets.end as i16,
-            (false, true) => -(portion.offsets.start as i16),
-            (false, false) => return false,
-        };
-        let is_whole = cut == 0 || cut.signum() == -known.signum() && cut + known >= 0;
-        if is_whole {
-            *slot = Slot::Here { source }.to_bytes();
-        } else {
-            slot[SLOT_BYTES - 2..].copy_from_slice(&cut.to_le_bytes());
-        }
-        is_whole
+        self.slots.add(portion, source)
     }
 
     /// Writes leaves of one open frame, and leaves their slots to the caller.
@@ -323,6 +316,7 @@ impl Assembly {
             return Some(Finding::Forgery { leaves, source });
         }
         let Frame { arena, .. } = self.frames.pop_front_if(|_| from + count == end)?;
+        self.slots.start_at(end);
         self.verifier_at_frame = self.verifier.clone();
         Some(Finding::Frame { arena, bytes: frame_bytes, frontier: self.verifier.frontier() })
     }
@@ -339,26 +333,6 @@ impl Assembly {
         let frame = usize::try_from((leaf >> self.frame_scale).checked_sub(first)?).ok()?;
         let leaves = &self.frames.get(frame)?.leaves;
         leaves.contains(&leaf).then(|| (frame, (leaf - leaves.start) as usize))
-    }
-}
-
-impl Slot {
-    #[inline]
-    fn to_bytes(self) -> [u8; SLOT_BYTES] {
-        match self {
-            Self::Missing => [0; SLOT_BYTES],
-            Self::Asked { source, ticket } => [1, source, ticket as u8, (ticket >> 8) as u8, 0, 0],
-            Self::Here { source } => [2, source, 0, 0, 0, 0],
-        }
-    }
-
-    #[inline]
-    fn from_bytes([state, source, low, high, ..]: [u8; SLOT_BYTES]) -> Self {
-        match state {
-            0 => Self::Missing,
-            1 => Self::Asked { source, ticket: u16::from_le_bytes([low, high]) },
-            _ => Self::Here { source },
-        }
     }
 }
 
@@ -383,7 +357,6 @@ fn verifier_at(total_bytes: u64, leaf: u64, frontier: &[Hash], scale: u32) -> Op
     Verifier::resume(total_bytes, scale, leaf >> scale, &frontier)
 }
 
-fn region_lengths(bytes: usize) -> [usize; 3] {
-    let leaves = bytes.div_ceil(LEAF_BYTES);
-    [bytes, leaves * size_of::<Pair>(), leaves * SLOT_BYTES]
+fn region_lengths(bytes: usize) -> [usize; 2] {
+    [bytes, bytes.div_ceil(LEAF_BYTES) * size_of::<Pair>()]
 }
