@@ -19,22 +19,31 @@ const THREAD_READERS: u64 = 12;
 /// More than the publisher's cache has blocks, each with a value of its own.
 pub(crate) fn many(settings: &Settings) {
     let count = settings.scaled(READERS);
-    println!(
-        "  {count} nodes read a value of 16 MiB each; then one node reads as much in one value"
-    );
+    println!("  {count} reads of 16 MiB, beside one read of as much; all from a cold page cache");
     let (small, large) = (Sample::random(VALUE_BYTES), Sample::random(count * VALUE_BYTES));
     let names = [
-        "Gbit/s, all together",
-        "of one reader's rate",
-        "read from the disk / sent",
-        "read by the keyholder / sent",
+        "a node each: rate / one read's",
+        "  read from the disk / sent",
+        "  read by the keyholder / sent",
+        "all by one node: rate / one read's",
+        "  read from the disk / sent",
+        "  read by the keyholder / sent",
+        "one read, Gbit/s",
     ];
     settings.compare(names, || {
         let publisher = Node::start(ZOD);
-        let readers = readers_of(&publisher, count);
-        let [rate, from_disk, by_keyholder] = serve(&publisher, &readers, &small);
-        let [alone, ..] = serve(&publisher, &readers[..1], &large);
-        [rate, rate / alone, from_disk, by_keyholder]
+        let nodes = readers_of(&publisher, count);
+        let (each, one) = (Vec::from_iter(&nodes), vec![&nodes[0]; nodes.len()]);
+        (0..nodes.len()).for_each(|read| publisher.publish(&format!("/{read}"), &small, &[]));
+        publisher.publish(PATH, &large, &[]);
+        let own_value = |read| format!("/{read}");
+        // A node's first read also pays for touching its memory.
+        read_at_once(&publisher, &each, |_| own_value(0), &small);
+
+        let by_each = serve_cold(&publisher, &each, own_value, &small);
+        let [alone, ..] = serve_cold(&publisher, &one[..1], |_| PATH.to_owned(), &large);
+        let by_one = serve_cold(&publisher, &one, own_value, &small);
+        [by_each[0] / alone, by_each[1], by_each[2], by_one[0] / alone, by_one[1], by_one[2], alone]
     });
 }
 
@@ -46,7 +55,8 @@ pub(crate) fn threads(settings: &Settings) {
     for threads in ["1", "2", "4"] {
         let publisher = Launch::new(ZOD).flags(&["--threads", threads]).start();
         publisher.publish(PATH, &sample, &[]);
-        let (readers, driver) = (readers_of(&publisher, count), publisher.driver());
+        let (nodes, driver) = (readers_of(&publisher, count), publisher.driver());
+        let readers = Vec::from_iter(&nodes);
         read_at_once(&publisher, &readers[..1], |_| PATH.to_owned(), &sample);
         let before = cpu_time_by_thread(driver);
         let round = |_| read_at_once(&publisher, &readers, |_| PATH.to_owned(), &sample);
@@ -65,9 +75,12 @@ fn readers_of(publisher: &Node, count: u64) -> Vec<Node> {
 }
 
 /// Gives the rate, and the bytes that the disk and the keyholder read for each one delivered.
-fn serve(publisher: &Node, readers: &[Node], sample: &Sample) -> [f64; 3] {
-    let path = |reader: &Node| format!("/{}/{}", sample.bytes, reader.ship.number());
-    readers.iter().for_each(|reader| publisher.publish(&path(reader), sample, &[]));
+fn serve_cold(
+    publisher: &Node,
+    readers: &[&Node],
+    path: impl Fn(usize) -> String,
+    sample: &Sample,
+) -> [f64; 3] {
     for file in files_under(&publisher.pier().join("values")) {
         let file = File::open(file).unwrap();
         posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
@@ -87,17 +100,19 @@ fn serve(publisher: &Node, readers: &[Node], sample: &Sample) -> [f64; 3] {
 /// Gives the rate of all together.
 fn read_at_once(
     publisher: &Node,
-    readers: &[Node],
-    path: impl Fn(&Node) -> String,
+    readers: &[&Node],
+    path: impl Fn(usize) -> String,
     sample: &Sample,
 ) -> f64 {
     let start = Instant::now();
-    let get = |reader: &Node| reader.download(ZOD, &path(reader), publisher.address, "copy");
-    for download in readers.iter().map(get).collect::<Vec<_>>() {
+    let get = |(read, reader): (usize, &&Node)| {
+        reader.download(ZOD, &path(read), publisher.address, &read.to_string())
+    };
+    for download in readers.iter().enumerate().map(get).collect::<Vec<_>>() {
         download.finish().success();
     }
     let elapsed = start.elapsed();
-    for copy in readers.iter().map(|reader| reader.file("copy")) {
+    for copy in readers.iter().enumerate().map(|(read, reader)| reader.file(&read.to_string())) {
         sample.assert_copied_to(&copy);
         fs::remove_file(copy).unwrap();
     }
